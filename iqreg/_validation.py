@@ -1,0 +1,68 @@
+"""Checks of scalar arguments, with messages that say what is allowed."""
+
+import math
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that names the nearest known name, or nothing."""
+    names = {str(item).strip().casefold(): item for item in known}
+    close = get_close_matches(str(name).strip().casefold(), list(names), n=1, cutoff=0.75)
+    return f" Did you mean {names[close[0]]!r}?" if close else ""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, quoted."""
+    shown = [repr(item) if isinstance(item, str) else str(item) for item in items]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        hint = suggestion(value, allowed)
+        raise ValueError(f"{name} must be one of {listing(allowed)}; got {value!r}.{hint}")
+    return value
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """A number strictly between 0 and 1."""
+    if not is_number(value) or not 0 < value < 1:
+        hint = f" For {value}%, pass {value / 100:g}." if is_number(value) and 1 < value < 100 else ""
+        raise ValueError(f"{name} must be a number strictly between 0 and 1; got {value!r}.{hint}")
+    return float(value)
+
+
+def fractions(name: str, values: Any) -> list[float]:
+    """Distinct fractions in increasing order, rid of the rounding noise of np.arange."""
+    items = [values] if isinstance(values, str) or not isinstance(values, Iterable) else values
+    levels = sorted({round(fraction(f"each of {name}", item), 12) for item in items})
+    if not levels:
+        raise ValueError(f"{name} is empty; pass at least one level between 0 and 1.")
+    return levels
+
+
+def positive(name: str, value: Any, *, zero: bool = False) -> float:
+    if not is_number(value) or value < 0 or (value == 0 and not zero):
+        kind = "zero or a positive number" if zero else "a positive number"
+        raise ValueError(f"{name} must be {kind}; got {value!r}.")
+    return float(value)
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if isinstance(value, str) or value not in (True, False):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)

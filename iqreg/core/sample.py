@@ -1,0 +1,112 @@
+"""The numbers of a regression problem, with rows sorted by environment."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from iqreg._typing import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Regressors, response and environments, in the data's own units."""
+
+    x: Floats  # (columns, rows)
+    y: Floats
+    weights: Floats  # sum to 1 in each environment
+    starts: Ints  # environment e owns rows starts[e]:starts[e + 1]
+    env_weights: Floats  # sum to 1
+    intercept: int  # the constant column, or -1
+    levels: bool  # one intercept per environment
+    groups: Ints | None = None  # cluster codes
+    extra: Floats | None = None  # (functions * columns, rows): further instruments
+
+    @property
+    def n_env(self) -> int:
+        return len(self.env_weights)
+
+    @property
+    def sizes(self) -> Ints:
+        return np.diff(self.starts)
+
+    @property
+    def env(self) -> Ints:
+        """The environment of each row."""
+        return np.repeat(np.arange(self.n_env), self.sizes)
+
+    @cached_property
+    def mass(self) -> Floats:
+        """The weight of each row in the pooled loss; they sum to 1."""
+        return self.weights * np.repeat(self.env_weights, self.sizes)
+
+    @cached_property
+    def uniform(self) -> bool:
+        """Whether all rows weigh the same."""
+        return bool(np.ptp(self.mass) <= 1e-12 * self.mass[0])
+
+    @cached_property
+    def effective_size(self) -> float:
+        """Kish's effective number of rows."""
+        return float(len(self.y) if self.uniform else 1 / np.sum(self.mass**2))
+
+    @cached_property
+    def n_groups(self) -> int:
+        """The number of clusters; without any, each row is its own."""
+        return len(self.y) if self.groups is None else len(np.unique(self.groups))
+
+    def rows(self, e: int) -> slice:
+        return slice(int(self.starts[e]), int(self.starts[e + 1]))
+
+    def env_sums(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self.starts[:-1])
+
+    def take(self, rows: Ints) -> "Sample":
+        """The sample of the given rows, which must stay grouped by environment.
+
+        Environments that are left keep their relative weights.
+        """
+        counts = np.bincount(self.env[rows], minlength=self.n_env)
+        present = counts > 0
+        starts = np.concatenate([[0], np.cumsum(counts[present])])
+        weights = self.weights[rows]
+        weights /= np.repeat(np.add.reduceat(weights, starts[:-1]), counts[present])
+        return replace(
+            self,
+            x=self.x.take(rows, axis=1),
+            y=self.y[rows],
+            weights=weights,
+            starts=starts,
+            env_weights=self.env_weights[present] / self.env_weights[present].sum(),
+            groups=None if self.groups is None else self.groups[rows],
+            extra=None if self.extra is None else self.extra.take(rows, axis=1),
+        )
+
+    def thin(self, size: int, rng: np.random.Generator) -> "Sample":
+        """About ``size`` shuffled rows, spread as evenly as can be over the environments."""
+        quota = max(size // self.n_env, 50)
+        rows = [
+            start + rng.choice(n, min(n, quota), replace=False)
+            for start, n in zip(self.starts[:-1], self.sizes, strict=True)
+        ]
+        return self.take(np.concatenate(rows))
+
+    def quantiles(self, values: Floats, levels: list[float]) -> Floats:
+        """Weighted quantiles of one value per row; negating the values mirrors them."""
+        if self.uniform:
+            return np.quantile(values, levels, method="hazen")
+        distinct, inverse = np.unique(values, return_inverse=True)
+        mass = np.bincount(inverse, self.mass)
+        return np.interp(levels, np.cumsum(mass) - mass / 2, distinct)
+
+    def spread(self, values: Floats) -> float:
+        """A robust standard deviation, which ties at the centre do not collapse."""
+        low, middle, high = self.quantiles(values, [0.25, 0.5, 0.75])
+        distance = np.abs(values - middle)
+        quartile, mean = (high - low) / 1.349, 1.2533 * float(np.sum(self.mass * distance))
+        if quartile > 0.05 * mean:
+            return float(quartile)
+        # Either most values tie or a few are vast; capping the distances tells which.
+        cap = self.quantiles(distance, [0.95])[0]
+        capped = float(np.sum(self.mass * np.minimum(distance, cap)))
+        return float(max(quartile, capped) if capped > 1e-9 * mean or quartile > 0 else mean)

@@ -1,0 +1,199 @@
+"""A sample as the solver sees it: centred, scaled, and with its instruments."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from iqreg._typing import Floats, Ints
+from iqreg.core.passes import Data
+from iqreg.core.sample import Sample
+
+_CHUNK = 8192
+FENCE = 1.5  # instruments are clipped this many interquartile ranges beyond the quartiles
+_HEAVY = 0.8  # ... in columns where that leaves under this share of the variance
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """The solver's arrays, and the way back to the data's units."""
+
+    sample: Sample
+    data: Data
+    instruments: tuple[tuple[int, ...], ...]  # the features that each column brings
+    y_centre: float
+    y_scale: float
+
+    def zeros(self) -> Floats:
+        return np.zeros(self.data.n_columns + self.sample.n_env)
+
+    def instruments_of(self, columns: Ints) -> Ints:
+        return np.array([f for j in columns.tolist() for f in self.instruments[j]], np.int64)
+
+    def slots(self, k: int, e: int) -> Ints:
+        """Where environment e finds the coefficients of k columns among the unknowns."""
+        slots = np.arange(k)
+        if self.sample.levels:
+            slots += self.sample.n_env - 1
+            slots[0] = e
+        return slots
+
+    def positions(self, columns: Ints) -> Ints:
+        """Where the unknowns of a support sit in a full coefficient vector."""
+        if not self.sample.levels:
+            return columns
+        return np.concatenate([self.data.n_columns + np.arange(self.sample.n_env), columns[1:]])
+
+    def blocks(self, features: Ints) -> Iterator[tuple[int, slice, Floats]]:
+        """Yield (environment, rows, feature values) in pieces of bounded size."""
+        data = self.data
+        for e in range(self.sample.n_env):
+            low, high = data.low[e, features, None], data.high[e, features, None]
+            for lo in range(data.starts[e], data.starts[e + 1], _CHUNK):
+                rows = slice(lo, min(lo + _CHUNK, data.starts[e + 1]))
+                block = data.x[data.source[features], rows]
+                block -= data.centre[features, None]
+                block *= data.factor[features, None]
+                if len(features) and features.max() >= data.n_columns:
+                    np.clip(block, low, high, out=block)
+                yield e, rows, block
+
+    def residuals(self, beta: Floats) -> Floats:
+        p = self.data.n_columns
+        used = np.flatnonzero(beta[:p])
+        r = self.data.y.copy()
+        for e, rows, block in self.blocks(used):
+            r[rows] -= beta[used] @ block + beta[p + e]
+        return r
+
+    def thin(self, size: int, rng: np.random.Generator) -> "Scaled":
+        """A shuffled subsample in the same units, so that coefficients carry over."""
+        part = self.sample.thin(size, rng)
+        data = self.data._replace(
+            x=_stored(part) if len(self.data.x) > len(part.x) else part.x,
+            y=(part.y - self.y_centre) / self.y_scale,
+            w=part.weights,
+            starts=part.starts,
+        )
+        return _with_gram(replace(self, sample=part, data=data))
+
+    def to_units(self) -> tuple[Floats, Floats]:
+        """The matrix and offset that take a coefficient vector to the data's units."""
+        p, sample = self.data.n_columns, self.sample
+        factor = self.data.factor[:p] * self.y_scale
+        matrix = np.diag(np.concatenate([factor, np.zeros(sample.n_env)]))
+        offset = self.zeros()
+        if sample.intercept >= 0:
+            rows = p + np.arange(sample.n_env) if sample.levels else np.array([sample.intercept])
+            unit = self.data.factor[sample.intercept]
+            matrix[rows, :p] = -self.data.centre[:p] * factor * unit
+            matrix[rows, rows] = self.y_scale * unit
+            offset[rows] = self.y_centre * unit
+        if sample.levels:  # the intercept proper is the weighted mean of the levels
+            matrix[sample.intercept] = sample.env_weights @ matrix[p:]
+            offset[sample.intercept] = offset[p]
+        return matrix, offset
+
+    def coefficients(self, beta: Floats) -> Floats:
+        """A coefficient vector in the data's units."""
+        matrix, offset = self.to_units()
+        return matrix @ beta + offset
+
+
+def _stored(sample: Sample) -> Floats:
+    return sample.x if sample.extra is None else np.concatenate([sample.x, sample.extra])
+
+
+def _with_gram(scaled: Scaled) -> Scaled:
+    data, m = scaled.data, len(scaled.data.source)
+    gram = np.zeros((len(data.omega), m, m))
+    for e, rows, block in scaled.blocks(np.arange(m)):
+        block *= np.sqrt(data.w[rows])
+        gram[e] += block @ block.T
+    return replace(scaled, data=data._replace(gram=gram, whitening=gram))
+
+
+def _location_and_scale(values: Floats, centred: bool) -> tuple[Floats, Floats]:
+    """Rough figures per row of ``values``. They affect conditioning, not the answer."""
+    some = values[:, :: max(1, values.shape[1] // 2000)]
+    centre = np.median(some, axis=1) if centred else np.zeros(len(values))
+    distance = np.abs(some - centre[:, None])
+    scale = 1.4826 * np.median(distance, axis=1)
+    scale = np.where(scale > 0, scale, 2 * distance.mean(axis=1))
+    for j in np.flatnonzero(scale == 0):
+        scale[j] = np.abs(values[j] - centre[j]).max() or 1.0
+    return centre, scale
+
+
+def _fences(sample: Sample, j: int) -> Floats | None:
+    """Clipping limits (2, environments) if column j has heavy tails, else None."""
+    limits = np.repeat([[-np.inf], [np.inf]], sample.n_env, axis=1)
+    heavy = False
+    for e in range(sample.n_env):
+        values = sample.x[j, sample.rows(e)]
+        ordered, n = np.sort(values), len(values)
+        lower, upper = ordered[n // 4], ordered[n - 1 - n // 4]
+        if upper > lower:
+            limits[:, e] = lower - FENCE * (upper - lower), upper + FENCE * (upper - lower)
+            heavy = heavy or np.var(np.clip(values, *limits[:, e])) < _HEAVY * np.var(values)
+    return limits if heavy else None
+
+
+def _finish(
+    sample: Sample,
+    x: Floats,
+    centre: Floats,
+    scale: Floats,
+    y_units: tuple[float, float],
+    instruments: list[tuple[int, ...]],
+    fences: dict[int, Floats],
+) -> Scaled:
+    source = np.array([*range(len(x)), *fences], np.int64)
+    low = np.full((sample.n_env, len(source)), -np.inf)
+    high = -low
+    for f, (j, limits) in enumerate(fences.items(), len(x)):
+        low[:, f], high[:, f] = (limits - centre[j]) / scale[j]
+        instruments[j] = (f,)
+    # A read-only array is another type to Numba, and would compile everything again.
+    data = Data(
+        np.require(x, np.float64, "CWE"),
+        (np.asarray(sample.y) - y_units[0]) / y_units[1],
+        np.require(sample.weights, np.float64, "CWE"),
+        np.array(sample.starts, np.int64),
+        np.array(sample.env_weights),
+        source,
+        centre[source],
+        1 / scale[source],
+        low,
+        high,
+        np.empty((0, 0, 0)),
+        np.empty((0, 0, 0)),
+        len(sample.x),
+        bool(sample.levels),
+    )
+    return _with_gram(Scaled(sample, data, tuple(instruments), *y_units))
+
+
+def standardised(sample: Sample, boundable: Sequence[int] = ()) -> Scaled:
+    """Centre and scale; heavy-tailed ``boundable`` columns get winsorised instruments.
+
+    A few extreme rows would otherwise dominate an environment's second moments, and the
+    whitened moments would say almost nothing about the other rows. Any function of a
+    column is a valid instrument, so clipping costs no consistency.
+    """
+    centred = sample.intercept >= 0
+    centre, scale = _location_and_scale(sample.x, centred)
+    if centred:
+        centre[sample.intercept], scale[sample.intercept] = 0.0, sample.x[sample.intercept, 0]
+    y_centre, y_scale = _location_and_scale(sample.y[None], centred)
+    fences = {j: limits for j in boundable if (limits := _fences(sample, j)) is not None}
+    instruments: list[tuple[int, ...]] = [(j,) for j in range(len(sample.x))]
+    y_units = float(y_centre[0]), float(y_scale[0])
+    return _finish(sample, sample.x, centre, scale, y_units, instruments, fences)
+
+
+def unscaled(sample: Sample) -> Scaled:
+    """Keep the data's units; each column brings itself and its extra instruments."""
+    p, x = len(sample.x), _stored(sample)
+    instruments = [(j,) if j == sample.intercept else tuple(range(j, len(x), p)) for j in range(p)]
+    return _finish(sample, x, np.zeros(len(x)), np.ones(len(x)), (0.0, 1.0), instruments, {})

@@ -1,0 +1,15 @@
+"""Simulated data with a known truth, and the Sachs protein data."""
+
+from iqreg.datasets.paper_models import make_model1, make_model2, make_model3
+from iqreg.datasets.random_models import make_random_network, make_random_scm
+from iqreg.datasets.simulation import Network, Simulation
+
+__all__ = [
+    "Network",
+    "Simulation",
+    "make_model1",
+    "make_model2",
+    "make_model3",
+    "make_random_network",
+    "make_random_scm",
+]

@@ -1,0 +1,78 @@
+"""The default estimator, whose answer follows any change of units.
+
+    Q = R / s + gamma * sum_e omega_e g_e' Sigma_e^-1 g_e + charge * (number of columns)
+
+s is the residual scale of the pooled fit on every term. The best set is pruned of terms
+without a clear effect, and refitted with no penalty and a small bandwidth.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtrc
+
+from iqreg._typing import Floats
+from iqreg.core.kernels import WIDTHS
+from iqreg.core.newton import CONVERGED
+from iqreg.core.passes import Spec
+from iqreg.core.pooled import bandwidth_rate, convex_spec, descend, fit_pooled
+from iqreg.core.sample import Sample
+from iqreg.core.scaling import standardised
+from iqreg.estimators.base import Candidate, Estimate, Estimator
+from iqreg.search.problem import Setting
+from iqreg.search.terms import TermSet
+
+CHARGE = 0.3  # times log(N) / N, per column
+SIGNAL = 1.3  # times log(N): the squared t-statistic that a term needs to stay
+_LEAST_BANDWIDTH = 0.05  # of the search, in residual standard deviations
+_UNDERSMOOTHING = 0.5  # the refit's share of the usual bandwidth; the bias goes as its square
+
+
+def signal_level(sample: Sample) -> float:
+    """The p-value that a term's effect must be under for the term to stay."""
+    return float(chdtrc(1, SIGNAL * np.log(max(min(sample.effective_size, sample.n_groups), 3))))
+
+
+class Adaptive(Estimator):
+    @cached_property
+    def _shared(self) -> tuple[Setting, Spec]:
+        options, scaled, n = self.options, self.judge.scaled, self.sample.effective_size
+        pilot = self.judge.fit(self.terms.everything)
+        rate = max(_LEAST_BANDWIDTH, bandwidth_rate(len(self.sample.x), n))
+        h = rate * pilot.scale / WIDTHS[options.kernel_code]
+        if options.bandwidth:
+            h = options.bandwidth / scaled.y_scale
+        charge = CHARGE * np.log(max(n, 2.0)) / n
+        setting = Setting(scaled, self.terms, float(charge), self.max_terms, pilot.beta, {})
+        return setting, Spec(options.tau, h, options.kernel_code, 1 / pilot.scale, 0.0, True)
+
+    def pose(self, gamma: float) -> tuple[Setting, Spec]:
+        setting, spec = self._shared
+        return setting, spec._replace(gamma=gamma)
+
+    def prune(self, terms: TermSet) -> TermSet:
+        level = signal_level(self.sample)
+        while removable := self.terms.removable(terms):
+            strengths = self.judge.strengths(terms)
+            pvalues = {term: chdtrc(*strengths[term][::-1]) for term in removable}
+            weakest = max(removable, key=pvalues.__getitem__)
+            if pvalues[weakest] < level:
+                break
+            terms = terms - {weakest}
+        return terms
+
+    def finish(self, candidate: Candidate) -> Estimate:
+        options, scaled = self.options, self.judge.scaled
+        pilot, columns = self.judge.fit(candidate.terms), self.terms.support(candidate.terms)
+        rate = _UNDERSMOOTHING * bandwidth_rate(len(columns), self.sample.effective_size)
+        h = rate * pilot.scale / WIDTHS[options.kernel_code]
+        if candidate.gamma == 0 and options.bandwidth:  # there was no search to use it on
+            h = candidate.spec.h
+        spec = convex_spec(options.tau, h, options.kernel_code)
+        minimum = descend(scaled, spec, columns, pilot.beta, pilot.h / 4)
+        return Estimate(scaled, spec, minimum.beta, minimum.status == CONVERGED)
+
+    def refit(self, candidate: Candidate, sample: Sample) -> Floats:
+        scaled = standardised(sample)
+        fit = fit_pooled(scaled, self.options.tau, self.terms.support(candidate.terms))
+        return scaled.coefficients(fit.beta)

@@ -1,0 +1,94 @@
+"""What the two estimators have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from iqreg._typing import Floats
+from iqreg.core.passes import Spec
+from iqreg.core.pooled import PooledFit
+from iqreg.core.sample import Sample
+from iqreg.core.scaling import Scaled
+from iqreg.estimators.options import Options
+from iqreg.search.problem import Problem, Setting
+from iqreg.search.report import Outcome, run
+from iqreg.search.terms import Terms, TermSet
+
+
+class Judge(Protocol):
+    """The fits and tests that tuning asks for; the inference layer provides them."""
+
+    sample: Sample
+    terms: Terms
+
+    @property
+    def scaled(self) -> Scaled: ...
+    def fit(self, terms: TermSet) -> PooledFit: ...
+    def loss(self, terms: TermSet) -> float: ...
+    def pvalue(self, terms: TermSet) -> float: ...
+    def strengths(self, terms: TermSet) -> dict[int, tuple[float, int]]: ...
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """The set of terms that one gamma selects."""
+
+    gamma: float
+    terms: TermSet
+    outcome: Outcome
+    spec: Spec  # of the search
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Coefficients in the units of ``scaled``, and the objective that they minimise."""
+
+    scaled: Scaled
+    spec: Spec
+    beta: Floats
+    converged: bool
+
+
+class Estimator(ABC):
+    """One estimator on one sample at one quantile, ready for any gamma."""
+
+    def __init__(self, judge: Judge, options: Options, tick: Callable[[], Any]) -> None:
+        self.judge, self.options, self.tick = judge, options, tick
+        self.sample, self.terms = judge.sample, judge.terms
+        most = len(self.terms.columns) if options.max_terms is None else options.max_terms
+        if most < len(self.terms.keep):
+            raise ValueError(
+                f"max_terms={most} is less than the {len(self.terms.keep)} terms in keep, which "
+                "it counts too. Raise max_terms or keep fewer terms."
+            )
+        self.max_terms = most
+        self.hints: list[TermSet] = []  # sets from earlier searches, to start from
+        self._candidates: dict[float, Candidate] = {}
+
+    def select(self, gamma: float) -> Candidate:
+        if gamma not in self._candidates:
+            setting, spec = self.pose(gamma)
+            rng = np.random.default_rng(self.options.seed)
+            outcome = run(self.options.optimizer, Problem(setting, spec, rng, self.hints, self.tick))
+            terms = self.prune(outcome.terms) if gamma > 0 else outcome.terms
+            self.hints = [outcome.terms]
+            self._candidates[gamma] = Candidate(gamma, terms, outcome, spec)
+        return self._candidates[gamma]
+
+    def prune(self, terms: TermSet) -> TermSet:
+        return terms
+
+    @abstractmethod
+    def pose(self, gamma: float) -> tuple[Setting, Spec]:
+        """The problem to search."""
+
+    @abstractmethod
+    def finish(self, candidate: Candidate) -> Estimate:
+        """The coefficients to report."""
+
+    @abstractmethod
+    def refit(self, candidate: Candidate, sample: Sample) -> Floats:
+        """A candidate's coefficients from other rows, in the data's units."""

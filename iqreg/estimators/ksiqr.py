@@ -1,0 +1,56 @@
+"""KS-IQR as Fu and Jiang define it: the data's own units, and no refit."""
+
+from functools import cached_property
+
+import numpy as np
+
+from iqreg._typing import Floats
+from iqreg.core.newton import minimise
+from iqreg.core.passes import Spec
+from iqreg.core.pooled import convex_spec, descend
+from iqreg.core.sample import Sample
+from iqreg.core.scaling import Scaled, unscaled
+from iqreg.estimators.base import Candidate, Estimate, Estimator
+from iqreg.search.problem import Setting
+
+
+def published_bandwidth(sample: Sample, tau: float, gamma: float) -> float:
+    """sqrt(tau (1 - tau) p gamma / n*), with n* the least of n_e / omega_e."""
+    p = max(len(sample.x) - (sample.intercept >= 0), 1)
+    return float(np.sqrt(tau * (1 - tau) * p * gamma / np.min(sample.sizes / sample.env_weights)))
+
+
+class KSIQR(Estimator):
+    @cached_property
+    def _unscaled(self) -> Scaled:
+        return unscaled(self.sample)
+
+    def pose(self, gamma: float) -> tuple[Setting, Spec]:
+        options, everything = self.options, self.terms.everything
+        if gamma > 0:
+            scaled = self._unscaled
+            h = options.bandwidth or published_bandwidth(self.sample, options.tau, gamma)
+            start, wide = scaled.zeros(), self.sample.spread(self.sample.y)
+        else:
+            # Without the penalty units do not matter, and the published bandwidth is 0.
+            scaled, pilot = self.judge.scaled, self.judge.fit(everything)
+            h = options.bandwidth / scaled.y_scale if options.bandwidth else pilot.h
+            start, wide = pilot.beta, pilot.h
+        spec = convex_spec(options.tau, h, options.kernel_code)
+        full = descend(scaled, spec, self.terms.support(everything), start, wide)
+        # The objective stays in the units of y.
+        spec = spec._replace(loss_weight=scaled.y_scale, gamma=gamma)
+        return Setting(scaled, self.terms, 0.0, self.max_terms, full.beta, {}), spec
+
+    def finish(self, candidate: Candidate) -> Estimate:
+        scaled = self._unscaled if candidate.gamma > 0 else self.judge.scaled
+        solution = candidate.outcome.solution
+        return Estimate(scaled, candidate.spec, solution.beta, solution.converged)
+
+    def refit(self, candidate: Candidate, sample: Sample) -> Floats:
+        scaled, columns = unscaled(sample), self.terms.support(candidate.terms)
+        spec = candidate.spec
+        convex = convex_spec(spec.tau, spec.h, spec.kernel)
+        start = descend(scaled, convex, columns, scaled.zeros(), sample.spread(sample.y)).beta
+        beta = minimise(scaled.data, spec, columns, scaled.instruments_of(columns), start).beta
+        return scaled.coefficients(beta)

@@ -1,0 +1,111 @@
+"""The options of a fit, checked."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from iqreg._validation import choice, count, fraction, is_number, listing, positive, suggestion
+from iqreg.core.kernels import KERNELS
+from iqreg.search import BUILT_IN, Optimizer, Problem
+
+DEFAULT_GAMMAS: dict[str, float | str] = {"adaptive": "auto", "ks-iqr": 20.0}
+
+
+@dataclass(frozen=True)
+class _Unsaved:
+    """Stands for a user's optimizer in a loaded result."""
+
+    name: str
+
+    def search(self, problem: Problem) -> bool:
+        raise ValueError(
+            f"This result was fitted with the optimizer {self.name}, whose code is not saved "
+            "with it. Fit the model again to run further searches."
+        )
+
+
+@dataclass(frozen=True)
+class Options:
+    tau: float
+    estimator: str
+    gamma: float | str
+    bandwidth: float | None
+    kernel: str
+    optimizer: Optimizer
+    max_terms: int | None
+    seed: int
+
+    @classmethod
+    def checked(
+        cls,
+        tau: Any,
+        estimator: Any = "adaptive",
+        gamma: Any = None,
+        bandwidth: Any = None,
+        kernel: Any = "gaussian",
+        optimizer: Any = "auto",
+        max_terms: Any = None,
+        random_state: Any = 0,
+    ) -> "Options":
+        estimator = choice("estimator", estimator, DEFAULT_GAMMAS)
+        return cls(
+            fraction("tau", tau),
+            estimator,
+            DEFAULT_GAMMAS[estimator] if gamma is None else _gamma(gamma),
+            None if bandwidth is None else positive("bandwidth", bandwidth),
+            choice("kernel", kernel, KERNELS),
+            _optimizer(optimizer),
+            None if max_terms is None else count("max_terms", max_terms, 0),
+            seed_from(random_state),
+        )
+
+    @property
+    def kernel_code(self) -> int:
+        return KERNELS.index(self.kernel)
+
+    def to_state(self) -> dict[str, Any]:
+        optimizer: Any = self.optimizer
+        built_in = type(optimizer) in BUILT_IN.values()
+        saved = {
+            "name": str(getattr(optimizer, "name", type(optimizer).__name__)),
+            "settings": asdict(optimizer) if built_in else None,
+        }
+        return {**vars(self), "optimizer": saved}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Options":
+        name, settings = state["optimizer"]["name"], state["optimizer"]["settings"]
+        optimizer = _Unsaved(name) if settings is None else BUILT_IN[name](**settings)
+        return replace(cls(**state), optimizer=optimizer)
+
+
+def _gamma(value: Any) -> float | str:
+    if isinstance(value, str) and value in ("auto", "cv"):
+        return value
+    if not is_number(value) or value < 0:
+        raise ValueError(f"gamma must be a number of at least 0, 'auto' or 'cv'; got {value!r}.")
+    return float(value)
+
+
+def _optimizer(value: Any) -> Optimizer:
+    if isinstance(value, str) and value in BUILT_IN:
+        value = BUILT_IN[value]()
+    if isinstance(value, type):
+        raise TypeError(f"optimizer must be an instance; pass {value.__name__}() instead.")
+    if not isinstance(value, Optimizer):
+        raise ValueError(
+            f"optimizer must be one of {listing(BUILT_IN)}, or an object with a search(problem) "
+            f"method; got {value!r}.{suggestion(value, BUILT_IN)}"
+        )
+    return value
+
+
+def seed_from(random_state: Any) -> int:
+    """An integer seed; NumPy's global state is never read or advanced."""
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**63))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    return count("random_state", random_state, 0)

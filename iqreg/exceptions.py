@@ -1,0 +1,57 @@
+"""The warning classes of iqreg, so that each can be filtered by name."""
+
+import os
+import sys
+import warnings
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "FailedFitWarning",
+    "IQRegWarning",
+    "InferenceWarning",
+    "NoInvariantSetWarning",
+    "SimilarEnvironmentsWarning",
+    "UnitsWarning",
+]
+
+
+class IQRegWarning(UserWarning):
+    """Base class of every warning that iqreg issues."""
+
+
+class ConvergenceWarning(IQRegWarning):
+    """The solver stopped before it reached a minimum."""
+
+
+class DataWarning(IQRegWarning):
+    """The table can be used, but something in it looks unintended."""
+
+
+class FailedFitWarning(IQRegWarning):
+    """Some fits of a batch failed; the result rests on the others."""
+
+
+class InferenceWarning(IQRegWarning):
+    """Standard errors or tests are unreliable on these data."""
+
+
+class NoInvariantSetWarning(IQRegWarning):
+    """No candidate set of terms passed the invariance test."""
+
+
+class SimilarEnvironmentsWarning(IQRegWarning):
+    """The environments are too alike to tell causes from effects."""
+
+
+class UnitsWarning(IQRegWarning):
+    """KS-IQR was given residuals or columns far from order 1."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the first line outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Covariances, the invariance test and resampling."""

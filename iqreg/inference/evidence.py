@@ -1,0 +1,69 @@
+"""Pooled fits and tests of sets of terms at one quantile, each computed once."""
+
+from functools import cached_property
+
+import numpy as np
+
+from iqreg._typing import Floats
+from iqreg.core.kernels import check_loss
+from iqreg.core.pooled import PooledFit, fit_pooled
+from iqreg.core.sample import Sample
+from iqreg.core.scaling import Scaled, standardised
+from iqreg.inference.covariance import pooled_covariance
+from iqreg.inference.invariance import Statistic, statistic
+from iqreg.search.terms import Terms, TermSet
+
+
+class Evidence:
+    """What the data say about a set of terms, whichever estimator proposed it."""
+
+    def __init__(self, sample: Sample, terms: Terms, tau: float) -> None:
+        self.sample, self.terms, self.tau = sample, terms, tau
+        self._fits: dict[TermSet, PooledFit] = {}
+        self._tests: dict[TermSet, Statistic] = {}
+        self._strengths: dict[TermSet, dict[int, tuple[float, int]]] = {}
+
+    @cached_property
+    def scaled(self) -> Scaled:
+        return standardised(self.sample, self.terms.boundable)
+
+    def fit(self, terms: TermSet) -> PooledFit:
+        """The pooled fit. Only the latest few are kept, as each holds its residuals."""
+        fit = self._fits.pop(terms, None)
+        if fit is None:
+            fit = fit_pooled(self.scaled, self.tau, self.terms.support(terms))
+        self._fits[terms] = fit
+        if len(self._fits) > max(2, 1_000_000 // len(self.sample.y)):
+            del self._fits[next(iter(self._fits))]
+        return fit
+
+    def loss(self, terms: TermSet) -> float:
+        """The pooled fit's mean check loss, in the units of y."""
+        losses: Floats = check_loss(self.fit(terms).residuals, self.tau)
+        return float(np.sum(self.sample.mass * losses)) * self.scaled.y_scale
+
+    def test(self, terms: TermSet) -> Statistic:
+        if terms not in self._tests:
+            columns = self.terms.support(terms)
+            self._tests[terms] = statistic(self.scaled, columns, self.tau, self.fit(terms))
+        return self._tests[terms]
+
+    def pvalue(self, terms: TermSet) -> float:
+        """The invariance test's p-value; 1 if the set leaves nothing to test."""
+        test = self.test(terms)
+        return test.pvalue if test.df else 1.0
+
+    def strengths(self, terms: TermSet) -> dict[int, tuple[float, int]]:
+        """The Wald statistic of each term in the pooled fit, and its degrees of freedom."""
+        if terms not in self._strengths:
+            columns, fit = self.terms.support(terms), self.fit(terms)
+            covariance = pooled_covariance(self.scaled, columns, self.tau, fit.beta, fit.residuals)
+            place = {j: i for i, j in enumerate(self.scaled.positions(columns).tolist())}
+            self._strengths[terms] = found = {}
+            for term in terms:
+                own = list(self.terms.columns[term])
+                slots = [place[j] for j in own]
+                block, b = covariance[np.ix_(slots, slots)], fit.beta[own]
+                solution = np.linalg.lstsq(block, b, rcond=None)[0]
+                found[term] = float(b @ solution), len(own)
+        return self._strengths[terms]

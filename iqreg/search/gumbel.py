@@ -1,0 +1,145 @@
+"""Algorithm 2 of Fu and Jiang: annealed random gates, one per term."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import expit
+
+from iqreg._typing import Floats
+from iqreg._validation import count, flag, positive
+from iqreg.core.annealing import Gated, anneal
+from iqreg.core.scaling import Scaled
+from iqreg.search.moves import descend, polish
+from iqreg.search.problem import Problem
+from iqreg.search.terms import TermSet
+
+_MOST_ROWS = 50_000  # minibatches come from a subsample of this size
+_SNAPSHOTS = 100
+_CALL_COST = 2e8  # multiply-adds per compiled call; Ctrl-C gets through between calls
+
+
+@dataclass(frozen=True, kw_only=True)
+class Gumbel:
+    """Learn a gate per term by stochastic gradients, then solve on the rounded gates.
+
+    Parameters
+    ----------
+    steps : int
+        Adam steps per restart.
+    temperature : (float, float)
+        The first and last temperature; it falls geometrically between them.
+    learning_rate : float
+        Adam's rate for the gates' logits. Coefficients move at a rate set by the
+        scale of their column and of the residuals.
+    batch_size : int or None
+        Rows per environment in each step; None uses them all.
+    restarts : int
+        Independent runs, of which the best is kept.
+    polish : bool
+        Whether to finish each run by adding, dropping and swapping terms.
+    seed : int, optional
+        By default the fit's ``random_state`` seeds the runs.
+    """
+
+    name: ClassVar[str] = "gumbel"
+    steps: int = 2000
+    temperature: tuple[float, float] = (1.0, 0.1)
+    learning_rate: float = 0.03
+    batch_size: int | None = 512
+    restarts: int = 3
+    polish: bool = True
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        count("steps", self.steps)
+        count("restarts", self.restarts)
+        positive("learning_rate", self.learning_rate)
+        flag("polish", self.polish)
+        if self.batch_size is not None:
+            count("batch_size", self.batch_size, 2)
+        if self.seed is not None:
+            count("seed", self.seed, 0)
+        if np.shape(self.temperature) != (2,):
+            raise ValueError(f"temperature must be a pair (first, last); got {self.temperature!r}.")
+        for value in self.temperature:
+            positive("each temperature", value)
+
+    def search(self, problem: Problem) -> bool:
+        problem.stages.append(self.name)
+        rng = problem.rng if self.seed is None else np.random.default_rng(self.seed)
+        sample = problem.scaled.sample
+        rows = min(int(sample.sizes.max()) * sample.n_env, _MOST_ROWS)
+        scaled = problem.scaled.thin(rows, rng)
+        gated = lay_out(problem, scaled)
+        lowest = np.inf
+        for _ in range(self.restarts):
+            history = self._run(problem, scaled, gated, rng)
+            terms = _rounded(problem, history[-1, 1:])
+            value = problem.solve(terms)
+            if self.polish:
+                value = problem.solved[descend(problem, terms)].value
+            if value < lowest:
+                lowest, problem.gates = value, history
+        if self.polish:
+            polish(problem)
+        return False
+
+    def _run(
+        self, problem: Problem, scaled: Scaled, gated: Gated, rng: np.random.Generator
+    ) -> Floats:
+        """One annealing run. Each row of the result is a step, then the gates' chances."""
+        data, n_gates, n_env = scaled.data, len(problem.free), scaled.sample.n_env
+        spread = scaled.sample.spread(data.y) or 1.0
+        sizes = np.sqrt(problem.setting.gram.diagonal()[: data.n_columns])
+        pace = 0.01 * spread / np.concatenate([sizes, np.ones(n_env)])
+        state = np.zeros((3, len(pace) + n_gates))
+        state[0, len(pace) :] = START
+        temperatures = np.geomspace(*map(float, self.temperature), self.steps)
+        batch = self.batch_size or len(data.y)
+        cost = len(gated.z) * n_env * (4 * min(batch, len(data.y)) + len(gated.z) ** 2 / 6)
+        stride = max(1, self.steps // _SNAPSHOTS)
+        chunk = int(np.clip(_CALL_COST / cost, 1, stride))
+        history = [np.append(0, expit(state[0, len(pace) :]))]
+        for first in range(0, self.steps, chunk):
+            n = min(chunk, self.steps - first)
+            slowing = 1 - 0.9 * first / self.steps
+            rates = np.append(PACE * pace * slowing, np.full(n_gates, self.learning_rate))
+            noise, windows = rng.logistic(size=(n, n_gates)), rng.random((n, n_env, 2))
+            warm = min(1.0, (first + n) / (WARM * self.steps))
+            spec = problem.spec._replace(gamma=problem.spec.gamma * warm**2)
+            schedule = temperatures[first : first + n]
+            anneal(data, spec, gated, state, rates, first, schedule, noise, windows, batch)
+            if first + n - history[-1][0] >= stride or first + n == self.steps:
+                history.append(np.append(first + n, expit(state[0, len(pace) :])))
+        return np.array(history)
+
+
+START, PACE, WARM = 0.0, 1.0, 0.3
+
+
+def lay_out(problem: Problem, scaled: Scaled) -> Gated:
+    """Form the features, and tie each to the gate of its term."""
+    features = np.arange(len(scaled.data.source))
+    z = np.empty((len(features), len(scaled.data.y)))
+    for _, rows, block in scaled.blocks(features):
+        z[:, rows] = block
+    gate, penalised = np.full(len(features), -1), np.zeros(len(features))
+    penalised[scaled.instruments_of(np.arange(scaled.data.n_columns))] = 1.0
+    widths = np.zeros(len(problem.free))
+    for position, term in enumerate(problem.free):
+        columns = np.array(problem.terms.columns[term])
+        gate[columns] = gate[scaled.instruments_of(columns)] = position
+        widths[position] = len(columns)
+    level = scaled.sample.intercept if scaled.sample.levels else -1
+    return Gated(z, gate, penalised, level, problem.setting.charge * widths)
+
+
+def _rounded(problem: Problem, chances: Floats) -> TermSet:
+    """The terms whose gates are more open than shut, most open first while there is room."""
+    terms = problem.keep
+    for position in np.argsort(-chances, kind="stable"):
+        more = problem.including(terms, problem.free[position])
+        if chances[position] > 0.5 and problem.allowed(more):
+            terms = more
+    return terms

@@ -1,0 +1,67 @@
+"""The terms of a model, and which sets of them are allowed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from iqreg._typing import Ints
+
+TermSet = frozenset[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Terms are numbered in formula order; the intercept is not one of them."""
+
+    columns: tuple[tuple[int, ...], ...]  # the design columns of each term
+    requires: tuple[TermSet, ...]  # the lower-order terms that each one needs
+    keep: TermSet  # always in, together with what they need
+    intercept: int  # its column, or -1
+    boundable: tuple[int, ...] = ()  # columns whose instrument may be winsorised
+
+    @cached_property
+    def everything(self) -> TermSet:
+        return frozenset(range(len(self.columns)))
+
+    @cached_property
+    def free(self) -> tuple[int, ...]:
+        return tuple(sorted(self.everything - self.keep))
+
+    @cached_property
+    def _needed_by(self) -> tuple[TermSet, ...]:
+        return tuple(
+            frozenset(other for other, needs in enumerate(self.requires) if term in needs)
+            for term in range(len(self.columns))
+        )
+
+    def including(self, terms: TermSet, term: int) -> TermSet:
+        return terms | self.requires[term] | {term}
+
+    def excluding(self, terms: TermSet, term: int) -> TermSet:
+        return terms - self._needed_by[term] - {term}
+
+    def removable(self, terms: TermSet) -> list[int]:
+        """The terms that can leave on their own."""
+        return [term for term in sorted(terms - self.keep) if not self._needed_by[term] & terms]
+
+    def valid(self, terms: TermSet) -> bool:
+        return self.keep <= terms <= self.everything and all(
+            self.requires[term] <= terms for term in terms
+        )
+
+    def support(self, terms: TermSet) -> Ints:
+        """The columns of a set of terms, with the intercept first."""
+        columns = [self.intercept] if self.intercept >= 0 else []
+        for term in sorted(terms):
+            columns += self.columns[term]
+        return np.array(columns, np.int64)
+
+    def subsets(self, most: int) -> Iterator[TermSet]:
+        """Every valid set of at most ``most`` terms, smallest first."""
+        for size in range(min(most - len(self.keep), len(self.free)) + 1):
+            for chosen in combinations(self.free, size):
+                if self.valid(terms := self.keep.union(chosen)):
+                    yield terms
