@@ -1,0 +1,43 @@
+"""Invariant quantile regression: the predictors whose effects hold in every environment."""
+
+from iqreg import datasets
+from iqreg.exceptions import (
+    ConvergenceWarning,
+    DataWarning,
+    FailedFitWarning,
+    InferenceWarning,
+    IQRegWarning,
+    NoInvariantSetWarning,
+    SimilarEnvironmentsWarning,
+    UnitsWarning,
+)
+from iqreg.model import InvariantQuantReg
+from iqreg.results.loading import load
+from iqreg.results.process import QuantileProcess
+from iqreg.results.results import InvariantQuantRegResults
+from iqreg.search import Auto, BranchAndBound, Enumerate, Gumbel, Optimizer, Problem, Stepwise
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Auto",
+    "BranchAndBound",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Enumerate",
+    "FailedFitWarning",
+    "Gumbel",
+    "IQRegWarning",
+    "InferenceWarning",
+    "InvariantQuantReg",
+    "InvariantQuantRegResults",
+    "NoInvariantSetWarning",
+    "Optimizer",
+    "Problem",
+    "QuantileProcess",
+    "SimilarEnvironmentsWarning",
+    "Stepwise",
+    "UnitsWarning",
+    "datasets",
+    "load",
+]

@@ -1,10 +1,14 @@
 """Checks of scalar arguments, with messages that say what is allowed."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from difflib import get_close_matches
+from functools import wraps
+from inspect import signature
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
@@ -19,6 +23,23 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     shown = [repr(item) if isinstance(item, str) else str(item) for item in items]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
+
+
+def lists_options(function: F) -> F:
+    """Make a misspelt keyword raise an error that lists the real ones."""
+    allowed = [name for name in signature(function).parameters if name not in ("self", "cls")]
+
+    @wraps(function)
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        for name in kwargs.keys() - allowed:
+            hint = suggestion("tau" if name.startswith("quantile") else name, allowed)
+            raise TypeError(
+                f"{function.__name__}() got an unexpected keyword argument {name!r}.{hint} "
+                f"Its arguments are {', '.join(allowed)}."
+            )
+        return function(*args, **kwargs)
+
+    return cast(F, checked)
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:

@@ -61,3 +61,12 @@ def backward(factor: Floats, v: Floats) -> None:
         v[i] = value
         for j in range(i):
             v[j] -= factor[i, j] * value
+
+
+def inverse_root(matrix: Floats) -> Floats:
+    """L^-1 for the Cholesky factor L, with a zero row for each dependent column."""
+    root, transposed = np.array(matrix, order="C"), np.eye(len(matrix))
+    cholesky(root, DEPENDENT)
+    for row in transposed:
+        forward(root, row)
+    return transposed.T

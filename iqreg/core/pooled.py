@@ -45,18 +45,18 @@ def descend(scaled: Scaled, spec: Spec, columns: Ints, start: Floats, wide: floa
     return minimise(scaled.data, spec, columns, NO_INSTRUMENTS, start)
 
 
-def _pilot(scaled: Scaled, tau: float, columns: Ints) -> tuple[Floats, float]:
+def _pilot(scaled: Scaled, tau: float, columns: Ints, start: Floats) -> tuple[Floats, float]:
     """A start and a guess at the residual scale, from part of the rows if there are many."""
     sample = scaled.sample
     if len(sample.y) > 4 * max(_PILOT_ROWS, 50 * sample.n_env):
         fit = fit_pooled(scaled.thin(_PILOT_ROWS, np.random.default_rng(0)), tau, columns)
         return fit.beta, fit.scale
     wide = max(sample.spread(scaled.data.y), SMALLEST_SCALE)
-    beta = descend(scaled, convex_spec(tau, wide), columns, scaled.zeros(), 0.0).beta
+    beta = descend(scaled, convex_spec(tau, wide), columns, start, 0.0).beta
     return beta, sample.spread(scaled.residuals(beta))
 
 
-def fit_pooled(scaled: Scaled, tau: float, columns: Ints) -> PooledFit:
+def fit_pooled(scaled: Scaled, tau: float, columns: Ints, start: Floats | None = None) -> PooledFit:
     """Fit with a Gaussian kernel and a bandwidth proportional to the fit's own residual scale.
 
     The answer depends on nothing but the support and the data, so it is the same
@@ -64,7 +64,7 @@ def fit_pooled(scaled: Scaled, tau: float, columns: Ints) -> PooledFit:
     """
     sample = scaled.sample
     rate = bandwidth_rate(len(columns), sample.effective_size)
-    beta, scale = _pilot(scaled, tau, columns)
+    beta, scale = _pilot(scaled, tau, columns, scaled.zeros() if start is None else start)
     scale = max(scale, SMALLEST_SCALE)
     for attempt in range(12):
         spec = convex_spec(tau, rate * scale)

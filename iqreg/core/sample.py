@@ -91,6 +91,15 @@ class Sample:
         ]
         return self.take(np.concatenate(rows))
 
+    def residuals(self, coefficients: Floats) -> Floats:
+        """y less the fit, for a coefficient per column and, optionally, a level per environment."""
+        p = len(self.x)
+        slopes, levels = coefficients[:p].copy(), coefficients[p:]
+        if self.levels and len(levels):
+            slopes[self.intercept] = 0.0
+            return self.y - slopes @ self.x - np.repeat(levels, self.sizes) * self.x[self.intercept]
+        return self.y - slopes @ self.x
+
     def quantiles(self, values: Floats, levels: list[float]) -> Floats:
         """Weighted quantiles of one value per row; negating the values mirrors them."""
         if self.uniform:

@@ -24,7 +24,7 @@ from iqreg.search.terms import TermSet
 
 CHARGE = 0.3  # times log(N) / N, per column
 SIGNAL = 1.3  # times log(N): the squared t-statistic that a term needs to stay
-_LEAST_BANDWIDTH = 0.05  # of the search, in residual standard deviations
+_OVERSMOOTHING = 2.5  # the search's multiple of the usual bandwidth: less noise, fewer minima
 _UNDERSMOOTHING = 0.5  # the refit's share of the usual bandwidth; the bias goes as its square
 
 
@@ -38,7 +38,7 @@ class Adaptive(Estimator):
     def _shared(self) -> tuple[Setting, Spec]:
         options, scaled, n = self.options, self.judge.scaled, self.sample.effective_size
         pilot = self.judge.fit(self.terms.everything)
-        rate = max(_LEAST_BANDWIDTH, bandwidth_rate(len(self.sample.x), n))
+        rate = float(np.clip(_OVERSMOOTHING * bandwidth_rate(len(self.sample.x), n), 0.1, 0.8))
         h = rate * pilot.scale / WIDTHS[options.kernel_code]
         if options.bandwidth:
             h = options.bandwidth / scaled.y_scale

@@ -14,6 +14,7 @@ from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled
 from iqreg.estimators.options import Options
 from iqreg.search.problem import Problem, Setting
+from iqreg.search.protocol import Optimizer
 from iqreg.search.report import Outcome, run
 from iqreg.search.terms import Terms, TermSet
 
@@ -29,6 +30,7 @@ class Judge(Protocol):
     def fit(self, terms: TermSet) -> PooledFit: ...
     def loss(self, terms: TermSet) -> float: ...
     def pvalue(self, terms: TermSet) -> float: ...
+    def spread(self, terms: TermSet) -> float: ...
     def strengths(self, terms: TermSet) -> dict[int, tuple[float, int]]: ...
 
 
@@ -69,14 +71,17 @@ class Estimator(ABC):
         self._candidates: dict[float, Candidate] = {}
 
     def select(self, gamma: float) -> Candidate:
+        """The set that minimises the objective at ``gamma``."""
         if gamma not in self._candidates:
-            setting, spec = self.pose(gamma)
-            rng = np.random.default_rng(self.options.seed)
-            outcome = run(self.options.optimizer, Problem(setting, spec, rng, self.hints, self.tick))
-            terms = self.prune(outcome.terms) if gamma > 0 else outcome.terms
-            self.hints = [outcome.terms]
-            self._candidates[gamma] = Candidate(gamma, terms, outcome, spec)
+            self._candidates[gamma] = found = self.search(gamma, self.options.optimizer)
+            self.hints = [found.outcome.terms]
         return self._candidates[gamma]
+
+    def search(self, gamma: float, optimizer: Optimizer) -> Candidate:
+        setting, spec = self.pose(gamma)
+        rng = np.random.default_rng(self.options.seed)
+        outcome = run(optimizer, Problem(setting, spec, rng, self.hints, self.tick))
+        return Candidate(gamma, self.prune(outcome.terms) if gamma else outcome.terms, outcome, spec)
 
     def prune(self, terms: TermSet) -> TermSet:
         return terms

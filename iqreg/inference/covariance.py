@@ -13,6 +13,8 @@ from iqreg.core.passes import Spec
 from iqreg.core.pooled import NO_INSTRUMENTS, SMALLEST_SCALE, convex_spec
 from iqreg.core.scaling import Scaled
 
+_WINDOW = 0.4
+
 
 def cluster_sums(groups: Ints, scores: Floats, n_groups: int) -> Floats:
     """Add up the rows of ``scores`` by cluster."""
@@ -22,10 +24,10 @@ def cluster_sums(groups: Ints, scores: Floats, n_groups: int) -> Floats:
 
 
 def _sandwich(
-    scaled: Scaled, k: int, bread: Floats, scores: Iterator[tuple[int, slice, Floats]]
+    scaled: Scaled, k: int, inverse: Floats, scores: Iterator[tuple[int, slice, Floats]]
 ) -> Floats:
-    """bread^-1 meat bread^-1, from blocks (environment, rows, k x rows) of scores."""
-    sample, n = scaled.sample, len(bread)
+    """The sandwich of the inverse bread, from blocks (environment, rows, k x rows) of scores."""
+    sample, n = scaled.sample, len(inverse)
     meat = np.zeros((n, n))
     if sample.groups is None:
         for e, _, block in scores:
@@ -37,18 +39,21 @@ def _sandwich(
             codes, local = np.unique(sample.groups[rows], return_inverse=True)
             totals[codes[:, None], scaled.slots(k, e)] += cluster_sums(local, block.T, len(codes))
         meat = totals.T @ totals * sample.n_groups / max(sample.n_groups - 1, 1)
-    unit = np.sqrt(np.abs(bread.diagonal())) + 1e-150
+    return np.asarray(inverse @ meat @ inverse)
+
+
+def _invert(bread: Floats) -> Floats:
+    unit = np.sqrt(np.abs(bread.diagonal())) + 1e-100
     values, vectors = np.linalg.eigh(bread / np.outer(unit, unit))
     # A flat direction gets a vast variance, where a pseudo-inverse would give it none.
     values = np.where(np.abs(values) > 1e-14, values, 1e-14)
-    inverse = (vectors / values) @ vectors.T / np.outer(unit, unit)
-    return np.asarray(inverse @ meat @ inverse)
+    return np.asarray((vectors / values) @ vectors.T / np.outer(unit, unit))
 
 
 def density_bandwidth(scaled: Scaled, residuals: Floats, tau: float, k: int) -> float:
     """The bandwidth for the residuals' density at 0.
 
-    It is half the distance between the residual quantiles tau - d and tau + d, so that it
+    It is 0.4 of the distance between the residual quantiles tau - d and tau + d, so that it
     widens in a sparse tail and follows heavy tails. d is the rule of Hall and Sheather
     (1988), plus the k rows that any quantile fit passes through.
     """
@@ -57,10 +62,18 @@ def density_bandwidth(scaled: Scaled, residuals: Floats, tau: float, k: int) -> 
     shape = 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1)
     d = (1.96**2 * shape / n) ** (1 / 3) + k / n
     low, high = sample.quantiles(residuals, [max(tau - d, tau / 4), min(tau + d, (3 + tau) / 4)])
-    return max(WIDTH * (high - low), 0.1 * sample.spread(residuals) * n ** (-1 / 3), SMALLEST_SCALE)
+    return max(_WINDOW * (high - low), 0.1 * sample.spread(residuals) * n ** (-1 / 3), SMALLEST_SCALE)
 
 
-WIDTH = 0.4
+def pooled_inverse_bread(
+    scaled: Scaled, columns: Ints, tau: float, beta: Floats, residuals: Floats
+) -> tuple[Floats, Floats]:
+    """The inverse of Powell's kernel Hessian, and each row's nearly unsmoothed score."""
+    theta = beta[scaled.positions(columns)]
+    h = density_bandwidth(scaled, residuals, tau, len(theta))
+    spec = convex_spec(tau, h)
+    bread = exact_hessian(scaled.data, spec, prepare(scaled.data, spec, columns, NO_INSTRUMENTS), theta)
+    return _invert(bread), smoothed_loss(residuals, tau, h / 10)[1]
 
 
 def pooled_covariance(
@@ -72,17 +85,10 @@ def pooled_covariance(
     quantreg; with clusters, the scores are summed within each.
     """
     sample = scaled.sample
-    theta = beta[scaled.positions(columns)]
-    h = density_bandwidth(scaled, residuals, tau, len(theta))
-    spec = convex_spec(tau, h)
-    work = prepare(scaled.data, spec, columns, NO_INSTRUMENTS)
-    bread = exact_hessian(scaled.data, spec, work, theta)
-    if sample.groups is None:
-        score = sample.mass * np.sqrt(tau * (1 - tau))
-    else:
-        score = sample.mass * smoothed_loss(residuals, tau, h / 10)[1]
+    inverse, score = pooled_inverse_bread(scaled, columns, tau, beta, residuals)
+    score = sample.mass * (np.sqrt(tau * (1 - tau)) if sample.groups is None else score)
     scores = ((e, rows, block * score[rows]) for e, rows, block in scaled.blocks(columns))
-    return _sandwich(scaled, len(columns), bread, scores)
+    return _sandwich(scaled, len(columns), inverse, scores)
 
 
 def penalised_covariance(scaled: Scaled, spec: Spec, columns: Ints, beta: Floats) -> Floats:
@@ -105,4 +111,4 @@ def penalised_covariance(scaled: Scaled, spec: Spec, columns: Ints, beta: Floats
             centred = x * score[rows] + 2 * spec.gamma * penalty - mean[:, None]
             yield e, rows, centred * sample.mass[rows]
 
-    return _sandwich(scaled, k, bread, influences())
+    return _sandwich(scaled, k, _invert(bread), influences())

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtrc
 
 from iqreg._typing import Floats
 from iqreg.core.kernels import check_loss
@@ -14,12 +15,24 @@ from iqreg.inference.invariance import Statistic, statistic
 from iqreg.search.terms import Terms, TermSet
 
 
+def same_mean_pvalue(sample: Sample, values: Floats) -> float:
+    """The p-value of a one-way analysis of variance over the environments."""
+    means = sample.env_sums(sample.weights * values)
+    variance = np.mean((values - np.repeat(means, sample.sizes)) ** 2) + 1e-12
+    sizes = 1 / sample.env_sums(sample.weights**2)
+    between = sizes @ (means - np.average(means, weights=sizes)) ** 2
+    return float(chdtrc(max(sample.n_env - 1, 1), between / variance))
+
+
 class Evidence:
     """What the data say about a set of terms, whichever estimator proposed it."""
 
     def __init__(self, sample: Sample, terms: Terms, tau: float) -> None:
         self.sample, self.terms, self.tau = sample, terms, tau
+        self._start: Floats | None = None
         self._fits: dict[TermSet, PooledFit] = {}
+        self._losses: dict[TermSet, float] = {}
+        self._spreads: dict[TermSet, float] = {}
         self._tests: dict[TermSet, Statistic] = {}
         self._strengths: dict[TermSet, dict[int, tuple[float, int]]] = {}
 
@@ -27,11 +40,18 @@ class Evidence:
     def scaled(self) -> Scaled:
         return standardised(self.sample, self.terms.boundable)
 
+    def at(self, tau: float) -> "Evidence":
+        """The evidence at another quantile, started from the latest fit at this one."""
+        other = Evidence(self.sample, self.terms, tau)
+        other.scaled = self.scaled
+        other._start = next(reversed(self._fits.values())).beta if self._fits else None
+        return other
+
     def fit(self, terms: TermSet) -> PooledFit:
         """The pooled fit. Only the latest few are kept, as each holds its residuals."""
         fit = self._fits.pop(terms, None)
         if fit is None:
-            fit = fit_pooled(self.scaled, self.tau, self.terms.support(terms))
+            fit = fit_pooled(self.scaled, self.tau, self.terms.support(terms), self._start)
         self._fits[terms] = fit
         if len(self._fits) > max(2, 1_000_000 // len(self.sample.y)):
             del self._fits[next(iter(self._fits))]
@@ -39,8 +59,10 @@ class Evidence:
 
     def loss(self, terms: TermSet) -> float:
         """The pooled fit's mean check loss, in the units of y."""
-        losses: Floats = check_loss(self.fit(terms).residuals, self.tau)
-        return float(np.sum(self.sample.mass * losses)) * self.scaled.y_scale
+        if terms not in self._losses:
+            losses = check_loss(self.fit(terms).residuals, self.tau)
+            self._losses[terms] = float(np.sum(self.sample.mass * losses)) * self.scaled.y_scale
+        return self._losses[terms]
 
     def test(self, terms: TermSet) -> Statistic:
         if terms not in self._tests:
@@ -52,6 +74,15 @@ class Evidence:
         """The invariance test's p-value; 1 if the set leaves nothing to test."""
         test = self.test(terms)
         return test.pvalue if test.df else 1.0
+
+    def spread(self, terms: TermSet) -> float:
+        """The p-value of a Brown-Forsythe test that the residuals spread alike everywhere."""
+        if terms not in self._spreads:
+            sample, fit = self.sample, self.fit(terms)
+            centres = [np.median(fit.residuals[sample.rows(e)]) for e in range(sample.n_env)]
+            distance = np.abs(fit.residuals - np.repeat(centres, sample.sizes)) / fit.scale
+            self._spreads[terms] = same_mean_pvalue(sample, np.minimum(distance, 3))
+        return self._spreads[terms]
 
     def strengths(self, terms: TermSet) -> dict[int, tuple[float, int]]:
         """The Wald statistic of each term in the pooled fit, and its degrees of freedom."""

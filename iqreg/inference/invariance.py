@@ -6,14 +6,14 @@ stacks the environments' moments in g, with V their covariance. Under invariance
 chi-squared with rank(V) less the number of coefficients as its degrees of freedom.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.kernels import smoothed_loss
-from iqreg.core.linalg import DEPENDENT, cholesky, forward
+from iqreg.core.linalg import DEPENDENT, cholesky, forward, inverse_root
 from iqreg.core.newton import minimise
 from iqreg.core.objective import Work, evaluate, prepare
 from iqreg.core.passes import Spec
@@ -21,8 +21,8 @@ from iqreg.core.pooled import PooledFit
 from iqreg.core.scaling import Scaled
 from iqreg.inference.covariance import cluster_sums
 
-# For a Gaussian kernel, smoothing takes h f(0) / sqrt(pi) off the variance of the score.
-_SMOOTHING = 1 / np.sqrt(np.pi)
+_LEVERAGE = 2.0  # rows beyond this many times the average leverage are weighted down
+_HEAVY = 0.1  # ... if that takes away more than this share of the leverage
 
 
 @dataclass(frozen=True)
@@ -38,34 +38,53 @@ class Statistic:
         return float(chdtrc(self.df, self.value)) if self.df > 0 else np.nan
 
 
-def _independent_covariance(scaled: Scaled, instruments: Ints, tau: float, fit: PooledFit) -> Floats:
+def _tamed(scaled: Scaled, columns: Ints) -> Scaled:
+    """The sample with rows of extreme leverage weighted down, if there are any.
+
+    A few such rows would dominate V_e and leave the test blind to all the others. The
+    weights depend on the tested columns alone, so the moments stay valid, and they are
+    those of Huber's scatter estimate, so no recoding of the columns changes them.
+    """
+    data, k = scaled.data, len(columns)
+    scatter = data.gram[:, columns[:, None], columns]
+    shrink = np.ones(len(data.y))
+    for round_ in range(8):
+        roots = np.array([inverse_root(matrix) for matrix in scatter])
+        scatter, excess = np.zeros_like(scatter), np.zeros(len(scatter))
+        for e, rows, block in scaled.blocks(columns):
+            leverage = np.sum((roots[e] @ block) ** 2, axis=0) / (_LEVERAGE * (k + 2))
+            shrink[rows] = 1 / np.sqrt(np.maximum(leverage, 1))
+            excess[e] += data.w[rows] @ np.maximum(leverage - 1, 0) * _LEVERAGE
+            scatter[e] += (block * (data.w[rows] / np.maximum(leverage, 1))) @ block.T
+        if round_ == 0 and excess.max() < _HEAVY:
+            return scaled
+    return replace(scaled, data=data._replace(w=data.w * shrink))
+
+
+def _independent_covariance(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Floats:
     """V_e for independent rows, where the null hypothesis fixes the score's variance.
 
-    Squared scores would estimate it too, but badly in a tail or for a rare category.
+    It is tau (1 - tau) - E[Kbar (1 - Kbar)]. Squared scores would estimate it too, but
+    badly in a tail or for a rare category.
     """
-    sample, data = scaled.sample, scaled.data
-    q = len(instruments)
-    if sample.uniform:
-        moments = data.gram[:, instruments[:, None], instruments] / sample.sizes[:, None, None]
-    else:
-        moments = np.zeros((sample.n_env, q, q))
-        for e, rows, block in scaled.blocks(instruments):
-            block *= data.w[rows]
-            moments[e] += block @ block.T
-    near = np.exp(-0.5 * np.minimum(np.abs(fit.residuals) / fit.h, 30) ** 2)
-    mass = sample.env_sums(data.w * near) / np.sqrt(2 * np.pi)
-    variance = np.maximum(tau * (1 - tau) - _SMOOTHING * mass, 0.5 * tau * (1 - tau))
-    return moments * variance[:, None, None]
+    sample, k = scaled.sample, len(columns)
+    moments = np.zeros((sample.n_env, k, k))
+    for e, rows, block in scaled.blocks(columns):
+        block *= scaled.data.w[rows]
+        moments[e] += block @ block.T
+    below = smoothed_loss(fit.residuals, tau, fit.h)[1] + tau
+    variance = tau * (1 - tau) - sample.env_sums(sample.weights * below * (1 - below))
+    return moments * np.maximum(variance, 0.25 * tau * (1 - tau))[:, None, None]
 
 
 def _cluster_scores(
-    scaled: Scaled, instruments: Ints, tau: float, fit: PooledFit, groups: Ints
+    scaled: Scaled, columns: Ints, tau: float, fit: PooledFit, groups: Ints
 ) -> list[tuple[Ints, Floats]]:
     """Per environment: its clusters, and their parts of its moments."""
     score = smoothed_loss(fit.residuals, tau, fit.h)[1] * scaled.data.w
     present = [np.unique(groups[scaled.sample.rows(e)]) for e in range(scaled.sample.n_env)]
-    totals = [np.zeros((len(codes), len(instruments))) for codes in present]
-    for e, rows, block in scaled.blocks(instruments):
+    totals = [np.zeros((len(codes), len(columns))) for codes in present]
+    for e, rows, block in scaled.blocks(columns):
         local = np.searchsorted(present[e], groups[rows])
         totals[e] += cluster_sums(local, (block * score[rows]).T, len(present[e]))
     return list(zip(present, totals, strict=True))
@@ -96,21 +115,21 @@ def _joint(
 
 def statistic(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Statistic:
     """Test a set of columns, starting from its pooled ``fit`` with a Gaussian kernel."""
+    scaled = _tamed(scaled, columns)
     sample, data = scaled.sample, scaled.data
-    instruments = scaled.instruments_of(columns)
     clusters = None
     if sample.groups is None:
-        covariance = _independent_covariance(scaled, instruments, tau, fit)
+        covariance = _independent_covariance(scaled, columns, tau, fit)
     else:
-        clusters = _cluster_scores(scaled, instruments, tau, fit, sample.groups)
+        clusters = _cluster_scores(scaled, columns, tau, fit, sample.groups)
         covariance = np.array([totals.T @ totals for _, totals in clusters])
     # T is the whitened penalty with V_e in place of the second moments, and no loss.
     spec = Spec(tau, fit.h, 0, 0.0, 1.0, True)
     whitening = np.zeros_like(data.gram)
-    whitening[:, instruments[:, None], instruments] = covariance
+    whitening[:, columns[:, None], columns] = covariance
     data = data._replace(whitening=whitening, omega=np.ones(sample.n_env))
-    beta = minimise(data, spec, columns, instruments, fit.beta).beta
-    work = prepare(data, spec, columns, instruments)
+    beta = minimise(data, spec, columns, columns, fit.beta).beta
+    work = prepare(data, spec, columns, columns)
     value = evaluate(data, spec, work, beta[scaled.positions(columns)])
     shares = np.sum(work.whitened[:, -1] ** 2, axis=1)
     df = int(np.count_nonzero(work.roots.diagonal(axis1=1, axis2=2))) - len(work.gradient)

@@ -208,7 +208,8 @@ class Problem:
         pooled = self.pooled(terms, start)
         if found.value - pooled.value > _DOUBT * (ceiling - pooled.value):
             return found
-        for beta in (pooled.beta, self._zeros):
+        # Zero is a sensible start only in the data's own units, where KS-IQR works.
+        for beta in (pooled.beta,) if self.spec.whiten else (pooled.beta, self._zeros):
             if beta is not start and (other := run(beta)).value < found.value - 1e-12:
                 found = other
                 if found.value < floor:

@@ -1,0 +1,1 @@
+"""From a formula and a table to checked arrays. The only place with patsy."""

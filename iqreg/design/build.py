@@ -1,0 +1,252 @@
+"""The one path from a user's input to a `Design`, for formulas and for arrays."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from iqreg._typing import Bools, Ints
+from iqreg._validation import choice, flag, listing
+from iqreg.design import environments, formula, table
+from iqreg.design.design import Design
+from iqreg.design.encoding import Encoding, Term, code_values, lay_out, learn_levels, numbers
+from iqreg.design.factors import Factor, Source, Value
+from iqreg.design.limits import check_design_size, check_environment_count
+from iqreg.design.rank import check_rank
+from iqreg.exceptions import DataWarning, warn
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The arguments that the formula and array constructors share."""
+
+    env: Any
+    keep: Any = None
+    env_intercepts: bool = False
+    env_weights: Any = "size"
+    weights: Any = None
+    groups: Any = None
+    missing: str = "drop"
+
+    def columns(self, frame: pd.DataFrame) -> list[Hashable]:
+        arguments = (self.env, self.weights, self.groups)
+        return [name for item in arguments for name in environments.named_columns(frame, item)]
+
+
+def from_formula(text: str, data: Any, roles: Roles, namespace: Mapping[str, Any]) -> Design:
+    frame = table.as_frame(data)
+    source = Source(frame, namespace)
+    dotted: list[Hashable] = []
+
+    def others(response: str) -> list[Hashable]:
+        taken = {*roles.columns(frame), *source.factor(response).columns}
+        # A column of the table passed as data["site"] has that role just the same.
+        arguments = (roles.env, roles.weights, roles.groups)
+        taken |= {item.name for item in arguments if isinstance(item, pd.Series)}
+        dotted.extend(name for name in frame.columns if name not in taken)
+        return dotted
+
+    response, terms = formula.parse(text, others)
+    if not terms:
+        raise ValueError(f"The formula {text!r} has no terms and no intercept; add a predictor.")
+    if (response,) in terms:
+        raise ValueError(f"The response {response} is also a predictor; leave it out on the right.")
+    factors = {code: source.factor(code) for term in terms for code in term}
+    _check_counters(source, [f for f in factors.values() if f.bare and f.columns[0] in dotted])
+
+    def encode(values: Mapping[str, Value], rows: Ints) -> Encoding:
+        for code, factor in factors.items():
+            held = [frame[name].dtype for name in factor.columns if name in frame.columns]
+            learn_levels(factor, values[code], rows, all(map(types.is_integer_dtype, held)))
+            factor.row_wise = source.is_row_wise(factor, values[code])
+        return lay_out(terms, factors, values, len(rows))
+
+    return _build(source, source.factor(response), factors, encode, roles, text)
+
+
+def _check_counters(source: Source, factors: list[Factor]) -> None:
+    for factor in factors:
+        values = source[factor.columns[0]]
+        if values.dtype == np.int64 and len(values) > 20:
+            if values.max() - values.min() == len(values) - 1 and values.is_unique:
+                warn(
+                    f"Column {factor.columns[0]!r} numbers the rows, yet the dot makes it a "
+                    f"predictor. If it is an identifier, write y ~ . - {factor.code}.",
+                    DataWarning,
+                )
+
+
+def _exog_frame(exog: Any) -> tuple[pd.DataFrame, bool]:
+    """exog as a table, and whether its columns came with names."""
+    if isinstance(exog, pd.Series):
+        return exog.to_frame(exog.name or "x1").rename(columns=str), True
+    if isinstance(exog, pd.DataFrame | Mapping) or hasattr(exog, "to_pandas"):
+        return table.as_frame(exog, "exog").rename(columns=str), True
+    array = np.asanyarray(exog)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(f"exog must be an array of rows by columns; got shape {array.shape}.")
+    array = array.reshape(len(array), -1)
+    names = [f"x{j + 1}" for j in range(array.shape[1])]
+    return pd.DataFrame(array, columns=names, copy=False), False
+
+
+def from_arrays(endog: Any, exog: Any, roles: Roles) -> Design:
+    frame, named = _exog_frame(exog)
+    if not named and isinstance(endog, pd.Series) and len(endog) == len(frame):
+        frame.index = endog.index
+    if roles.columns(frame):
+        raise ValueError(
+            "With arrays, env, weights and groups must hold one value per row. To name columns "
+            "of a table, use from_formula."
+        )
+    source = Source(frame, {})
+    y = table.per_row(endog, frame.index, "endog")
+    response = Factor("y" if y.name == "endog" else str(y.name), [None], bare=True)
+    source.values[None] = y
+    if response.code in frame.columns and source[response.code].equals(y):
+        raise ValueError(f"The response {response.code!r} is also a column of exog; drop it there.")
+    factors = {name: Factor(name, [name], bare=True) for name in frame.columns}
+
+    def encode(values: Mapping[str, Value], rows: Ints) -> Encoding:
+        check_design_size(len(rows), dict.fromkeys(factors, 1))
+        intercept, constant = -1, 1.0
+        for j, name in enumerate(factors):
+            column = numbers(values[name], rows, "The predictor", name)
+            first = column[rows[0]]
+            if first != 0 and first == column[rows[-1]] and (column[rows] == first).all():
+                intercept, constant = j, float(first)
+                break
+        codes, names = list(factors), list(factors)
+        if not named and intercept >= 0:  # statsmodels' names: const, x1, x2, ...
+            names.insert(intercept, "const")
+            names.pop()
+        used = [j for j in range(len(codes)) if j != intercept]
+        terms = [Term(names[j], (codes[j],), (j,), [[(codes[j], None)]]) for j in used]
+        kept = {codes[j]: Factor(names[j], [names[j]], bare=True) for j in used}
+        return Encoding(names, terms, kept, intercept, constant)
+
+    return _build(source, response, factors, encode, roles, None)
+
+
+def _complete_rows(gaps: Mapping[str, Bools], missing: str) -> Bools:
+    """One mask for every part of the model."""
+    counts = {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()}
+    complete: Bools = np.ones(len(next(iter(gaps.values()))), bool)
+    for name in counts:
+        complete &= ~gaps[name]
+    worst = sorted(counts, key=lambda name: -counts[name])[:5]
+    where = ", ".join(f"{name!r} ({counts[name]:,} rows)" for name in worst)
+    if counts and missing == "raise":
+        raise ValueError(f"Values are missing in {where}. Fill them in, or pass missing='drop'.")
+    if not complete.any():
+        cause = f"values are missing in {where}" if counts else "the table is empty"
+        raise ValueError(f"No row is usable: {cause}. Leave out or repair the empty columns.")
+    return complete
+
+
+def _build(
+    source: Source,
+    response: Factor,
+    factors: Mapping[str, Factor],
+    encode: Callable[[Mapping[str, Value], Ints], Encoding],
+    roles: Roles,
+    text: str | None,
+) -> Design:
+    frame = source.frame
+    missing = choice("missing", roles.missing, ("drop", "raise"))
+    levels = flag("env_intercepts", roles.env_intercepts)
+    if roles.env is None:
+        raise ValueError("env is required: a column, a list of columns, or one label per row.")
+    extras = {
+        name: environments.read_labels(frame, argument, name)
+        for name in ("env", "weights", "groups")
+        if (argument := getattr(roles, name)) is not None
+    }
+    usable = np.ones(len(frame), bool)
+    values = {code: source.evaluate(factor, usable, learn=True) for code, factor in factors.items()}
+    outcome = source.evaluate(response, usable, learn=True)
+    gaps = {str(column.name): column.isna().to_numpy() for column in extras.values()}
+    gaps |= {code: value.missing for code, value in values.items()}
+    gaps[response.code] = outcome.missing | gaps.get(response.code, False)
+    usable = _complete_rows(gaps, missing)
+    n_complete = int(usable.sum())
+    if n_complete < len(frame) / 2:
+        worst = max(gaps, key=lambda name: gaps[name].sum())
+        warn(
+            f"Only {n_complete:,} of {len(frame):,} rows are complete. {worst!r} is missing most "
+            f"often, in {gaps[worst].sum():,} rows; consider leaving it out.",
+            DataWarning,
+        )
+    weights = None
+    if "weights" in extras:
+        name = str(extras["weights"].name)
+        weights = numbers(Value(extras["weights"], usable), np.flatnonzero(usable), "weights", name)
+        if (weights[usable] < 0).any() or not weights[usable].any():
+            raise ValueError(f"weights {name!r} must be 0 or positive, and not all 0.")
+        usable &= weights > 0
+    if not usable.all():  # transforms must learn from the rows that stay
+        for code, factor in factors.items():
+            if factor.states:
+                values[code] = source.evaluate(factor, usable, learn=True)
+        if response.states:
+            outcome = source.evaluate(response, usable, learn=True)
+
+    rows = np.flatnonzero(usable)
+    y = _response(outcome, rows, response.code)
+    env_name = str(extras["env"].name)
+    labels, codes = environments.code_environments(extras["env"], rows)
+    encoding = encode(values, rows)
+    check_environment_count(f"env {env_name!r}", len(labels), len(encoding.names), levels)
+    if levels and encoding.intercept < 0:
+        raise ValueError("env_intercepts=True needs an intercept in the formula, or a constant in exog.")
+    keep = tuple(sorted(encoding.find(roles.keep, "keep")))
+    order = np.argsort(codes.astype(np.min_scalar_type(len(labels))), kind="stable")
+    sizes = np.bincount(codes)
+    starts, rows = np.concatenate([[0], np.cumsum(sizes)]), rows[order]
+    coded = {code: code_values(f, values[code], rows) for code, f in encoding.factors.items()}
+    x = encoding.matrix(coded, rows, range(len(encoding.terms)))
+    check_rank(x, encoding.names, encoding.intercept, starts if levels else None)
+    environments.check_sizes(env_name, labels, sizes, len(x))
+    totals = sizes.astype(float) if weights is None else np.add.reduceat(weights[rows], starts[:-1])
+    return Design(
+        x=x,
+        y=y[rows],
+        weights=None if weights is None else weights[rows],
+        groups=_cluster_codes(extras["groups"], rows) if "groups" in extras else None,
+        starts=starts,
+        order=order,
+        index=frame.index if usable.all() else frame.index[usable],
+        response=response.code,
+        formula=text,
+        encoding=encoding,
+        keep=keep,
+        env_name=env_name,
+        env_columns=environments.named_columns(frame, roles.env),
+        env_labels=labels,
+        env_weights=environments.environment_weights(roles.env_weights, labels, totals),
+        env_intercepts=levels,
+        n_missing=len(frame) - n_complete,
+        n_weightless=n_complete - len(rows),
+    )
+
+
+def _response(value: Value, rows: Ints, name: str) -> Any:
+    if value.declared is not None or (value.data.ndim == 2 and value.data.shape[1] > 1):
+        raise ValueError(f"The response {name!r} must be one numeric column, not a category or basis.")
+    y = numbers(value, rows, "The response", name).reshape(-1)
+    if np.ptp(y[rows]) == 0:
+        raise ValueError(f"The response {name!r} is constant in the rows used; nothing can explain it.")
+    return y
+
+
+def _cluster_codes(labels: pd.Series, rows: Ints) -> Ints:
+    codes, distinct = pd.factorize(labels.iloc[rows])
+    if len(distinct) < 2:
+        raise ValueError(
+            f"groups {labels.name!r} has the single cluster {listing(distinct)}. Cluster-robust "
+            "errors need many clusters; name another column or leave groups out."
+        )
+    return np.asarray(codes, np.int64)

@@ -1,0 +1,232 @@
+"""How factors become design columns, kept as plain data for reuse on new rows."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from iqreg._typing import Floats, Ints
+from iqreg._validation import listing, suggestion
+from iqreg.design import namespace
+from iqreg.design.factors import Factor, Source, Value
+from iqreg.design.formula import quote, term_key
+from iqreg.design.limits import check_design_size
+from iqreg.design.screening import check_category, check_labels, require_numbers
+from iqreg.exceptions import DataWarning, warn
+
+# The columns of a block are all products of one column per factor. A categorical factor
+# comes with its contrast matrix.
+Block = list[tuple[str, Floats | None]]
+# Per factor: its level codes, or its numbers.
+Coded = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Term:
+    name: str
+    factors: tuple[str, ...]
+    columns: tuple[int, ...]
+    blocks: list[Block]
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """The design's columns. ``terms`` is in formula order and leaves out the intercept."""
+
+    names: list[str]
+    terms: list[Term]
+    factors: dict[str, Factor]
+    intercept: int  # its column, or -1
+    constant: float = 1.0
+
+    def find(self, names: Any, argument: str) -> frozenset[int]:
+        """The positions of the named terms. The intercept may be named, to no effect."""
+        if isinstance(names, str) or not isinstance(names, Iterable):
+            names = [] if names is None else [names]
+        exact = {term.name: t for t, term in enumerate(self.terms)}
+        found = set()
+        for name in names:
+            if self.intercept >= 0 and name == self.names[self.intercept]:
+                continue
+            spellings = [str(name), quote(name), f"C({name})"]
+            t = next((exact[text] for text in spellings if text in exact), None)
+            if t is None:
+                keys = {term_key(known): t for known, t in exact.items()}
+                t = next((keys[key] for s in spellings if (key := term_key(s)) in keys), None)
+            if t is None:
+                raise ValueError(
+                    f"{argument} names {name!r}, which is not a term of the model."
+                    f"{suggestion(name, exact)} The terms are {listing(exact, 12)}."
+                )
+            found.add(t)
+        return frozenset(found)
+
+    def matrix(self, coded: Coded, rows: Ints, terms: Iterable[int]) -> Floats:
+        """The (columns, rows) design; the columns of other terms are 0."""
+        x = np.zeros((len(self.names), len(rows)))
+        if self.intercept >= 0:
+            x[self.intercept] = self.constant
+        for term in (self.terms[t] for t in terms):
+            targets = iter(term.columns)
+            for block in term.blocks:
+                parts = [(coded[code][rows], contrast) for code, contrast in block]
+                widths = [self.factors[c].width if m is None else m.shape[1] for c, m in block]
+                for indices in product(*map(range, reversed(widths))):  # patsy's order
+                    out = x[next(targets)]
+                    out[:] = 1.0
+                    for (values, contrast), i in zip(parts, reversed(indices), strict=True):
+                        if contrast is not None:
+                            out *= contrast[values, i]
+                        else:
+                            out *= values if values.ndim == 1 else values[:, i]
+        return x
+
+    def encode(self, source: Source, terms: Sequence[int]) -> Floats:
+        """The design for new rows, reading only what ``terms`` need; NaN in incomplete rows."""
+        n = len(source.frame)
+        complete, values = np.ones(n, bool), {}
+        for code in dict.fromkeys(code for t in terms for code in self.terms[t].factors):
+            factor = self.factors[code]
+            values[code] = source.evaluate(factor, np.ones(n, bool), learn=False)
+            complete &= ~values[code].missing
+            if not factor.row_wise:
+                warn(
+                    f"{code} depends on the other rows of the table, so it is computed afresh "
+                    "from the new rows. To reuse the training values, fit with center() or "
+                    "standardize(), or add the column to the table beforehand.",
+                    DataWarning,
+                )
+        x = np.full((len(self.names), n), np.nan)
+        if complete.any():
+            rows = np.flatnonzero(complete)
+            coded = {code: code_values(self.factors[code], v, rows) for code, v in values.items()}
+            x[:, rows] = self.matrix(coded, rows, terms)
+        return x
+
+    def to_state(self) -> dict[str, Any]:
+        factors = []
+        for factor in self.factors.values():
+            names = {name: namespace.to_state(value) for name, value in factor.names.items()}
+            unsaved = [*factor.unsaved, *(name for name in names if names[name] is None)]
+            saved = {name: state for name, state in names.items() if state is not None}
+            factors.append({**vars(factor), "names": saved, "unsaved": unsaved})
+        return {**vars(self), "terms": [vars(term) for term in self.terms], "factors": factors}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Encoding":
+        factors = {}
+        for saved in state["factors"]:
+            names = {name: namespace.from_state(value) for name, value in saved["names"].items()}
+            factors[saved["code"]] = Factor(**{**saved, "names": names})
+        terms = [Term(**term) for term in state["terms"]]
+        return cls(**{**state, "terms": terms, "factors": factors})
+
+
+def sorted_labels(values: pd.Series) -> list[Any]:
+    """The labels that occur, in a categorical's own order or else sorted."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return list(values.cat.remove_unused_categories().cat.categories)
+    labels = pd.Series(values.unique()).tolist()
+    try:
+        return sorted(labels)
+    except TypeError:
+        return sorted(labels, key=lambda label: (type(label).__name__, str(label)))
+
+
+def codes_of(values: pd.Series, labels: Sequence[Any]) -> Ints:
+    """Each value's position among the labels; -1 if it is missing or not among them."""
+    codes, distinct = pd.factorize(values)
+    position = {label: i for i, label in enumerate(labels)}
+    return np.array([*(position.get(label, -1) for label in distinct), -1])[codes]
+
+
+def learn_levels(factor: Factor, value: Value, rows: Ints, whole: bool) -> None:
+    """Record a factor's levels, or its width. ``whole`` says that its source held integers."""
+    if not value.categorical:
+        factor.width = 1 if value.data.ndim == 1 else value.data.shape[1]
+        return
+    used = value.data.iloc[rows]
+    levels = sorted_labels(used)
+    if value.declared is None:
+        check_category(factor.code, used, len(levels))
+    elif value.declared.levels is not None:
+        levels = [level for level in value.declared.levels if level in set(levels)]
+    if whole and all(isinstance(level, float) and level.is_integer() for level in levels):
+        levels = [int(level) for level in levels]  # only missing values had made them floats
+    check_labels(factor.code, levels)
+    if len(levels) < 2:
+        raise ValueError(
+            f"{factor.code} is constant: its only level in the rows used is {listing(levels)}. "
+            "Leave it out of the formula."
+        )
+    factor.levels = levels
+
+
+def code_values(factor: Factor, value: Value, rows: Ints) -> Any:
+    """A factor's level codes or numbers, checked on the ``rows`` that will be used."""
+    if factor.levels is not None:
+        codes = codes_of(value.data, factor.levels)
+        if len(unseen := rows[codes[rows] < 0]):
+            labels = sorted_labels(value.data.iloc[unseen])
+            raise ValueError(
+                f"{factor.code} has the level {listing(labels)}, which the model does not know."
+                f"{suggestion(labels[0], factor.levels)} Its levels are {listing(factor.levels)}; "
+                "recode those rows or leave them out."
+            )
+        return codes
+    return numbers(value, rows, "The predictor", factor.code)
+
+
+def numbers(value: Value, rows: Ints, role: str, name: str) -> Floats:
+    if isinstance(value.data, pd.Series):
+        require_numbers(role, name, value.data)
+    array = np.asarray(value.data, np.float64)
+    if np.isinf(array).any() and (n := int(np.isinf(array[rows]).sum())):
+        raise ValueError(
+            f"{role} {name!r} is infinite in {n} rows, as a logarithm of 0 or a division by 0 "
+            "would make it. Recode those rows, or set them to NaN to leave them out."
+        )
+    return array
+
+
+def lay_out(
+    terms: Sequence[tuple[str, ...]],
+    factors: dict[str, Factor],
+    values: Mapping[str, Value],
+    n_rows: int,
+) -> Encoding:
+    """Let patsy choose the contrasts, order and names, from stand-ins for the data."""
+    sizes = {code: len(f.levels) - 1 if f.levels else f.width for code, f in factors.items()}
+    widths = {":".join(term): prod(sizes[code] for code in term) for term in terms}
+    check_design_size(n_rows, widths)
+    stand_ins = {}
+    for code, factor in factors.items():
+        declared = values[code].declared
+        if factor.levels is None:
+            stand_ins[code] = np.zeros((1, factor.width))
+        else:
+            contrast = declared.contrast if declared else None
+            stand_ins[code] = patsy.builtins.C(np.zeros(1), contrast, factor.levels)
+    lookups = {code: patsy.LookupFactor(code) for code in factors}
+    described = [patsy.Term([lookups[code] for code in term]) for term in terms]
+    try:
+        (info,) = patsy.design_matrix_builders([described], lambda: iter([stand_ins]), 0)
+    except (patsy.PatsyError, ValueError) as error:
+        raise ValueError(f"The formula's contrasts do not fit its levels: {error}") from error
+    laid, intercept = [], -1
+    for codes, term in zip(terms, described, strict=True):
+        columns = tuple(range(len(info.column_names))[info.term_slices[term]])
+        if not codes:
+            intercept = columns[0]
+            continue
+        blocks: list[Block] = [
+            [(f.name(), getattr(part.contrast_matrices.get(f), "matrix", None)) for f in part.factors]
+            for part in info.term_codings[term]
+        ]
+        laid.append(Term(":".join(codes), codes, columns, blocks))
+    return Encoding(list(info.column_names), laid, factors, intercept)

@@ -1,0 +1,115 @@
+"""Environment labels and weights."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from iqreg._typing import Floats, Ints
+from iqreg._validation import listing, positive, suggestion
+from iqreg.design import table
+from iqreg.design.encoding import codes_of, sorted_labels
+from iqreg.design.screening import check_labels, fold
+from iqreg.exceptions import DataWarning, warn
+
+
+def named_columns(frame: pd.DataFrame, argument: Any) -> list[Hashable]:
+    """The columns that an argument names; none if it holds the values themselves."""
+    if isinstance(argument, str | int):
+        return [argument]
+    if isinstance(argument, list | tuple) and all(isinstance(item, str) for item in argument):
+        if len(argument) != len(frame) or len(set(argument) & set(frame.columns)) == len(argument):
+            return list(argument) if len(argument) <= frame.shape[1] else []
+    return []
+
+
+def read_labels(frame: pd.DataFrame, argument: Any, name: str) -> pd.Series:
+    """One label per row from a column, several columns (as tuples) or an array."""
+    if names := named_columns(frame, argument):
+        parts = [table.column(frame, column) for column in names]
+    elif getattr(argument, "ndim", 1) == 2:
+        given = pd.DataFrame(argument)
+        own = isinstance(argument, pd.DataFrame)
+        parts = [
+            table.per_row(values if own else values.to_numpy(), frame.index, name)
+            for _, values in given.items()
+        ]
+    else:
+        parts = [table.per_row(argument, frame.index, name)]
+    if len(parts) == 1:
+        return parts[0]
+    tuples = pd.Series(list(zip(*parts, strict=True)), name=", ".join(str(p.name) for p in parts))
+    return tuples.mask(np.any([part.isna() for part in parts], axis=0))
+
+
+def code_environments(labels: pd.Series, rows: Ints) -> tuple[list[Any], Ints]:
+    """The environments that have usable rows, and each such row's position among them."""
+    used, name = labels.iloc[rows], str(labels.name)
+    distinct = used.nunique()
+    fractional = used.dtype == np.float64 and bool((used % 1 != 0).any())
+    if distinct > max(2, len(used) / (10 if fractional and distinct > 20 else 2)):
+        raise ValueError(
+            f"env {name!r} has {distinct:,} different values in {len(used):,} rows, so it looks "
+            "continuous or like an identifier. Environments are a few large groups: bin it, for "
+            "example with pd.qcut, or name another column."
+        )
+    kept = sorted_labels(used)
+    if len(rows) < len(labels):
+        if emptied := [k for k in sorted_labels(labels.dropna()) if k not in set(kept)]:
+            warn(
+                f"Environment {listing(emptied)} of {name!r} has no usable row, so the fit uses "
+                f"the other {len(kept)}. Check its missing values and weights.",
+                DataWarning,
+            )
+    if len(kept) < 2:
+        raise ValueError(
+            f"env {name!r} has only one environment in the rows used, {listing(kept)}. Invariance "
+            "compares at least two environments; for one, use statsmodels' QuantReg."
+        )
+    check_labels(name, kept)
+    return kept, codes_of(used, kept)
+
+
+def check_sizes(name: str, labels: Sequence[Any], sizes: Ints, n_columns: int) -> None:
+    if small := [label for label, n in zip(labels, sizes, strict=True) if n <= n_columns]:
+        warn(
+            f"Environment {listing(small)} of {name!r} has no more rows than the design has columns "
+            f"({n_columns}), so it says little about invariance and the test is unreliable. "
+            "Merge it with another or leave it out.",
+            DataWarning,
+        )
+
+
+def environment_weights(choice: Any, labels: Sequence[Any], totals: Floats) -> Floats:
+    """Weights that sum to 1; ``totals`` is each environment's total row weight."""
+    if isinstance(choice, str) and choice in ("size", "equal"):
+        weights = totals if choice == "size" else np.ones(len(labels))
+    elif isinstance(choice, Mapping | pd.Series):
+        given = dict(choice.items())
+        if absent := [label for label in labels if label not in given]:
+            raise ValueError(
+                f"env_weights has no weight for environment {listing(absent)}."
+                f"{suggestion(absent[0], given)} It needs one for each of {listing(labels)}."
+            )
+        weights = np.array([positive(f"env_weights[{k!r}]", given[k]) for k in labels])
+    else:
+        raise ValueError(
+            f"env_weights must be 'size', 'equal' or a mapping from label to weight; got {choice!r}."
+        )
+    return weights / weights.sum()
+
+
+def match_environments(values: pd.Series, labels: Sequence[Any]) -> Ints:
+    """Positions of new rows' environments among the fitted ones; -1 for any other."""
+    codes = codes_of(values, labels)
+    known = {fold(label): label for label in labels}
+    for label in values[codes < 0].dropna().unique():
+        if fold(label) in known:
+            warn(
+                f"Environment {label!r} is treated as new, although the model was fitted on "
+                f"{known[fold(label)]!r}. If they are the same, spell them alike.",
+                DataWarning,
+            )
+            break
+    return codes

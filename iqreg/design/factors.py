@@ -1,0 +1,232 @@
+"""Evaluating the factors of a formula, on training rows and on new ones."""
+
+import ast
+import builtins
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+from pandas.api import types
+
+from iqreg._typing import Bools
+from iqreg.design import table
+from iqreg.design.namespace import Imported, capture
+from iqreg.design.screening import misread
+from iqreg.design.transforms import Declared, Memory, State
+
+_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+# A factor that uses one of these has its own plan for missing values.
+_HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+
+
+@dataclass
+class Factor:
+    """One piece of Python in a formula, and all that it learned from the training rows."""
+
+    code: str
+    columns: list[Hashable]  # what it reads from the table
+    bare: bool = False  # it is just that column
+    names: dict[str, Any] = field(default_factory=dict)  # what it reads from the caller
+    unsaved: list[str] = field(default_factory=list)  # names whose values a file cannot hold
+    states: list[State] = field(default_factory=list)
+    levels: list[Any] | None = None  # None if it is numeric
+    width: int = 1
+    row_wise: bool = True
+
+
+@dataclass(frozen=True)
+class Value:
+    """A factor's value on every row."""
+
+    data: Any  # a Series, or a two-dimensional array
+    missing: Bools
+    declared: Declared | None = None
+
+    @property
+    def categorical(self) -> bool:
+        numeric = types.is_numeric_dtype(self.data.dtype) and self.data.dtype != bool
+        return self.declared is not None or not numeric
+
+
+def _quoted(node: ast.AST) -> Hashable | None:
+    """The name in Q("name")."""
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
+            return name
+    return None
+
+
+def _tree(code: str) -> ast.Expression:
+    try:
+        return ast.parse(code, mode="eval")
+    except SyntaxError as error:
+        raise ValueError(
+            f"{code!r} in the formula is not valid Python. If it is a column, write Q({code!r})."
+        ) from error
+
+
+class Source:
+    """A table, and the caller's namespace for whatever the table lacks."""
+
+    def __init__(self, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> None:
+        self.frame, self.namespace = frame, namespace
+        self.values: dict[Hashable, Any] = {}
+
+    def __getitem__(self, name: Hashable) -> Any:
+        if name not in self.values:
+            self.values[name] = table.column(self.frame, name)
+        return self.values[name]
+
+    def _adopt(self, name: str) -> bool:
+        """Treat a variable of the caller's as a column, if it has a value per row."""
+        value, index = self.namespace.get(name), self.frame.index
+        arrays = (np.ndarray, pd.Series, pd.DataFrame, pd.Categorical, list)
+        if not isinstance(value, arrays) or np.shape(value)[:1] != (len(index),):
+            return False
+        if isinstance(value, pd.DataFrame):
+            table.check_order(value.index, index, name)
+            self.values[name] = value.reset_index(drop=True)
+        else:
+            self.values[name] = table.per_row(value, index, name) if np.ndim(value) == 1 else value
+        return True
+
+    def factor(self, code: str) -> Factor:
+        """Find where each name in ``code`` comes from."""
+        if code.isidentifier() and code in self.frame.columns:
+            return Factor(code, [code], bare=True)
+        tree = _tree(code)
+        nodes = list(ast.walk(tree))
+        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+        local = {n.arg for n in nodes if isinstance(n, ast.arg)} | {
+            n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
+        }
+        columns: list[Hashable] = [name for node in nodes if (name := _quoted(node)) is not None]
+        names = {}
+        bare = isinstance(tree.body, ast.Name) or _quoted(tree.body) is not None
+        for node in nodes:
+            if not isinstance(node, ast.Name) or node.id in local:
+                continue
+            name, is_call = node.id, id(node) in called
+            usable = name in self.namespace and (not is_call or callable(self.namespace[name]))
+            if is_call and name == "Q":
+                continue
+            if not is_call and (name in self.frame.columns or self._adopt(name)):
+                columns.append(name)
+            elif usable and not bare:
+                names[name] = capture(self.namespace[name])
+            elif bare or not (name in _PATSY or name == "np" or hasattr(builtins, name)):
+                if is_call:
+                    raise ValueError(f"The formula calls {name}(), which is not defined here.")
+                raise table.not_found(self.frame, name)
+        return Factor(code, list(dict.fromkeys(columns)), bare, names)
+
+    def raw_missing(self, factor: Factor) -> Bools:
+        """Rows where a column is missing, which a comparison in the factor would hide."""
+        missing = np.zeros(len(self.frame), bool)
+        if not any(word in factor.code for word in _HANDLES_MISSING):
+            for name in factor.columns:
+                if isinstance(values := self[name], pd.Series):
+                    missing |= values.isna().to_numpy()
+        return missing
+
+    def evaluate(self, factor: Factor, rows: Bools, *, learn: bool) -> Value:
+        """The factor on all rows; its stateful transforms see only ``rows``."""
+        missing = self.raw_missing(factor)
+        if factor.bare and isinstance(self[factor.columns[0]], pd.Series):
+            return Value(self[factor.columns[0]], missing)
+        columns = {name: self[name] for name in factor.columns}
+        memory = Memory(rows & ~missing, None if learn else factor.states)
+        result = self._run(factor, columns, memory)
+        factor.states = memory.states
+        declared = result if isinstance(result, Declared) else None
+        result = declared.data if declared else result
+        if np.shape(result)[:1] != (len(rows),) or np.ndim(result) > 2:
+            raise ValueError(
+                f"{factor.code} gives an array of shape {np.shape(result)}, but the table has "
+                f"{len(rows)} rows. Each part of a formula must give one value per row."
+            )
+        if np.ndim(result) == 2:
+            result = np.asarray(result, np.float64)
+            return Value(result, missing | np.isnan(result).any(axis=1))
+        result = table.per_row(result, pd.RangeIndex(len(rows)), factor.code)
+        if result.dtype == np.int64 and not declared:
+            result = self._without_overflow(factor, columns, memory, result)
+        return Value(result, missing | result.isna().to_numpy(), declared)
+
+    def _without_overflow(
+        self, factor: Factor, columns: dict[Hashable, Any], memory: Memory, result: pd.Series
+    ) -> pd.Series:
+        """Integer arithmetic wraps around silently, so repeat it in floating point."""
+        whole = {k: v for k, v in columns.items() if getattr(v, "dtype", None) == np.int64}
+        floats = {**columns, **{name: values.astype(float) for name, values in whole.items()}}
+        try:
+            again = self._run(factor, floats, Memory(memory.rows, memory.states))
+            again = pd.Series(np.asarray(again, np.float64))
+        except (TypeError, ValueError):  # it needs integers, as indexing does
+            return result
+        return again if again.abs().max() >= 2**62 else result
+
+    def _run(self, factor: Factor, columns: dict[Hashable, Any], memory: Memory) -> Any:
+        scope: dict[str, Any] = {**_PATSY, "np": np}
+        for name in factor.unsaved:
+            if name not in self.namespace:
+                raise ValueError(
+                    f"{factor.code} uses {name!r}, which is code and so was not saved with the "
+                    f"result. Define {name} again as it was, where you call predict."
+                )
+            scope[name] = self.namespace[name]
+        for name, value in factor.names.items():
+            scope[name] = value.load() if isinstance(value, Imported) else value
+        scope = {name: memory.wrap(value) for name, value in scope.items()}
+        scope["Q"] = scope["__column__"] = columns.__getitem__
+        tree = ast.fix_missing_locations(_ReadColumns(columns).visit(_tree(factor.code)))
+        try:
+            with np.errstate(all="ignore"):  # NaN and infinity are reported by name later
+                return eval(compile(tree, "<formula>", "eval"), scope)
+        except Exception as error:
+            series = [(str(k), v) for k, v in columns.items() if isinstance(v, pd.Series)]
+            hints = [hint for name, values in series if (hint := misread(name, values))]
+            reason = hints[0] if hints else f"{str(error).rstrip('.')}."
+            raise ValueError(f"{factor.code} cannot be evaluated: {reason}") from error
+
+    def is_row_wise(self, factor: Factor, value: Value) -> bool:
+        """Whether some rows get the same values alone as in the table; x - x.mean() does not."""
+        picked = np.flatnonzero(~value.missing)[1::2][:100]
+        if factor.bare or not len(picked):
+            return True
+        part = Source(pd.DataFrame(index=range(len(picked))), self.namespace)
+        for name in factor.columns:
+            values = self[name]
+            labelled = isinstance(values, pd.Series | pd.DataFrame)
+            rows = values.iloc[picked].reset_index(drop=True) if labelled else np.asarray(values)[picked]
+            part.values[name] = rows
+        try:
+            alone = np.asarray(part.evaluate(factor, np.ones(len(picked), bool), learn=False).data)
+        except ValueError:
+            return False
+        whole = np.asarray(value.data)[picked]
+        if value.categorical or alone.shape != whole.shape:
+            return np.array_equal(alone, whole)
+        return bool(np.allclose(alone, whole, rtol=0, atol=1e-9 * np.abs(whole).max()))
+
+
+class _ReadColumns(ast.NodeTransformer):
+    """Turn column names into look-ups, so that a column called C leaves C(...) working."""
+
+    def __init__(self, columns: Mapping[Hashable, Any]) -> None:
+        self.columns = columns
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        function = node.func
+        self.generic_visit(node)
+        if isinstance(function, ast.Name):
+            node.func = function
+        return node
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        if node.id not in self.columns:
+            return node
+        return ast.Call(ast.Name("__column__", ast.Load()), [ast.Constant(node.id)], [])

@@ -1,0 +1,73 @@
+"""The caller's functions and variables that a formula names."""
+
+import copy
+import os
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import reduce
+from importlib import import_module
+from types import FrameType, ModuleType
+from typing import Any
+
+import numpy as np
+import patsy.builtins
+
+from iqreg._plain import is_plain
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+@dataclass(frozen=True)
+class Imported:
+    """A module, or an object in one, by name."""
+
+    module: str
+    path: str = ""
+
+    def load(self) -> Any:
+        return reduce(getattr, filter(None, self.path.split(".")), import_module(self.module))
+
+
+def caller_namespace(eval_env: int | Mapping[str, Any] = 0) -> Mapping[str, Any]:
+    """The names that the code outside the package sees, ``eval_env`` frames further up."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if not isinstance(eval_env, int) or eval_env < 0:
+        raise ValueError(f"eval_env must be a depth of at least 0 or a dict; got {eval_env!r}.")
+    frame: FrameType = sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+    for _ in range(eval_env):
+        frame = frame.f_back or frame
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def capture(value: Any) -> Any:
+    """Hold a value so that later changes to the caller's variable do not reach it."""
+    if isinstance(value, ModuleType):
+        return Imported(value.__name__)
+    return copy.deepcopy(value) if is_plain(value) else value
+
+
+def to_state(value: Any) -> dict[str, Any] | None:
+    """Plain data that brings a captured value back, or None if only its code could."""
+    if is_plain(value):
+        return {"value": value}
+    if isinstance(value, Imported):
+        return vars(value)
+    name = getattr(value, "__qualname__", getattr(value, "__name__", ""))
+    homes = ["numpy", "scipy.special"] if isinstance(value, np.ufunc) else []
+    for public in patsy.builtins.__all__:
+        if getattr(patsy.builtins, public) is value:
+            return {"module": "patsy.builtins", "path": public}
+    for home in [getattr(value, "__module__", None), *homes]:
+        if home in sys.modules and home != "__main__":
+            if getattr(sys.modules[home], name, None) is value:
+                return {"module": home, "path": name}
+    return None
+
+
+def from_state(state: Mapping[str, Any]) -> Any:
+    return state["value"] if "value" in state else Imported(**state)

@@ -1,0 +1,66 @@
+"""Naming the columns that make a design unusable."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from iqreg._typing import Floats, Ints
+from iqreg._validation import listing
+
+_TOLERANCE = 1e-11  # the share of a column's variance that the others must leave over
+
+
+def _scatter(x: Floats, starts: Ints, centred: bool, scale: Floats) -> Floats:
+    """Cross-products, about the mean of each range of rows if ``centred``."""
+    total = np.zeros((len(x), len(x)))
+    for start, end in zip(starts[:-1], starts[1:], strict=True):
+        mean = x[:, start:end].mean(axis=1, keepdims=True) if centred else 0.0
+        for lo in range(start, end, 8192):
+            block = x[:, lo : min(lo + 8192, end)] - mean
+            block /= scale[:, None]
+            total += block @ block.T
+    return total
+
+
+def check_rank(x: Floats, names: Sequence[str], intercept: int, starts: Ints | None) -> None:
+    """Raise unless the columns are independent, also of each environment's level if given."""
+    p, n = x.shape
+    levels = 0 if starts is None else len(starts) - 2
+    if n <= p + levels:
+        raise ValueError(
+            f"There are {n} usable rows for {p + levels} coefficients. A fit needs more rows than "
+            "coefficients: drop terms or add rows."
+        )
+    others = [j for j in range(p) if j != intercept]
+    low, high = x.min(axis=1), x.max(axis=1)
+    size = np.maximum(np.abs(low), np.abs(high))
+    flat = high - low <= 4e-16 * size if intercept >= 0 else size == 0
+    if constant := [names[j] for j in others if flat[j]]:
+        raise ValueError(
+            f"These columns are constant in the rows used: {listing(constant)}. Leave them out. "
+            "In an interaction of factors, a constant column is a combination with no rows."
+        )
+    scale = np.where(high > low, high - low, size)
+    scatter = _scatter(x, np.array([0, n]), intercept >= 0, scale)
+    unit = np.sqrt(scatter.diagonal()[others])
+    if starts is not None:
+        scatter = _scatter(x, starts, True, scale)
+    rest = scatter[np.ix_(others, others)] / np.outer(unit, unit)
+    matrix = rest.copy()
+    for i, j in enumerate(others):
+        if rest[i, i] > _TOLERANCE:
+            rest[i + 1 :, i + 1 :] -= np.outer(rest[i + 1 :, i], rest[i, i + 1 :] / rest[i, i])
+            continue
+        if matrix[i, i] <= _TOLERANCE:
+            raise ValueError(
+                f"Column {names[j]!r} is constant within every environment, so its effect cannot "
+                "be told from their intercepts. Leave it out, or set env_intercepts=False."
+            )
+        weights = np.abs(np.linalg.solve(matrix[:i, :i], matrix[:i, i]))
+        partners = [names[others[c]] for c in np.flatnonzero(weights > 1e-4 * weights.max())]
+        constants = " and the intercept" + "s" * (starts is not None) if intercept >= 0 else ""
+        raise ValueError(
+            f"Column {names[j]!r} is collinear with {listing(partners)}{constants}, so their "
+            "effects cannot be told apart. Leave one of them out; for powers of a large number, "
+            "center it first."
+        )

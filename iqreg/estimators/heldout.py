@@ -1,0 +1,53 @@
+"""Held-out check loss of candidate sets."""
+
+import numpy as np
+
+from iqreg._typing import Floats, Ints
+from iqreg.core.kernels import check_loss
+from iqreg.core.sample import Sample
+from iqreg.estimators.base import Candidate, Estimator
+
+_FOLDS = 5
+_MOST_FOLDS = 30  # more environments than this are left out in groups
+
+
+def _deal(keys: list[Floats], n_folds: int) -> Ints:
+    """Deal items to folds in sorted order, so that no row order or seed has a say."""
+    folds = np.empty(len(keys[0]), np.int64)
+    folds[np.lexsort(keys)] = np.arange(len(folds)) % n_folds
+    return folds
+
+
+def folds(sample: Sample, residuals: Floats) -> Ints:
+    """Each row's fold: its environment, or a part of it when there are only two."""
+    # The size of a residual is the same under any change of units or sign.
+    size = np.round(np.abs(residuals) / (np.abs(residuals).mean() or 1.0), 7)
+    if sample.n_env > 2:
+        return _deal([sample.env_sums(sample.weights * size)], _MOST_FOLDS)[sample.env]
+    if sample.groups is not None:
+        _, cluster = np.unique(sample.groups, return_inverse=True)
+        return _deal([np.bincount(cluster, size)], _FOLDS)[cluster]
+    return np.concatenate([_deal([size[sample.rows(e)]], _FOLDS) for e in range(sample.n_env)])
+
+
+def held_out_losses(estimator: Estimator, candidates: list[Candidate]) -> list[float]:
+    """Each candidate's loss when its coefficients are fitted without the rows scored.
+
+    The sets themselves come from all rows. If environments have their own intercepts, one
+    that is held out gets its best intercept, so that only the slopes are judged.
+    """
+    sample, tau = estimator.sample, estimator.options.tau
+    fold = folds(sample, estimator.judge.fit(estimator.terms.everything).residuals)
+    totals = np.zeros(len(candidates))
+    for label in np.unique(fold):
+        rows = np.flatnonzero(fold == label)
+        train, test = sample.take(np.flatnonzero(fold != label)), sample.take(rows)
+        same = train.n_env == test.n_env == sample.n_env
+        for c, candidate in enumerate(candidates):
+            coefficients = estimator.refit(candidate, train)
+            r = test.residuals(coefficients if same else coefficients[: len(sample.x)])
+            for e in range(test.n_env) if sample.levels and not same else ():
+                r[test.rows(e)] -= np.quantile(r[test.rows(e)], tau)
+            totals[c] += np.sum(sample.mass[rows] * check_loss(r, tau))
+            estimator.tick()
+    return list(totals.tolist())

@@ -1,0 +1,68 @@
+"""A whole fit on arrays: an estimator, tuned with the evidence that this layer supplies."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from iqreg._typing import Floats
+from iqreg.core.sample import Sample
+from iqreg.estimators.adaptive import Adaptive
+from iqreg.estimators.base import Estimate
+from iqreg.estimators.ksiqr import KSIQR
+from iqreg.estimators.options import Options
+from iqreg.estimators.tuning import Tuning, tune
+from iqreg.inference.covariance import penalised_covariance, pooled_covariance
+from iqreg.inference.evidence import Evidence
+from iqreg.search.terms import Terms, TermSet
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    options: Options
+    evidence: Evidence
+    tuning: Tuning
+    estimate: Estimate
+
+    @property
+    def terms(self) -> TermSet:
+        return self.tuning.chosen.terms
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """In the data's units: one per column, then one level per environment."""
+        return self.estimate.scaled.coefficients(self.estimate.beta)
+
+    def covariance_root(self) -> Floats:
+        """F such that F F' is the covariance of the coefficients.
+
+        Predictions need the root: x' F cancels a large offset in x once, x' F F' x twice.
+        """
+        scaled, spec, beta = self.estimate.scaled, self.estimate.spec, self.estimate.beta
+        columns = self.evidence.terms.support(self.terms)
+        if spec.gamma > 0:
+            covariance = penalised_covariance(scaled, spec, columns, beta)
+        else:
+            covariance = pooled_covariance(scaled, columns, spec.tau, beta, scaled.residuals(beta))
+        unit = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
+        values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
+        root = unit[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+        return np.asarray(scaled.to_units()[0][:, scaled.positions(columns)] @ root)
+
+
+def fit_with(
+    evidence: Evidence,
+    options: Options,
+    hints: Iterable[TermSet] = (),
+    tick: Callable[[], Any] = lambda: None,
+) -> Fit:
+    estimator = (Adaptive if options.estimator == "adaptive" else KSIQR)(evidence, options, tick)
+    estimator.hints = list(hints)
+    tuning = tune(estimator)
+    return Fit(options, evidence, tuning, estimator.finish(tuning.chosen))
+
+
+def fit_sample(sample: Sample, terms: Terms, options: Options) -> Fit:
+    return fit_with(Evidence(sample, terms, options.tau), options)

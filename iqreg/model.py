@@ -1,0 +1,338 @@
+"""The model class."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from iqreg import exceptions
+from iqreg._parallel import progress_bar, run_all, thread_limit
+from iqreg._typing import Floats
+from iqreg._validation import count, fraction, fractions, listing, lists_options, positive
+from iqreg.design import build
+from iqreg.design.namespace import caller_namespace
+from iqreg.estimators.options import Options
+from iqreg.estimators.tuning import CV_LADDER
+from iqreg.inference.evidence import Evidence
+from iqreg.inference.fitting import fit_with
+from iqreg.results.gamma_path import GammaPath, run_gamma_path
+from iqreg.results.hypotheses import ChiSquaredTest, invariance_null
+from iqreg.results.invariant_sets import InvariantSets, run_invariant_sets
+from iqreg.results.process import QuantileProcess, fit_chain
+from iqreg.results.record import Record
+from iqreg.results.results import InvariantQuantRegResults
+from iqreg.results.specification import Specification
+from iqreg.results.validation import CrossValidation, run_cross_validation
+from iqreg.search import Optimizer
+
+Moments = Callable[[Floats], Any] | Sequence[Callable[[Floats], Any]] | None
+DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+_CHAIN = 2  # quantiles per task; fixed, so that the answer does not depend on n_jobs
+
+
+class InvariantQuantReg(Specification):
+    """Quantile regression on the terms whose effects are the same in every environment.
+
+    This constructor takes arrays; `from_formula` takes a formula and a table.
+
+    Parameters
+    ----------
+    endog : array of shape (n,)
+        The response.
+    exog : array or table of shape (n, p)
+        The predictors, each a term of its own. As in statsmodels, add the constant yourself.
+    env : array of shape (n,)
+        The environment of each row, as labels of any type.
+    keep : list of str, optional
+        Terms that are always in. Unnamed columns are called x1, x2, ... as in statsmodels.
+    env_intercepts : bool
+        Give each environment its own intercept, and ask only the slopes to be invariant.
+    env_weights : {"size", "equal"} or mapping
+        Each environment's weight in the objective. "size" is its total row weight.
+    weights : array of shape (n,), optional
+        Sampling weights of the rows. Only their ratios matter; rows of weight 0 are dropped.
+    groups : array of shape (n,), optional
+        Cluster labels, which make standard errors and tests cluster-robust.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value in any of the above.
+
+    Examples
+    --------
+    >>> from iqreg.datasets import make_model1
+    >>> data = make_model1(500).data
+    >>> InvariantQuantReg.from_formula("y ~ .", data, env="env").fit(0.5).selected
+    ['x1', 'x2', 'x3']
+    """
+
+    @lists_options
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        env: Any,
+        *,
+        keep: str | Iterable[str] | None = None,
+        env_intercepts: bool = False,
+        env_weights: str | Mapping[Any, float] = "size",
+        weights: Any = None,
+        groups: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        roles = build.Roles(env, keep, env_intercepts, env_weights, weights, groups, missing)
+        super().__init__(build.from_arrays(endog, exog, roles))
+
+    @classmethod
+    @lists_options
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        env: Any,
+        *,
+        keep: str | Iterable[str] | None = None,
+        env_intercepts: bool = False,
+        env_weights: str | Mapping[Any, float] = "size",
+        weights: Any = None,
+        groups: Any = None,
+        missing: str = "drop",
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> "InvariantQuantReg":
+        """Build the model from a patsy formula, which is Python code: use only trusted ones.
+
+        A factor or a spline enters or leaves whole, and an interaction enters only with
+        those of its main effects that the formula has.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x1 + C(job) + np.log(x2)"``. A dot stands for every column but the
+            response, env, weights and groups.
+        data : table
+            A pandas, Polars or PyArrow table, or a dict of columns. It is never changed.
+        env : str, list of str, or array
+            A column, several columns whose combinations are the environments, or labels.
+        weights, groups : str or array, optional
+            A column, or one value per row.
+        eval_env : int or dict
+            Where the formula finds other names: so many frames above the caller, or a dict.
+
+        The other arguments are those of the class.
+        """
+        roles = build.Roles(env, keep, env_intercepts, env_weights, weights, groups, missing)
+        model = cls.__new__(cls)
+        Specification.__init__(model, build.from_formula(formula, data, roles, caller_namespace(eval_env)))
+        return model
+
+    def __repr__(self) -> str:
+        size = f"{self.nobs} rows, {len(self.env_labels)} environments, {len(self.term_names)} terms"
+        return f"<InvariantQuantReg of {self.endog_names}: {size}>"
+
+    @lists_options
+    def fit(
+        self,
+        tau: float | None = None,
+        *,
+        q: float | None = None,
+        estimator: str = "adaptive",
+        gamma: float | str | None = None,
+        bandwidth: float | None = None,
+        kernel: str = "gaussian",
+        optimizer: str | Optimizer = "auto",
+        max_terms: int | None = None,
+        moments: Moments = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> InvariantQuantRegResults:
+        """Select the invariant terms at one quantile, and fit them.
+
+        Parameters
+        ----------
+        tau : float
+            The quantile, strictly between 0 and 1; 0.5 by default. ``q`` is statsmodels' name.
+        estimator : {"adaptive", "ks-iqr"}
+            The unit-free default, or the estimator of Fu and Jiang exactly.
+        gamma : float, "auto" or "cv"
+            The weight of invariance against fit. "auto", the adaptive default, chooses it by
+            the invariance test, and "cv" by held-out loss. KS-IQR's default is 20. With 0
+            the fit is pooled quantile regression on all terms.
+        bandwidth : float, optional
+            The smoothing of the objective, in units of y. The adaptive estimator's refit
+            chooses its own, unless gamma is 0.
+        kernel : {"gaussian", "logistic", "uniform", "epanechnikov", "laplacian"}
+        optimizer : str or Optimizer
+            "auto", "branch-and-bound", "enumerate", "gumbel", "stepwise", or an instance.
+        max_terms : int, optional
+            The most terms to select, the kept ones included.
+        moments : function or list of functions, optional
+            For KS-IQR's penalty J': each f adds the moment of f(x) for every selected
+            column x but the intercept. For example, ``[np.square, np.tanh]``.
+        random_state : int or numpy.random.Generator
+            Seeds the search's random starts.
+        n_jobs : int, optional
+            Threads over the rows of a large table. By default all cores, or one in a worker.
+        progress : bool
+            Show a progress bar once the search has run for two seconds.
+
+        Returns
+        -------
+        InvariantQuantRegResults
+        """
+        if tau is not None and q is not None:
+            raise ValueError("tau and q both name the quantile; pass only one of them.")
+        tau = next(value for value in (tau, q, 0.5) if value is not None)
+        options = Options.checked(tau, estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state)
+        extra = self._moments(moments, options)
+        evidence = Evidence(self._sample_with(extra), self._terms, options.tau)
+        with thread_limit(n_jobs), progress_bar("search", "solves", None, progress) as tick:
+            record = Record.of(fit_with(evidence, options, tick=tick), self.exog_names)
+        _warn([record])
+        return InvariantQuantRegResults(self, record, extra)
+
+    @lists_options
+    def fit_process(
+        self,
+        taus: Iterable[float] = DECILES,
+        *,
+        estimator: str = "adaptive",
+        gamma: float | str | None = None,
+        bandwidth: float | None = None,
+        kernel: str = "gaussian",
+        optimizer: str | Optimizer = "auto",
+        max_terms: int | None = None,
+        moments: Moments = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> QuantileProcess:
+        """Fit at several quantiles, selecting terms at each.
+
+        ``n_jobs`` is joblib's number of workers; the other options are those of `fit`.
+        """
+        levels = fractions("taus", taus)
+        options = Options.checked(levels[0], estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state)
+        extra = self._moments(moments, options)
+        shared = (self._sample_with(extra), self._terms, self.exog_names, options)
+        tasks = [(*shared, levels[i : i + _CHAIN]) for i in range(0, len(levels), _CHAIN)]
+        chains = run_all(fit_chain, tasks, label="quantiles", n_jobs=n_jobs, progress=progress)
+        records = [Record(entries, optimizer=options.optimizer) for chain in chains for entries in chain]
+        _warn(records)
+        return QuantileProcess(self, records, extra)
+
+    @lists_options
+    def gamma_path(
+        self,
+        gammas: Iterable[float] = (0.0, *CV_LADDER),
+        tau: float = 0.5,
+        *,
+        estimator: str = "adaptive",
+        bandwidth: float | None = None,
+        kernel: str = "gaussian",
+        optimizer: str | Optimizer = "auto",
+        max_terms: int | None = None,
+        moments: Moments = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> GammaPath:
+        """Fit at each gamma, to see which terms leave as invariance weighs more.
+
+        The options are those of `fit_process`.
+        """
+        path = sorted({positive("each gamma", g, zero=True) for g in (gammas if isinstance(gammas, Iterable) else [gammas])})
+        if not path:
+            raise ValueError("gammas is empty; pass at least one number.")
+        options = Options.checked(tau, estimator, 0.0, bandwidth, kernel, optimizer, max_terms, random_state)
+        sample = self._sample_with(self._moments(moments, options))
+        return run_gamma_path(self, sample, options, path, n_jobs, progress)
+
+    @lists_options
+    def cross_validate(
+        self,
+        tau: float = 0.5,
+        *,
+        estimator: str = "adaptive",
+        gamma: float | str | None = None,
+        bandwidth: float | None = None,
+        kernel: str = "gaussian",
+        optimizer: str | Optimizer = "auto",
+        max_terms: int | None = None,
+        moments: Moments = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> CrossValidation:
+        """Tune, select and fit without each environment in turn, and score the fit there.
+
+        The encoding (levels, knots, centres) comes from all rows. The options are those
+        of `fit_process`.
+        """
+        options = Options.checked(tau, estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state)
+        sample = self._sample_with(self._moments(moments, options))
+        return run_cross_validation(self, sample, options, n_jobs, progress)
+
+    def test_invariance(self, terms: str | Iterable[str], tau: float = 0.5) -> ChiSquaredTest:
+        """Test that the named terms have the same coefficients in every environment.
+
+        The intercept, the kept terms and the main effects of interactions are added.
+        """
+        tau, chosen = fraction("tau", tau), self._terms.keep
+        for term in self._design.encoding.find(terms, "terms"):
+            chosen = self._terms.including(chosen, term)
+        test = Evidence(self._sample, self._terms, tau).test(chosen)
+        null = invariance_null(self.endog_names, tau, self._names(chosen), self._sample.levels)
+        return ChiSquaredTest(test.value, test.df, null)
+
+    @lists_options
+    def invariant_sets(
+        self,
+        tau: float = 0.5,
+        *,
+        alpha: float = 0.05,
+        max_terms: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> InvariantSets:
+        """Test every set of terms, and name as causes those that all accepted sets share.
+
+        The chance of naming any false cause is at most ``alpha``, provided that the causes
+        number at most ``max_terms``. The limit is 2**20 sets.
+        """
+        tau, alpha = fraction("tau", tau), fraction("alpha", alpha)
+        most = None if max_terms is None else count("max_terms", max_terms, 0)
+        return run_invariant_sets(self, tau, alpha, most, n_jobs, progress)
+
+    def _moments(self, moments: Moments, options: Options) -> Floats | None:
+        """The extra instruments of J': every function of every column."""
+        functions = [] if moments is None else moments if isinstance(moments, Sequence) else [moments]
+        if not functions:
+            return None
+        if options.estimator != "ks-iqr":
+            raise ValueError("moments belongs to the published estimator; pass estimator='ks-iqr'.")
+        if not all(map(callable, functions)):
+            raise ValueError(f"moments must be functions, such as [np.square]; got {moments!r}.")
+        x = self._design.x
+        extra = np.zeros((len(functions), *x.shape))
+        for i, function in enumerate(functions):
+            for j in np.flatnonzero(np.arange(len(x)) != self._sample.intercept):
+                with np.errstate(all="ignore"):
+                    values = np.asarray(function(x[j].copy()), float)
+                if values.shape != x[j].shape or not np.isfinite(values).all():
+                    raise ValueError(
+                        f"moments[{i}] must give one finite number per row, and does not for "
+                        f"column {self.exog_names[j]!r}. Use a function defined on all its values."
+                    )
+                extra[i, j] = values
+        return extra.reshape(-1, x.shape[1])
+
+
+def _warn(records: Sequence[Record]) -> None:
+    """Issue each distinct warning once, with the quantiles that it concerns."""
+    where: dict[tuple[str, str], list[float]] = {}
+    for record in records:
+        for caution in record["cautions"]:
+            where.setdefault(caution, []).append(record["options"]["tau"])
+    for (category, message), taus in where.items():
+        if category:
+            prefix = f"At tau = {listing(taus, 20)}: " if len(taus) < len(records) else ""
+            exceptions.warn(prefix + message, getattr(exceptions, category))

@@ -1,0 +1,1 @@
+"""What fits return, in the user's names and units."""

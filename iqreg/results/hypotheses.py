@@ -1,0 +1,79 @@
+"""Test results, and tests of linear hypotheses on the coefficients."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from iqreg._typing import Bools, Floats
+from iqreg._validation import listing
+from iqreg.design.formula import linear_constraint
+
+
+@dataclass(frozen=True)
+class ChiSquaredTest:
+    """A chi-squared test.
+
+    Attributes
+    ----------
+    statistic : float
+    df : int
+        Degrees of freedom. At 0 there is nothing to test.
+    null : str
+        The null hypothesis, in words.
+    """
+
+    statistic: float
+    df: int
+    null: str
+
+    @property
+    def pvalue(self) -> float:
+        """The p-value; NaN if there is nothing to test."""
+        return float(chdtrc(self.df, self.statistic)) if self.df else float("nan")
+
+    def __repr__(self) -> str:
+        if not self.df:
+            return f"H0: {self.null}\nNot testable: there are no more moments than coefficients."
+        return f"H0: {self.null}\nchi2({self.df}) = {self.statistic:.2f}, p = {self.pvalue:.3g}"
+
+
+def invariance_null(response: str, tau: float, terms: Sequence[str], levels: bool) -> str:
+    given = f"given {listing(terms, 12)}" if terms else "given no terms"
+    allowance = ", apart from the intercept" if levels else ""
+    return (
+        f"The linear {tau:g} quantile of {response} {given} has the same coefficients in every "
+        f"environment{allowance}."
+    )
+
+
+def contrast(
+    names: Sequence[str], params: Floats, root: Floats, fitted: Bools, hypothesis: Any
+) -> tuple[Floats, Floats, Floats]:
+    """R b, q, and the root of R b's covariance: NaN where R touches an unselected column."""
+    matrix, values = linear_constraint(names, hypothesis)
+    spread = matrix @ root
+    spread[(matrix[:, ~fitted] != 0).any(axis=1)] = np.nan
+    return matrix @ params, values, spread
+
+
+def t_test(effect: Floats, values: Floats, root: Floats) -> Any:
+    from statsmodels.stats.contrast import ContrastResults
+
+    sd = np.linalg.norm(root, axis=1)
+    return ContrastResults(effect=effect, statistic=(effect - values) / sd, sd=sd, distribution="norm")
+
+
+def wald_test(effect: Floats, values: Floats, root: Floats) -> Any:
+    from statsmodels.stats.contrast import ContrastResults
+
+    statistic, df = np.nan, len(effect)
+    if np.isfinite(root).all():
+        sd = np.linalg.norm(root, axis=1) + 1e-300
+        solution, _, rank, _ = np.linalg.lstsq(root / sd[:, None], (effect - values) / sd, rcond=1e-10)
+        statistic, df = float(solution @ solution), int(rank)
+    return ContrastResults(
+        chi2=statistic, statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,)
+    )

@@ -1,0 +1,167 @@
+"""statsmodels summaries that fit 80 columns and keep users' names as text.
+
+statsmodels puts cells into HTML unescaped and escapes only part of what LaTeX reads as
+markup, so these subclasses render the cells themselves.
+"""
+
+import csv
+import html
+import io
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 78
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "[": "{[}",
+        "]": "{]}",
+        "*": "{*}",
+    }
+)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Fixed notation where it shows three figures and stays short; else scientific."""
+    if math.isnan(value):
+        return "-"
+    size = abs(value)
+    if size == 0 or 10 ** (2 - digits) <= size < 1e3:
+        return f"{value:.{digits}f}"
+    if 1e-3 <= size < 1e7:
+        return f"{value:.1f}" if size >= 1e3 else f"{value:.5f}"
+    return f"{value:.2e}"
+
+
+def pvalue(value: float) -> str:
+    return "-" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _html(text: str) -> str:
+    # A dollar sign alone in its element cannot pair up as mathematics in Jupyter.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+class Table(SimpleTable):  # type: ignore[misc]
+    """Rows of text. ``align`` has an "l" or "r" per column; names go in "l" columns."""
+
+    def __init__(
+        self,
+        rows: Sequence[Sequence[Any]],
+        header: Sequence[str] | None = None,
+        align: str = "",
+        title: str = "",
+    ) -> None:
+        self.cells = [[" ".join(str(cell).splitlines()) for cell in row] for row in rows]
+        self.header = None if header is None else [str(cell) for cell in header]
+        self.align = align or "l" + "r" * (len(self.cells[0]) - 1)
+        super().__init__(self.cells, headers=self.header, title=title)
+
+    @property
+    def _all_rows(self) -> list[list[str]]:
+        return [self.header, *self.cells] if self.header else self.cells
+
+    def _widths(self) -> list[int]:
+        """Column widths that fill the page; the widest text column gives way, and wraps."""
+        widths = [max(map(len, column)) for column in zip(*self._all_rows, strict=True)]
+        spare = WIDTH - sum(widths) - 2 * (len(widths) - 1)
+        while spare < 0:
+            widest = max(range(len(widths)), key=lambda c: widths[c] * (self.align[c] == "l"))
+            if widths[widest] <= 8:
+                break
+            widths[widest], spare = widths[widest] - 1, spare + 1
+        growing = [c for c, side in enumerate(self.align) if side == "r"] or [len(widths) - 1]
+        for i in range(spare):
+            widths[growing[i % len(growing)]] += 1
+        return widths
+
+    def as_text(self, **_: Any) -> str:
+        widths = self._widths()
+
+        def render(row: list[str]) -> list[str]:
+            wrapped = [textwrap.wrap(c, w) or [""] for c, w in zip(row, widths, strict=True)]
+            return [
+                "  ".join(
+                    (str.ljust if side == "l" else str.rjust)(cell[i] if i < len(cell) else "", w)
+                    for cell, w, side in zip(wrapped, widths, self.align, strict=True)
+                ).rstrip()
+                for i in range(max(map(len, wrapped)))
+            ]
+
+        lines = [self.title.center(WIDTH).rstrip()] if self.title else []
+        lines.append("=" * WIDTH)
+        if self.header:
+            lines += [*render(self.header), "-" * WIDTH]
+        return "\n".join([*lines, *(line for row in self.cells for line in render(row)), "=" * WIDTH])
+
+    def as_html(self, **_: Any) -> str:
+        def render(row: list[str], tag: str) -> str:
+            sides = ("left" if side == "l" else "right" for side in self.align)
+            cells = (
+                f'<{tag} style="text-align:{side}">{_html(cell)}</{tag}>'
+                for cell, side in zip(row, sides, strict=True)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        lines = [f"<caption>{_html(self.title)}</caption>"] if self.title else []
+        lines += [render(self.header, "th")] if self.header else []
+        lines += [render(row, "td") for row in self.cells]
+        return "\n".join(['<table class="simpletable">', *lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        rows = [" & ".join(c.translate(_LATEX) for c in row) + r" \\" for row in self._all_rows]
+        if self.header:
+            rows.insert(1, r"\midrule")
+        lines = [rf"\begin{{tabular}}{{{self.align}}}", r"\toprule", *rows]
+        lines += [r"\bottomrule", r"\end{tabular}"]
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+    def as_csv(self, **_: Any) -> str:
+        out = io.StringIO()
+        csv.writer(out, lineterminator="\n").writerows(self._all_rows)
+        return out.getvalue()
+
+
+class Report(Summary):  # type: ignore[misc]
+    """Tables, then notes."""
+
+    def __init__(self, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
+        super().__init__()
+        self.tables = list(tables)
+        self.extra_txt = "\n".join(" ".join(note.splitlines()) for note in notes) or None
+
+    @property
+    def _notes(self) -> list[str]:
+        return (self.extra_txt or "").splitlines()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_text(self) -> str:
+        text = "\n".join(table.as_text() for table in self.tables)
+        rule = "=" * WIDTH
+        notes = [
+            textwrap.fill(note, WIDTH, initial_indent="* ", subsequent_indent="  ", break_on_hyphens=False)
+            for note in self._notes
+        ]
+        return "\n".join([text.replace(f"{rule}\n{rule}", rule), *notes])
+
+    def as_html(self) -> str:
+        notes = "".join(f"<li>{_html(note)}</li>" for note in self._notes)
+        tables = [table.as_html() for table in self.tables]
+        return "\n".join([*tables, f'<ul style="max-width:48em">{notes}</ul>' if notes else ""])
+
+    def as_latex(self) -> str:
+        tables = [table.as_latex_tabular() for table in self.tables]
+        return "\n\n".join([*tables, *(note.translate(_LATEX) for note in self._notes)])

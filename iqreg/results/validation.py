@@ -1,0 +1,83 @@
+"""How a fit carries to an environment that it has not seen."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from iqreg._parallel import run_all
+from iqreg.core.sample import Sample
+from iqreg.estimators.options import Options
+from iqreg.exceptions import SimilarEnvironmentsWarning, warn
+from iqreg.inference.resampling import leave_out
+from iqreg.results.display import Summarised
+from iqreg.results.specification import Specification
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+_SCORES = ["loss", "coverage", "pooled_loss", "pooled_coverage"]
+
+
+@dataclass(frozen=True, eq=False)
+class CrossValidation(Summarised):
+    """What `InvariantQuantReg.cross_validate` returns.
+
+    Attributes
+    ----------
+    tau : float
+    table : DataFrame
+        A row per held-out environment: its ``rows``, mean check ``loss`` and ``coverage`` (the
+        share below the fit, ideally tau), the same for pooled quantile regression
+        (``pooled_loss``, ``pooled_coverage``), the terms ``selected`` without it, and
+        ``fallback``, which says that no set passed the invariance test.
+    """
+
+    tau: float
+    table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"<CrossValidation: tau={self.tau:g}>\n{self.overall}"
+
+    @property
+    def overall(self) -> pd.DataFrame:
+        """The ``mean`` over environments, and the ``worst``: top loss, coverage furthest from tau."""
+        scores = self.table[_SCORES]
+        worst = {
+            name: max(values, key=(lambda v: abs(v - self.tau)) if "coverage" in name else float)
+            for name, values in zip(_SCORES, scores.to_numpy().T, strict=True)
+        }
+        return pd.DataFrame([scores.mean(), pd.Series(worst)], ["mean", "worst"])
+
+    def summary(self) -> "Summary":
+        """Loss and coverage per environment, on average and at worst."""
+        from iqreg.results.tables import Report, Table, number
+
+        rows = [
+            (label, number(loss), number(pooled_loss), f"{coverage:.3f}", f"{pooled_coverage:.3f}")
+            for part in (self.table[_SCORES], self.overall.rename(str.capitalize))
+            for label, (loss, coverage, pooled_loss, pooled_coverage) in part.iterrows()
+        ]
+        header = ["Held out", "loss", "pooled loss", "coverage", "pooled coverage"]
+        notes = [f"Coverage is the share of rows below the fit, which should be {self.tau:g}."]
+        if failed := int(self.table["fallback"].sum()):
+            notes.append(f"In {failed} of the {len(self.table)} fits no set passed the invariance test.")
+        return Report([Table(rows, header, title="Leave one environment out")], notes)
+
+
+def run_cross_validation(
+    model: Specification, sample: Sample, options: Options, n_jobs: int | None, progress: bool
+) -> CrossValidation:
+    if sample.n_env == 2:
+        warn(
+            "With two environments each fit sees only one, so it cannot use invariance and is "
+            "close to the pooled fit. Leaving one out needs at least three environments.",
+            SimilarEnvironmentsWarning,
+        )
+    tasks = [(sample, model._terms, options, e) for e in range(sample.n_env)]
+    folds = run_all(leave_out, tasks, label="cross-validation", n_jobs=n_jobs, progress=progress)
+    table = pd.DataFrame([scores for _, _, scores in folds], model._env_index, _SCORES)
+    table.insert(0, "rows", sample.sizes)
+    table["selected"] = [model._names(terms) for terms, _, _ in folds]
+    table["fallback"] = [rule == "fallback" for _, rule, _ in folds]
+    return CrossValidation(options.tau, table)
