@@ -49,7 +49,9 @@ def sizes(seed, tau):
     kept = InvariantQuantReg.from_formula("y ~ x1 + x2 + x3", sim.data, env="env", keep=causes)
     low, high = kept.fit(tau, estimator="ks-iqr").conf_int().loc["x1"]
     row["x1 covered, KS-IQR"] = low <= 3 <= high
-    row["size of test_equal"] = kept.fit_process([0.25, tau], gamma=0).test_equal("x1").pvalue < 0.05
+    row["size of test_equal"] = (
+        kept.fit_process([0.25, tau], gamma=0).test_equal("x1").pvalue < 0.05
+    )
     return row
 
 

@@ -28,4 +28,6 @@ def run(seed, make, tau):
 if __name__ == "__main__":
     args = arguments(__doc__, 400)
     for name, setting in SETTINGS.items():
-        show(f"{len(args.seeds)} runs", replicate(run, args.seeds, *setting).mean().to_frame(name).T)
+        show(
+            f"{len(args.seeds)} runs", replicate(run, args.seeds, *setting).mean().to_frame(name).T
+        )

@@ -1,6 +1,9 @@
 """Invariant quantile regression: the predictors whose effects hold in every environment."""
 
-from iqreg import datasets
+from iqreg import baselines, datasets
+from iqreg.baselines.comparison import compare
+from iqreg.discovery.discover import discover
+from iqreg.discovery.network import DiscoveredNetwork
 from iqreg.exceptions import (
     ConvergenceWarning,
     DataWarning,
@@ -24,6 +27,7 @@ __all__ = [
     "BranchAndBound",
     "ConvergenceWarning",
     "DataWarning",
+    "DiscoveredNetwork",
     "Enumerate",
     "FailedFitWarning",
     "Gumbel",
@@ -38,6 +42,9 @@ __all__ = [
     "SimilarEnvironmentsWarning",
     "Stepwise",
     "UnitsWarning",
+    "baselines",
+    "compare",
     "datasets",
+    "discover",
     "load",
 ]

@@ -56,7 +56,9 @@ def is_number(value: Any) -> bool:
 def fraction(name: str, value: Any) -> float:
     """A number strictly between 0 and 1."""
     if not is_number(value) or not 0 < value < 1:
-        hint = f" For {value}%, pass {value / 100:g}." if is_number(value) and 1 < value < 100 else ""
+        hint = (
+            f" For {value}%, pass {value / 100:g}." if is_number(value) and 1 < value < 100 else ""
+        )
         raise ValueError(f"{name} must be a number strictly between 0 and 1; got {value!r}.{hint}")
     return float(value)
 

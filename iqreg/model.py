@@ -120,11 +120,15 @@ class InvariantQuantReg(Specification):
         """
         roles = build.Roles(env, keep, env_intercepts, env_weights, weights, groups, missing)
         model = cls.__new__(cls)
-        Specification.__init__(model, build.from_formula(formula, data, roles, caller_namespace(eval_env)))
+        Specification.__init__(
+            model, build.from_formula(formula, data, roles, caller_namespace(eval_env))
+        )
         return model
 
     def __repr__(self) -> str:
-        size = f"{self.nobs} rows, {len(self.env_labels)} environments, {len(self.term_names)} terms"
+        size = (
+            f"{self.nobs} rows, {len(self.env_labels)} environments, {len(self.term_names)} terms"
+        )
         return f"<InvariantQuantReg of {self.endog_names}: {size}>"
 
     @lists_options
@@ -181,7 +185,9 @@ class InvariantQuantReg(Specification):
         if tau is not None and q is not None:
             raise ValueError("tau and q both name the quantile; pass only one of them.")
         tau = next(value for value in (tau, q, 0.5) if value is not None)
-        options = Options.checked(tau, estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state)
+        options = Options.checked(
+            tau, estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state
+        )
         extra = self._moments(moments, options)
         evidence = Evidence(self._sample_with(extra), self._terms, options.tau)
         with thread_limit(n_jobs), progress_bar("search", "solves", None, progress) as tick:
@@ -210,12 +216,16 @@ class InvariantQuantReg(Specification):
         ``n_jobs`` is joblib's number of workers; the other options are those of `fit`.
         """
         levels = fractions("taus", taus)
-        options = Options.checked(levels[0], estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state)
+        options = Options.checked(
+            levels[0], estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state
+        )
         extra = self._moments(moments, options)
         shared = (self._sample_with(extra), self._terms, self.exog_names, options)
         tasks = [(*shared, levels[i : i + _CHAIN]) for i in range(0, len(levels), _CHAIN)]
         chains = run_all(fit_chain, tasks, label="quantiles", n_jobs=n_jobs, progress=progress)
-        records = [Record(entries, optimizer=options.optimizer) for chain in chains for entries in chain]
+        records = [
+            Record(entries, optimizer=options.optimizer) for chain in chains for entries in chain
+        ]
         _warn(records)
         return QuantileProcess(self, records, extra)
 
@@ -239,10 +249,17 @@ class InvariantQuantReg(Specification):
 
         The options are those of `fit_process`.
         """
-        path = sorted({positive("each gamma", g, zero=True) for g in (gammas if isinstance(gammas, Iterable) else [gammas])})
+        path = sorted(
+            {
+                positive("each gamma", g, zero=True)
+                for g in (gammas if isinstance(gammas, Iterable) else [gammas])
+            }
+        )
         if not path:
             raise ValueError("gammas is empty; pass at least one number.")
-        options = Options.checked(tau, estimator, 0.0, bandwidth, kernel, optimizer, max_terms, random_state)
+        options = Options.checked(
+            tau, estimator, 0.0, bandwidth, kernel, optimizer, max_terms, random_state
+        )
         sample = self._sample_with(self._moments(moments, options))
         return run_gamma_path(self, sample, options, path, n_jobs, progress)
 
@@ -267,7 +284,9 @@ class InvariantQuantReg(Specification):
         The encoding (levels, knots, centres) comes from all rows. The options are those
         of `fit_process`.
         """
-        options = Options.checked(tau, estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state)
+        options = Options.checked(
+            tau, estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state
+        )
         sample = self._sample_with(self._moments(moments, options))
         return run_cross_validation(self, sample, options, n_jobs, progress)
 
@@ -304,7 +323,9 @@ class InvariantQuantReg(Specification):
 
     def _moments(self, moments: Moments, options: Options) -> Floats | None:
         """The extra instruments of J': every function of every column."""
-        functions = [] if moments is None else moments if isinstance(moments, Sequence) else [moments]
+        functions = (
+            [] if moments is None else moments if isinstance(moments, Sequence) else [moments]
+        )
         if not functions:
             return None
         if options.estimator != "ks-iqr":

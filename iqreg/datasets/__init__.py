@@ -2,11 +2,13 @@
 
 from iqreg.datasets.paper_models import make_model1, make_model2, make_model3
 from iqreg.datasets.random_models import make_random_network, make_random_scm
+from iqreg.datasets.sachs import load_sachs
 from iqreg.datasets.simulation import Network, Simulation
 
 __all__ = [
     "Network",
     "Simulation",
+    "load_sachs",
     "make_model1",
     "make_model2",
     "make_model3",

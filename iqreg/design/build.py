@@ -70,13 +70,13 @@ def from_formula(text: str, data: Any, roles: Roles, namespace: Mapping[str, Any
 def _check_counters(source: Source, factors: list[Factor]) -> None:
     for factor in factors:
         values = source[factor.columns[0]]
-        if values.dtype == np.int64 and len(values) > 20:
-            if values.max() - values.min() == len(values) - 1 and values.is_unique:
-                warn(
-                    f"Column {factor.columns[0]!r} numbers the rows, yet the dot makes it a "
-                    f"predictor. If it is an identifier, write y ~ . - {factor.code}.",
-                    DataWarning,
-                )
+        whole = values.dtype == np.int64 and len(values) > 20
+        if whole and values.max() - values.min() == len(values) - 1 and values.is_unique:
+            warn(
+                f"Column {factor.columns[0]!r} numbers the rows, yet the dot makes it a "
+                f"predictor. If it is an identifier, write y ~ . - {factor.code}.",
+                DataWarning,
+            )
 
 
 def _exog_frame(exog: Any) -> tuple[pd.DataFrame, bool]:
@@ -201,7 +201,9 @@ def _build(
     encoding = encode(values, rows)
     check_environment_count(f"env {env_name!r}", len(labels), len(encoding.names), levels)
     if levels and encoding.intercept < 0:
-        raise ValueError("env_intercepts=True needs an intercept in the formula, or a constant in exog.")
+        raise ValueError(
+            "env_intercepts=True needs an intercept in the formula, or a constant in exog."
+        )
     keep = tuple(sorted(encoding.find(roles.keep, "keep")))
     order = np.argsort(codes.astype(np.min_scalar_type(len(labels))), kind="stable")
     sizes = np.bincount(codes)
@@ -235,10 +237,14 @@ def _build(
 
 def _response(value: Value, rows: Ints, name: str) -> Any:
     if value.declared is not None or (value.data.ndim == 2 and value.data.shape[1] > 1):
-        raise ValueError(f"The response {name!r} must be one numeric column, not a category or basis.")
+        raise ValueError(
+            f"The response {name!r} must be one numeric column, not a category or basis."
+        )
     y = numbers(value, rows, "The response", name).reshape(-1)
     if np.ptp(y[rows]) == 0:
-        raise ValueError(f"The response {name!r} is constant in the rows used; nothing can explain it.")
+        raise ValueError(
+            f"The response {name!r} is constant in the rows used; nothing can explain it."
+        )
     return y
 
 

@@ -225,7 +225,10 @@ def lay_out(
             intercept = columns[0]
             continue
         blocks: list[Block] = [
-            [(f.name(), getattr(part.contrast_matrices.get(f), "matrix", None)) for f in part.factors]
+            [
+                (f.name(), getattr(part.contrast_matrices.get(f), "matrix", None))
+                for f in part.factors
+            ]
             for part in info.term_codings[term]
         ]
         laid.append(Term(":".join(codes), codes, columns, blocks))

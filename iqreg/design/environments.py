@@ -18,10 +18,11 @@ def named_columns(frame: pd.DataFrame, argument: Any) -> list[Hashable]:
     """The columns that an argument names; none if it holds the values themselves."""
     if isinstance(argument, str | int):
         return [argument]
-    if isinstance(argument, list | tuple) and all(isinstance(item, str) for item in argument):
-        if len(argument) != len(frame) or len(set(argument) & set(frame.columns)) == len(argument):
-            return list(argument) if len(argument) <= frame.shape[1] else []
-    return []
+    if not isinstance(argument, list | tuple) or len(argument) > frame.shape[1]:
+        return []
+    names = all(isinstance(item, str) for item in argument)
+    known = names and len(set(argument) & set(frame.columns)) == len(argument)
+    return list(argument) if known or (names and len(argument) != len(frame)) else []
 
 
 def read_labels(frame: pd.DataFrame, argument: Any, name: str) -> pd.Series:
@@ -55,13 +56,14 @@ def code_environments(labels: pd.Series, rows: Ints) -> tuple[list[Any], Ints]:
             "example with pd.qcut, or name another column."
         )
     kept = sorted_labels(used)
-    if len(rows) < len(labels):
-        if emptied := [k for k in sorted_labels(labels.dropna()) if k not in set(kept)]:
-            warn(
-                f"Environment {listing(emptied)} of {name!r} has no usable row, so the fit uses "
-                f"the other {len(kept)}. Check its missing values and weights.",
-                DataWarning,
-            )
+    present = kept if len(rows) == len(labels) else sorted_labels(labels.dropna())
+    if len(present) > len(kept):
+        emptied = [label for label in present if label not in set(kept)]
+        warn(
+            f"Environment {listing(emptied)} of {name!r} has no usable row, so the fit uses "
+            f"the other {len(kept)}. Check its missing values and weights.",
+            DataWarning,
+        )
     if len(kept) < 2:
         raise ValueError(
             f"env {name!r} has only one environment in the rows used, {listing(kept)}. Invariance "
@@ -74,8 +76,8 @@ def code_environments(labels: pd.Series, rows: Ints) -> tuple[list[Any], Ints]:
 def check_sizes(name: str, labels: Sequence[Any], sizes: Ints, n_columns: int) -> None:
     if small := [label for label, n in zip(labels, sizes, strict=True) if n <= n_columns]:
         warn(
-            f"Environment {listing(small)} of {name!r} has no more rows than the design has columns "
-            f"({n_columns}), so it says little about invariance and the test is unreliable. "
+            f"Environment {listing(small)} of {name!r} has no more rows than the design has "
+            f"columns ({n_columns}), so it says little about invariance and the test is weak. "
             "Merge it with another or leave it out.",
             DataWarning,
         )
@@ -95,7 +97,8 @@ def environment_weights(choice: Any, labels: Sequence[Any], totals: Floats) -> F
         weights = np.array([positive(f"env_weights[{k!r}]", given[k]) for k in labels])
     else:
         raise ValueError(
-            f"env_weights must be 'size', 'equal' or a mapping from label to weight; got {choice!r}."
+            "env_weights must be 'size', 'equal' or a mapping from label to weight; "
+            f"got {choice!r}."
         )
     return weights / weights.sum()
 

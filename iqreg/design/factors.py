@@ -201,7 +201,11 @@ class Source:
         for name in factor.columns:
             values = self[name]
             labelled = isinstance(values, pd.Series | pd.DataFrame)
-            rows = values.iloc[picked].reset_index(drop=True) if labelled else np.asarray(values)[picked]
+            rows = (
+                values.iloc[picked].reset_index(drop=True)
+                if labelled
+                else np.asarray(values)[picked]
+            )
             part.values[name] = rows
         try:
             alone = np.asarray(part.evaluate(factor, np.ones(len(picked), bool), learn=False).data)

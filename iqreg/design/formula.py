@@ -70,7 +70,9 @@ def parse(
     if blank != formula:
         names = others(response)
         if not names:
-            raise ValueError("The dot in the formula stands for no column: the table has no others.")
+            raise ValueError(
+                "The dot in the formula stands for no column: the table has no others."
+            )
         spelled = {_canonical(m[0]): m[0] for m in re.finditer(r'Q\("[^"\\]*"\)', formula)}
         codes = [spelled.get(quote(name), quote(name)) for name in names]
         description = _describe(_DOT.sub(lambda m: _sum(codes) if m[0] == "." else m[0], formula))

@@ -41,7 +41,7 @@ def check_environment_count(name: str, n_env: int, n_columns: int, intercepts: b
     if size > memory() / 2:
         raise ValueError(
             f"{name} makes too many environments: {n_env:,} of them with {n_columns:,} columns "
-            f"need {size / _GIB:.1f} GiB, over half of the memory. Merge environments or drop terms."
+            f"need {size / _GIB:.1f} GiB, over half of the memory. Merge some, or drop terms."
         )
     if intercepts and n_env > MAX_INTERCEPTS:
         raise ValueError(

@@ -63,9 +63,8 @@ def to_state(value: Any) -> dict[str, Any] | None:
         if getattr(patsy.builtins, public) is value:
             return {"module": "patsy.builtins", "path": public}
     for home in [getattr(value, "__module__", None), *homes]:
-        if home in sys.modules and home != "__main__":
-            if getattr(sys.modules[home], name, None) is value:
-                return {"module": home, "path": name}
+        if home != "__main__" and getattr(sys.modules.get(home or ""), name, None) is value:
+            return {"module": home, "path": name}
     return None
 
 

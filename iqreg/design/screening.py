@@ -47,7 +47,9 @@ def misread(name: str, values: pd.Series) -> str | None:
             "number from it (days since a start) or a category (the month), or leave it out."
         )
     numeric = [bool(_NUMBER.fullmatch(text)) for text in texts]
-    with_units = len(texts) > 12 and sum(bool(_WITH_UNIT.fullmatch(t)) for t in texts) > len(texts) / 2
+    with_units = (
+        len(texts) > 12 and sum(bool(_WITH_UNIT.fullmatch(t)) for t in texts) > len(texts) / 2
+    )
     shown = counts.to_numpy()[:_EXAMINED]
     if with_units or sum(numeric) > len(texts) / 2 or shown[numeric].sum() > shown.sum() / 2:
         examples = [text for text in texts if not _parses(text)][:3] or texts[:3]

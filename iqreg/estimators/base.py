@@ -81,7 +81,9 @@ class Estimator(ABC):
         setting, spec = self.pose(gamma)
         rng = np.random.default_rng(self.options.seed)
         outcome = run(optimizer, Problem(setting, spec, rng, self.hints, self.tick))
-        return Candidate(gamma, self.prune(outcome.terms) if gamma else outcome.terms, outcome, spec)
+        return Candidate(
+            gamma, self.prune(outcome.terms) if gamma else outcome.terms, outcome, spec
+        )
 
     def prune(self, terms: TermSet) -> TermSet:
         return terms

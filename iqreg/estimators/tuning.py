@@ -82,7 +82,9 @@ class _Scorer:
 
     def best(self, candidates: list[Candidate]) -> Candidate | None:
         passing = [
-            c for c in candidates if self.judge.pvalue(c.terms) > LEVEL and not self.vacuous(c.terms)
+            c
+            for c in candidates
+            if self.judge.pvalue(c.terms) > LEVEL and not self.vacuous(c.terms)
         ]
         return min(passing, key=self.score, default=None)
 
@@ -112,7 +114,10 @@ def _second_look(estimator: Estimator, scorer: _Scorer, best: Candidate) -> list
     current, banned = best, frozenset[int]()
     for _ in range(_SECOND_LOOK_ROUNDS):
         suspects = estimator.terms.removable(current.terms)
-        if scorer.judge.spread(current.terms) > LEVEL or not 0 < len(suspects) <= _SECOND_LOOK_TERMS:
+        if (
+            scorer.judge.spread(current.terms) > LEVEL
+            or not 0 < len(suspects) <= _SECOND_LOOK_TERMS
+        ):
             break
         trials = {
             term: estimator.search(best.gamma, Avoiding(current.terms, banned | {term}))

@@ -45,5 +45,7 @@ def equal_across(
         covariance = totals.T @ totals
     contrast = np.kron(np.diff(np.eye(len(taus)), axis=0), np.eye(width))
     difference = contrast @ estimates
-    solution, _, rank, _ = np.linalg.lstsq(contrast @ covariance @ contrast.T, difference, rcond=None)
+    solution, _, rank, _ = np.linalg.lstsq(
+        contrast @ covariance @ contrast.T, difference, rcond=None
+    )
     return float(difference @ solution), int(rank)

@@ -12,7 +12,7 @@ from iqreg.estimators.tuning import LEVEL
 from iqreg.inference.evidence import Evidence, same_mean_pvalue
 from iqreg.inference.fitting import Fit
 
-_ORDER_ONE = 10.0  # KS-IQR's scales may be this many times larger or smaller than 1
+ORDER_ONE = 10.0  # KS-IQR's scales may be this many times larger or smaller than 1
 _FEW_CLUSTERS = 30
 _MASS_POINT = 0.05
 
@@ -94,12 +94,12 @@ def _units(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
         (name, size)
         for name, size, values in zip(names, sizes, sample.x, strict=False)
         # A heavy tail or a rare dummy has an odd mean square in any units.
-        if (size > _ORDER_ONE and np.median(np.abs(values)) > _ORDER_ONE)
-        or (size < 1 / _ORDER_ONE and np.abs(values).max() < 1)
+        if (size > ORDER_ONE and np.median(np.abs(values)) > ORDER_ONE)
+        or (size < 1 / ORDER_ONE and np.abs(values).max() < 1)
     ]
     spread = sample.spread(sample.residuals(fit.coefficients))
     parts = [f"columns {listing((name for name, _ in odd), 4)} are not"] if odd else []
-    if not 1 / _ORDER_ONE**1.5 < spread < _ORDER_ONE:
+    if not 1 / ORDER_ONE**1.5 < spread < ORDER_ONE:
         parts.append(f"the residuals have scale {spread:.3g}")
     if parts:
         yield Caution(

@@ -62,7 +62,9 @@ def density_bandwidth(scaled: Scaled, residuals: Floats, tau: float, k: int) -> 
     shape = 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1)
     d = (1.96**2 * shape / n) ** (1 / 3) + k / n
     low, high = sample.quantiles(residuals, [max(tau - d, tau / 4), min(tau + d, (3 + tau) / 4)])
-    return max(_WINDOW * (high - low), 0.1 * sample.spread(residuals) * n ** (-1 / 3), SMALLEST_SCALE)
+    return max(
+        _WINDOW * (high - low), 0.1 * sample.spread(residuals) * n ** (-1 / 3), SMALLEST_SCALE
+    )
 
 
 def pooled_inverse_bread(
@@ -72,7 +74,9 @@ def pooled_inverse_bread(
     theta = beta[scaled.positions(columns)]
     h = density_bandwidth(scaled, residuals, tau, len(theta))
     spec = convex_spec(tau, h)
-    bread = exact_hessian(scaled.data, spec, prepare(scaled.data, spec, columns, NO_INSTRUMENTS), theta)
+    bread = exact_hessian(
+        scaled.data, spec, prepare(scaled.data, spec, columns, NO_INSTRUMENTS), theta
+    )
     return _invert(bread), smoothed_loss(residuals, tau, h / 10)[1]
 
 

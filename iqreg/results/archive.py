@@ -59,7 +59,9 @@ def write(state: dict[str, Any], path: PathLike) -> None:
                         np.save(member, array, allow_pickle=False)
                     return {"$": name}
 
-                archive.writestr("state.json", json.dumps(state, default=store), zipfile.ZIP_DEFLATED)
+                archive.writestr(
+                    "state.json", json.dumps(state, default=store), zipfile.ZIP_DEFLATED
+                )
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, target)

@@ -85,5 +85,7 @@ def run_bootstrap(
     names = model.term_names
     return BootstrapResults(
         pd.DataFrame([coefficients for _, coefficients in draws], columns=model.exog_names),
-        pd.DataFrame([[t in terms for t in range(len(names))] for terms, _ in draws], columns=names),
+        pd.DataFrame(
+            [[t in terms for t in range(len(names))] for terms, _ in draws], columns=names
+        ),
     )

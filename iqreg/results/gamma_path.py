@@ -75,7 +75,10 @@ def run_gamma_path(
     tasks = [(sample, model._terms, replace(options, gamma=gamma)) for gamma in gammas]
     points = run_all(_point, tasks, label="gamma path", n_jobs=n_jobs, progress=progress)
     sets, coefficients, pvalues = zip(*points, strict=True)
-    index, spreads = pd.Index(gammas, name="gamma"), pd.Series(sample.x.std(axis=1), model.exog_names)
+    index, spreads = (
+        pd.Index(gammas, name="gamma"),
+        pd.Series(sample.x.std(axis=1), model.exog_names),
+    )
     return GammaPath(
         options.tau,
         pd.DataFrame(list(coefficients), index, model.exog_names),

@@ -63,7 +63,9 @@ def t_test(effect: Floats, values: Floats, root: Floats) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     sd = np.linalg.norm(root, axis=1)
-    return ContrastResults(effect=effect, statistic=(effect - values) / sd, sd=sd, distribution="norm")
+    return ContrastResults(
+        effect=effect, statistic=(effect - values) / sd, sd=sd, distribution="norm"
+    )
 
 
 def wald_test(effect: Floats, values: Floats, root: Floats) -> Any:
@@ -72,7 +74,9 @@ def wald_test(effect: Floats, values: Floats, root: Floats) -> Any:
     statistic, df = np.nan, len(effect)
     if np.isfinite(root).all():
         sd = np.linalg.norm(root, axis=1) + 1e-300
-        solution, _, rank, _ = np.linalg.lstsq(root / sd[:, None], (effect - values) / sd, rcond=1e-10)
+        solution, _, rank, _ = np.linalg.lstsq(
+            root / sd[:, None], (effect - values) / sd, rcond=1e-10
+        )
         statistic, df = float(solution @ solution), int(rank)
     return ContrastResults(
         chi2=statistic, statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,)

@@ -60,15 +60,23 @@ class InvariantSets(Summarised):
         if self.rejected:
             notes.append("No set is invariant, so nothing can be said of the causes.")
         elif not self.causes:
-            notes.append("The accepted sets share no term, so no cause can be named with confidence.")
+            notes.append(
+                "The accepted sets share no term, so no cause can be named with confidence."
+            )
         header = ["Term", "p-value", "cause"]
-        return Report([Table(rows or [("", "", "")], header, title="Invariant causal prediction")], notes)
+        return Report(
+            [Table(rows or [("", "", "")], header, title="Invariant causal prediction")], notes
+        )
 
 
-def intersect(model: Specification, pvalues: Mapping[TermSet, float], alpha: float) -> InvariantSets:
+def intersect(
+    model: Specification, pvalues: Mapping[TermSet, float], alpha: float
+) -> InvariantSets:
     accepted = [terms for terms, pvalue in pvalues.items() if pvalue > alpha]
     per_term = [
-        max((p for terms, p in pvalues.items() if t not in terms), default=np.nan) if accepted else 1.0
+        max((p for terms, p in pvalues.items() if t not in terms), default=np.nan)
+        if accepted
+        else 1.0
         for t in range(len(model.term_names))
     ]
     return InvariantSets(
@@ -93,9 +101,19 @@ def _test_sets(sample: Sample, terms: Terms, tau: float, sets: Sequence[TermSet]
 
 
 def run_invariant_sets(
-    model: Specification, tau: float, alpha: float, max_terms: int | None, n_jobs: int | None, progress: bool
+    model: Specification,
+    tau: float,
+    alpha: float,
+    max_terms: int | None,
+    n_jobs: int | None,
+    progress: bool,
 ) -> InvariantSets:
     sets = all_sets(model._terms, max_terms)
-    tasks = [(model._sample, model._terms, tau, sets[i : i + _BATCH]) for i in range(0, len(sets), _BATCH)]
+    tasks = [
+        (model._sample, model._terms, tau, sets[i : i + _BATCH])
+        for i in range(0, len(sets), _BATCH)
+    ]
     batches = run_all(_test_sets, tasks, label="invariant sets", n_jobs=n_jobs, progress=progress)
-    return intersect(model, dict(zip(sets, (p for batch in batches for p in batch), strict=True)), alpha)
+    return intersect(
+        model, dict(zip(sets, (p for batch in batches for p in batch), strict=True)), alpha
+    )

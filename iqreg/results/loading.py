@@ -25,7 +25,9 @@ def load(path: PathLike) -> Any:
     state = read(path)
     content = unseal(state)
     if state["kind"] not in _CLASSES:
-        raise ValueError(f"{path} holds a {state['kind']!r}, which needs a newer iqreg; upgrade it.")
+        raise ValueError(
+            f"{path} holds a {state['kind']!r}, which needs a newer iqreg; upgrade it."
+        )
     result = object.__new__(_CLASSES[state["kind"]])
     result._restore(content)
     return result

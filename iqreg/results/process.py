@@ -55,7 +55,9 @@ class QuantileProcess(Saveable, Summarised):
 
     _kind = "process"
 
-    def __init__(self, model: Specification, records: Sequence[Record], extra: Floats | None) -> None:
+    def __init__(
+        self, model: Specification, records: Sequence[Record], extra: Floats | None
+    ) -> None:
         fits = [InvariantQuantRegResults(model, record, extra) for record in records]
         self.model, self._extra, self._fits = model, extra, {fit.tau: fit for fit in fits}
         self.taus = list(self._fits)
@@ -139,7 +141,9 @@ class QuantileProcess(Saveable, Summarised):
         fits = {self[tau].tau: self[tau] for tau in (self.taus if taus is None else taus)}
         found = self.model._design.encoding.find(term, "term")
         if len(found) != 1 or len(fits) < 2:
-            raise ValueError("test_equal needs one term other than the intercept, and two taus or more.")
+            raise ValueError(
+                "test_equal needs one term other than the intercept, and two taus or more."
+            )
         sets = {tau: fit._record["terms"] for tau, fit in fits.items()}
         statistic, df = equal_across(self._evidence, sets, min(found))
         null = f"{self.model._names(found)[0]} has the same effect at tau = {listing(fits, 20)}."
@@ -155,9 +159,13 @@ class QuantileProcess(Saveable, Summarised):
         terms = sorted(frozenset().union(*(record["terms"] for record in records)))
         index, x = design.own_rows() if new is None else design.new_rows(new, terms, env)
         coefficients = np.array([record["coefficients"][: len(x)] for record in records])
-        return pd.DataFrame(np.sort(coefficients @ x, axis=0).T, index, pd.Index(self.taus, name="tau"))
+        return pd.DataFrame(
+            np.sort(coefficients @ x, axis=0).T, index, pd.Index(self.taus, name="tau")
+        )
 
-    def predict_interval(self, new: Any = None, coverage: float = 0.8, *, env: Any = None) -> pd.DataFrame:
+    def predict_interval(
+        self, new: Any = None, coverage: float = 0.8, *, env: Any = None
+    ) -> pd.DataFrame:
         """Central intervals for new responses, in columns ``lower`` and ``upper``.
 
         The process must include the quantiles (1 - coverage) / 2 and (1 + coverage) / 2.
@@ -180,7 +188,9 @@ class QuantileProcess(Saveable, Summarised):
     def _ever_selected(self) -> list[str]:
         return [t for t in self.model.term_names if any(t in s for s in self.selected.values())]
 
-    def plot(self, terms: Any = None, *, alpha: float = 0.05, fig: "Figure | None" = None) -> "Figure":
+    def plot(
+        self, terms: Any = None, *, alpha: float = 0.05, fig: "Figure | None" = None
+    ) -> "Figure":
         """A panel per coefficient across tau, with its band and the pooled fit.
 
         By default it shows the terms that are selected at any tau.

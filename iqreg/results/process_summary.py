@@ -40,12 +40,13 @@ def _notes(process: "QuantileProcess") -> Iterator[str]:
     if never := [name for name in process.model.term_names if name not in ever]:
         yield f"Never selected: {listing(never, 20)}."
     yield from data_notes(process[process.taus[0]])
-    yield "A dash is not selected. Standard errors, in brackets, are conditional on the selected set."
+    yield "A dash is not selected. Standard errors (in brackets) are conditional on the selection."
 
 
 def process_summary(process: "QuantileProcess") -> Report:
     model, taus = process.model, process.taus
-    title = f"Quantile process of {model.endog_names}: {model.nobs} rows, {len(model.env_labels)} environments"
+    size = f"{model.nobs} rows, {len(model.env_labels)} environments"
+    title = f"Quantile process of {model.endog_names}: {size}"
     tables = [
         _table(process, taus[i : i + _SIDE_BY_SIDE], "" if i else title)
         for i in range(0, len(taus), _SIDE_BY_SIDE)

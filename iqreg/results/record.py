@@ -85,7 +85,9 @@ class Record:
     release would compute.
     """
 
-    def __init__(self, entries: Mapping[str, Any], fit: Fit | None = None, optimizer: Optimizer | None = None) -> None:
+    def __init__(
+        self, entries: Mapping[str, Any], fit: Fit | None = None, optimizer: Optimizer | None = None
+    ) -> None:
         self._entries, self._fit, self._optimizer = dict(entries), fit, optimizer
 
     @classmethod

@@ -26,7 +26,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
-_EXPLAINED = ["loss_change", "signal_pvalue", "invariance_pvalue", "added_statistic", "added_pvalue"]
+_EXPLAINED = [
+    "loss_change",
+    "signal_pvalue",
+    "invariance_pvalue",
+    "added_statistic",
+    "added_pvalue",
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +95,11 @@ class InvariantQuantRegResults(Saveable, Summarised):
         self.converged: bool = record["converged"]
 
     def _content(self) -> dict[str, Any]:
-        return {"design": self._design.to_state(), "fit": self._record.complete(), "extra": self._extra}
+        return {
+            "design": self._design.to_state(),
+            "fit": self._record.complete(),
+            "extra": self._extra,
+        }
 
     def _restore(self, content: dict[str, Any]) -> None:
         model = Specification(Design.from_state(content["design"]))
@@ -155,7 +165,9 @@ class InvariantQuantRegResults(Saveable, Summarised):
 
     def cov_params(self) -> pd.DataFrame:
         """The coefficients' covariance; NaN where not selected."""
-        covariance = np.where(np.outer(self._fitted, self._fitted), self._root @ self._root.T, np.nan)
+        covariance = np.where(
+            np.outer(self._fitted, self._fitted), self._root @ self._root.T, np.nan
+        )
         return pd.DataFrame(covariance, self.model.exog_names, self.model.exog_names)
 
     def _contrast(self, hypothesis: Any) -> tuple[Floats, Floats, Floats]:
@@ -281,7 +293,12 @@ class InvariantQuantRegResults(Saveable, Summarised):
         return Prediction(pd.Series(fitted, index), pd.Series(np.sqrt(variance), index))
 
     def bootstrap(
-        self, n: int = 200, *, random_state: Any = 0, n_jobs: int | None = None, progress: bool = True
+        self,
+        n: int = 200,
+        *,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
     ) -> BootstrapResults:
         """Tune, select and fit anew on n resamples of each environment's rows or clusters."""
         sample, options = self.model._sample_with(self._extra), self._record.options
@@ -323,7 +340,8 @@ class InvariantQuantRegResults(Saveable, Summarised):
         """`plot_calibration` and `plot_moments` side by side."""
         from iqreg.plots.fit import diagnostic_axes
 
-        fig, left, right = diagnostic_axes(len(self.model.env_labels), int(self._fitted.sum()), fig)
+        columns = list(self.params.index[self._fitted])
+        fig, left, right = diagnostic_axes(self.model.env_labels, columns, fig)
         self.plot_calibration(ax=left)
         self.plot_moments(ax=right)
         right.tick_params(labelleft=False)

@@ -43,14 +43,26 @@ def _overview(res: "Results") -> Table:
 
 def _coefficients(res: "Results", alpha: float) -> Iterator[Table]:
     limits = res.conf_int(alpha)
-    figures = zip(res.params.items(), res.bse, res.tvalues, res.pvalues, limits[0], limits[1], strict=True)
+    figures = zip(
+        res.params.items(), res.bse, res.tvalues, res.pvalues, limits[0], limits[1], strict=True
+    )
     rows = [
-        (name, number(b), number(se), number(z, 2) if abs(z) >= 1e3 else f"{z:.2f}", f"{p:.3f}", number(low), number(high))
+        (
+            name,
+            number(b),
+            number(se),
+            number(z, 2) if abs(z) >= 1e3 else f"{z:.2f}",
+            f"{p:.3f}",
+            number(low),
+            number(high),
+        )
         for ((name, b), se, z, p, low, high), fitted in zip(figures, res._fitted, strict=True)
         if fitted
     ]
     if rows:
-        yield Table(rows, ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"])
+        yield Table(
+            rows, ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        )
 
 
 def _left_out(res: "Results") -> Iterator[Table]:
@@ -58,7 +70,13 @@ def _left_out(res: "Results") -> Iterator[Table]:
     quiet = table["reason"] == "no signal"
     folded = len(table) > _MOST_LISTED and quiet.any()
     rows = [
-        (name, row.reason, f"{row.loss_change:+.1%}", pvalue(row.signal_pvalue), pvalue(row.added_pvalue))
+        (
+            name,
+            row.reason,
+            f"{row.loss_change:+.1%}",
+            pvalue(row.signal_pvalue),
+            pvalue(row.added_pvalue),
+        )
         for name, row in (table[~quiet] if folded else table).iterrows()
     ]
     if folded:

@@ -103,7 +103,9 @@ class Table(SimpleTable):  # type: ignore[misc]
         lines.append("=" * WIDTH)
         if self.header:
             lines += [*render(self.header), "-" * WIDTH]
-        return "\n".join([*lines, *(line for row in self.cells for line in render(row)), "=" * WIDTH])
+        return "\n".join(
+            [*lines, *(line for row in self.cells for line in render(row)), "=" * WIDTH]
+        )
 
     def as_html(self, **_: Any) -> str:
         def render(row: list[str], tag: str) -> str:
@@ -152,7 +154,9 @@ class Report(Summary):  # type: ignore[misc]
         text = "\n".join(table.as_text() for table in self.tables)
         rule = "=" * WIDTH
         notes = [
-            textwrap.fill(note, WIDTH, initial_indent="* ", subsequent_indent="  ", break_on_hyphens=False)
+            textwrap.fill(
+                note, WIDTH, initial_indent="* ", subsequent_indent="  ", break_on_hyphens=False
+            )
             for note in self._notes
         ]
         return "\n".join([text.replace(f"{rule}\n{rule}", rule), *notes])

@@ -41,7 +41,7 @@ class CrossValidation(Summarised):
 
     @property
     def overall(self) -> pd.DataFrame:
-        """The ``mean`` over environments, and the ``worst``: top loss, coverage furthest from tau."""
+        """The ``mean`` over environments, and the ``worst`` (for coverage, furthest from tau)."""
         scores = self.table[_SCORES]
         worst = {
             name: max(values, key=(lambda v: abs(v - self.tau)) if "coverage" in name else float)
@@ -61,7 +61,9 @@ class CrossValidation(Summarised):
         header = ["Held out", "loss", "pooled loss", "coverage", "pooled coverage"]
         notes = [f"Coverage is the share of rows below the fit, which should be {self.tau:g}."]
         if failed := int(self.table["fallback"].sum()):
-            notes.append(f"In {failed} of the {len(self.table)} fits no set passed the invariance test.")
+            notes.append(
+                f"In {failed} of the {len(self.table)} fits no set passed the invariance test."
+            )
         return Report([Table(rows, header, title="Leave one environment out")], notes)
 
 

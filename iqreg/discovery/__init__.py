@@ -1,0 +1,1 @@
+"""Causal discovery: every variable of a table as the response in turn."""

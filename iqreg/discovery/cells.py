@@ -1,0 +1,73 @@
+"""The numeric table that discovery works on."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from iqreg._typing import Floats, Ints
+from iqreg._validation import listing
+from iqreg.design import environments, table
+from iqreg.design.encoding import numbers
+from iqreg.design.factors import Value
+from iqreg.exceptions import DataWarning, warn
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The complete rows."""
+
+    values: Floats  # (rows, variables)
+    env: Ints
+    variables: list[Hashable]
+    labels: list[Any]
+
+
+def read_cells(
+    data: Any, env: Any, variables: Sequence[Hashable] | None, standardize: bool
+) -> Cells:
+    frame = table.as_frame(data)
+    labels = environments.read_labels(frame, env, "env")
+    taken = {*environments.named_columns(frame, env), getattr(env, "name", None)}
+    names = (
+        [name for name in frame.columns if name not in taken]
+        if variables is None
+        else list(variables)
+    )
+    if len(set(names)) < max(len(names), 2) or taken.intersection(names):
+        raise ValueError(
+            f"Discovery needs two or more distinct variables besides env; got {listing(names)}."
+        )
+    everything = np.arange(len(frame))
+    columns = [Value(table.column(frame, name), everything < 0) for name in names]
+    values = np.column_stack(
+        [
+            numbers(column, everything, "The variable", str(name))
+            for name, column in zip(names, columns, strict=True)
+        ]
+    )
+    complete = ~np.isnan(values).any(axis=1) & labels.notna().to_numpy()
+    if not complete.all():
+        gaps = [n for n, column in zip(names, values.T, strict=True) if np.isnan(column).any()]
+        where = f"values are missing in {listing(gaps or [labels.name])}"
+        if not complete.any():
+            raise ValueError(
+                f"No row is usable: {where}. Pass variables= without the empty columns."
+            )
+        warn(f"{int((~complete).sum())} rows are dropped, as {where}.", DataWarning)
+    found, codes = environments.code_environments(labels, np.flatnonzero(complete))
+    values = values[complete]
+    if constant := [
+        name for name, span in zip(names, np.ptp(values, axis=0), strict=True) if span == 0
+    ]:
+        raise ValueError(
+            f"These variables are constant: {listing(constant)}. Pass variables= without them."
+        )
+    for e in range(len(found)) if standardize else ():
+        part = values[codes == e]
+        varies = np.ptp(part, axis=0) > 0
+        values[codes == e] = (
+            (part - part.mean(axis=0)) * varies / np.where(varies, part.std(axis=0), 1)
+        )
+    return Cells(values, codes, names, found)

@@ -1,0 +1,158 @@
+"""The edges that discovery found, and how often each was supported."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from iqreg._validation import choice, is_number, listing, suggestion
+from iqreg.results.display import Summarised
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+
+def check_thresholds(thresholds: Any) -> tuple[float, float]:
+    if np.shape(thresholds) != (2,) or not all(is_number(t) and 0 <= t <= 1 for t in thresholds):
+        raise ValueError(
+            "thresholds must be two shares between 0 and 1, for the largest and the mean "
+            f"frequency over tau, such as (0.6, 0.3); got {thresholds!r}."
+        )
+    return float(thresholds[0]), float(thresholds[1])
+
+
+def score_edges(found: Iterable[tuple[Any, Any]], known: Iterable[tuple[Any, Any]]) -> pd.Series:
+    """Precision, recall and F1 of directed edges; precision is NaN if none was found."""
+    found, known = set(found), set(known)
+    hits = len(found & known)
+    return pd.Series(
+        {
+            "precision": hits / len(found) if found else np.nan,
+            "recall": hits / len(known) if known else np.nan,
+            "f1": 2 * hits / (len(found) + len(known)) if found or known else np.nan,
+            "true_positives": hits,
+            "false_positives": len(found) - hits,
+            "false_negatives": len(known) - hits,
+        }
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class DiscoveredNetwork(Summarised):
+    """What `discover` returns.
+
+    Attributes
+    ----------
+    variables : list
+    frequencies : DataFrame
+        A row per ``source``, ``target`` and ``tau``: the number of ``fits`` that had a vote,
+        and the ``frequency`` with which they supported the edge.
+    failures : DataFrame
+        A row per failed fit: ``target``, ``environments``, ``tau`` and ``error``.
+    thresholds : (float, float)
+        What the largest and the mean frequency over tau must exceed.
+    n_fits : int
+    """
+
+    variables: list[Hashable]
+    frequencies: pd.DataFrame
+    failures: pd.DataFrame
+    thresholds: tuple[float, float]
+    n_fits: int
+
+    def __repr__(self) -> str:
+        return f"<DiscoveredNetwork: {len(self.variables)} variables, {len(self.edges)} edges>"
+
+    @property
+    def _candidates(self) -> pd.DataFrame:
+        by_edge = self.frequencies.groupby(["source", "target"], sort=False)["frequency"]
+        return by_edge.agg(max_frequency="max", mean_frequency="mean").reset_index()
+
+    @property
+    def edges(self) -> pd.DataFrame:
+        """The kept edges, with their largest and mean frequency over tau.
+
+        The criterion is "i" if the largest frequency exceeds its threshold, and "ii" if
+        only the mean does.
+        """
+        table = self._candidates
+        # The margin keeps rounding from lifting a frequency that equals its threshold.
+        first = table["max_frequency"] > self.thresholds[0] + 1e-12
+        second = table["mean_frequency"] > self.thresholds[1] + 1e-12
+        table["criterion"] = np.where(first, "i", "ii")
+        return table[first | second].reset_index(drop=True)
+
+    def with_thresholds(self, thresholds: tuple[float, float]) -> "DiscoveredNetwork":
+        """The network under other thresholds, without fitting again."""
+        return replace(self, thresholds=check_thresholds(thresholds))
+
+    def score(self, known: Any) -> pd.Series:
+        """Precision, recall and F1 of the directed edges.
+
+        ``known`` is (source, target) pairs, a table with those columns, or a networkx graph.
+        """
+        if isinstance(known, pd.DataFrame):
+            named = {"source", "target"} <= set(known.columns)
+            known = (known[["source", "target"]] if named else known).to_numpy()
+        pairs = [tuple(pair) for pair in getattr(known, "edges", known)]
+        if any(len(pair) != 2 for pair in pairs):
+            raise ValueError("known must hold (source, target) pairs, or have those two columns.")
+        if strange := sorted(
+            {end for pair in pairs for end in pair} - set(self.variables), key=str
+        ):
+            raise ValueError(
+                f"The known edges name {listing(strange)}, which discovery did not include."
+                f"{suggestion(strange[0], self.variables)} The variables are "
+                f"{listing(self.variables, 12)}."
+            )
+        edges = self.edges
+        return score_edges(zip(edges["source"], edges["target"], strict=True), pairs)
+
+    def to_networkx(self) -> Any:
+        """A ``networkx.DiGraph`` of all variables, with the frequencies on its edges."""
+        try:
+            import networkx
+        except ImportError as error:
+            raise ImportError("to_networkx needs networkx: pip install networkx") from error
+        graph = networkx.from_pandas_edgelist(
+            self.edges, edge_attr=True, create_using=networkx.DiGraph
+        )
+        graph.add_nodes_from(self.variables)
+        return graph
+
+    def summary(self) -> "Summary":
+        """The kept edges."""
+        from iqreg.results.tables import Report, Table
+
+        rows = [
+            (e.source, e.target, f"{e.max_frequency:.2f}", f"{e.mean_frequency:.2f}", e.criterion)
+            for e in self.edges.itertuples()
+        ]
+        header = ["Source", "Target", "max frequency", "mean frequency", "criterion"]
+        notes = [
+            f"Of {self.n_fits} fits, {len(self.failures)} failed. An edge is kept if its frequency "
+            f"exceeds {self.thresholds[0]:g} at some tau (i), or {self.thresholds[1]:g} on "
+            "average (ii)."
+        ]
+        return Report(
+            [Table(rows or [("none", *[""] * 4)], header, "llrrr", "Discovered edges")], notes
+        )
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
+        """The network; an arrow's width follows its mean frequency."""
+        from iqreg.plots.network import network
+
+        return network(self.variables, self.edges, ax)
+
+    def plot_frequencies(self, *, over_tau: str = "mean", ax: "Axes | None" = None) -> "Figure":
+        """A map of every candidate edge's "mean" or "max" frequency over tau."""
+        from iqreg.plots.network import frequency_map
+
+        column = f"{choice('over_tau', over_tau, ('mean', 'max'))}_frequency"
+        shares = self._candidates.pivot(index="source", columns="target", values=column)
+        shares = shares.reindex(index=self.variables, columns=self.variables)
+        return frequency_map(shares, self.edges, f"{over_tau.capitalize()} frequency over τ", ax)

@@ -1,0 +1,76 @@
+"""One unit of discovery: a response in a group of environments, at every quantile."""
+
+import json
+import os
+import uuid
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+
+import iqreg
+from iqreg._typing import Floats, Ints
+from iqreg.design import build
+from iqreg.estimators.options import Options
+from iqreg.inference.fitting import fit_sample
+from iqreg.results.specification import Specification
+
+# Per quantile: the slope of each variable, and whether the fit counts as invariant; or an error.
+Answer = list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What all tasks share."""
+
+    names: list[str]
+    taus: list[float]
+    options: Options
+    cache: Path | None
+
+
+def _fit(plan: Plan, values: Floats, env: Ints, target: int, env_weights: Any) -> Answer:
+    # A variable that is constant in these environments can explain nothing there.
+    sources = [j for j in range(values.shape[1]) if j != target and np.ptp(values[:, j]) > 0]
+    exog = pd.DataFrame(values[:, sources], columns=[plan.names[j] for j in sources])
+    exog.insert(0, " constant ", 1.0)
+    try:
+        endog = pd.Series(values[:, target], name=plan.names[target])
+        model = Specification(
+            build.from_arrays(endog, exog, build.Roles(env, env_weights=env_weights))
+        )
+    except ValueError as error:
+        return [{"error": str(error)} for _ in plan.taus]
+    answer = Answer()
+    for tau in plan.taus:
+        try:
+            fit = fit_sample(model._sample, model._terms, replace(plan.options, tau=tau))
+        except Exception as error:  # one failure must not lose the other fits
+            answer.append({"error": f"{type(error).__name__}: {error}"})
+            continue
+        slopes = np.zeros(values.shape[1])
+        slopes[sources] = fit.coefficients[1 : 1 + len(sources)]
+        answer.append({"slopes": slopes.tolist(), "invariant": fit.tuning.rule != "fallback"})
+    return answer
+
+
+def run_task(plan: Plan, values: Floats, env: Ints, target: int, env_weights: Any) -> Answer:
+    """Fit, or read the answer from the cache. Failures are not cached, so they are retried."""
+    if plan.cache is None:
+        return _fit(plan, values, env, target, env_weights)
+    key = joblib.hash(
+        (iqreg.__version__, plan.taus, plan.options, values, env, target, env_weights)
+    )
+    file = plan.cache / f"{key}.json"
+    try:
+        return Answer(json.loads(file.read_text()))
+    except (OSError, ValueError):
+        answer = _fit(plan, values, env, target, env_weights)
+    if not any("error" in entry for entry in answer):
+        temporary = plan.cache / f"{uuid.uuid4().hex}.tmp"
+        temporary.write_text(json.dumps(answer))
+        os.replace(temporary, file)
+    return answer

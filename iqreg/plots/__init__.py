@@ -1,0 +1,1 @@
+"""Matplotlib figures. They draw the tables that results hand them, and compute nothing."""

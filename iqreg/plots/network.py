@@ -1,0 +1,81 @@
+"""Figures of a discovered network."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import FancyArrowPatch
+
+from iqreg.plots import style
+
+_CRITERIA = {
+    "i": (style.BLUE, "-", "frequent at some τ"),
+    "ii": (style.VERMILION, "--", "frequent on average"),
+}
+
+
+def network(variables: Sequence[Hashable], edges: pd.DataFrame, ax: Axes | None) -> Figure:
+    """Variables on a circle, with their names outside it."""
+    side = 4.5 + 0.1 * len(variables) + 2 * style.label_room(variables)
+    fig, ax = style.axes(ax, side, side)
+    angles = np.pi / 2 - 2 * np.pi * np.arange(len(variables)) / len(variables)
+    points = np.column_stack([np.cos(angles), np.sin(angles)])
+    ax.scatter(*points.T, s=70, color="white", edgecolors="black", zorder=3)
+    for label, (x, y), angle in zip(
+        style.texts(variables), points, np.degrees(angles), strict=True
+    ):
+        right = x > -1e-9
+        turn = (angle if right else angle + 180) if len(variables) > 16 else 0
+        side_of = "center" if abs(x) < 0.1 and not turn else "left" if right else "right"
+        ax.text(
+            1.09 * x,
+            1.09 * y,
+            label,
+            ha=side_of,
+            va="center",
+            rotation=turn,
+            rotation_mode="anchor",
+        )
+    place = dict(zip(variables, points, strict=True))
+    for edge in edges.itertuples():
+        colour, dashes, _ = _CRITERIA[edge.criterion]
+        arrow = FancyArrowPatch(
+            place[edge.source],
+            place[edge.target],
+            arrowstyle="-|>",
+            connectionstyle="arc3,rad=0.1",
+            mutation_scale=13,
+            shrinkA=6,
+            shrinkB=7,
+            color=colour,
+            linestyle=dashes,
+            linewidth=0.4 + 1.8 * edge.mean_frequency,
+        )
+        ax.add_patch(arrow)
+    ax.set(xlim=(-1.25, 1.25), ylim=(-1.25, 1.25), aspect="equal")
+    ax.set_axis_off()
+    handles = [
+        Line2D([], [], color=c, linestyle=d, label=label) for c, d, label in _CRITERIA.values()
+    ]
+    fig.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)
+    return fig
+
+
+def frequency_map(shares: pd.DataFrame, edges: pd.DataFrame, label: str, ax: Axes | None) -> Figure:
+    """``shares`` has a row per source and a column per target; a dot marks a kept edge."""
+    own = ax is None
+    fig, ax = style.row_axes(ax, list(shares.index), 2.6 + 0.3 * len(shares))
+    if own:
+        fig.set_figheight(fig.get_figheight() + 0.7 * style.label_room(shares.columns))
+    fig.colorbar(
+        ax.imshow(shares, cmap="cividis_r", vmin=0, vmax=1, aspect="auto"), ax=ax, label=label
+    )
+    x, y = shares.columns.get_indexer(edges["target"]), shares.index.get_indexer(edges["source"])
+    ax.scatter(x, y, s=22, color="white", edgecolors="black", linewidths=0.7, label="kept edge")
+    style.label_columns(ax, list(shares.columns))
+    ax.set(xlabel="Target", ylabel="Source")
+    style.legend_above(ax)
+    return fig
