@@ -13,6 +13,17 @@ from scipy.special import ndtr
 Blocks = list[tuple[np.ndarray, np.ndarray]]  # per environment: X with its intercept, and y
 
 
+def blocks_of(data, response: str, env: str) -> Blocks:
+    """Every other column of the table is a predictor."""
+    return [
+        (
+            np.insert(part.drop(columns=[response, env]).to_numpy(), 0, 1, axis=1),
+            part[response].to_numpy(),
+        )
+        for _, part in data.groupby(env)
+    ]
+
+
 def objective(b: np.ndarray, blocks: Blocks, tau: float, gamma: float, h: float) -> float:
     """Equation 3.3 with the Gaussian kernel and equal environment weights."""
     total = 0.0

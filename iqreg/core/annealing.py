@@ -22,6 +22,7 @@ from iqreg.core.linalg import DEPENDENT, backward, cholesky, forward
 from iqreg.core.passes import Data, Spec
 
 _CLOSED = 1e-3  # a gate under this is skipped, which makes the cold steps cheap
+_LOGIT_LIMIT = 3.0  # beyond it a gate is so seldom flipped that it could not recover
 
 
 class Gated(NamedTuple):
@@ -187,3 +188,5 @@ def anneal(
             state[2, j] += 0.01 * (gradient[j] ** 2 - state[2, j])
             size = math.sqrt(state[2, j] / square_bias) + 1e-12
             state[0, j] -= rates[j] * state[1, j] / mean_bias / size
+        for j in range(k, len(gradient)):
+            state[0, j] = min(max(state[0, j], -_LOGIT_LIMIT), _LOGIT_LIMIT)

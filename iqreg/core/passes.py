@@ -12,6 +12,7 @@ from iqreg.core.jit import OPTIONS, compiled, internal
 from iqreg.core.kernels import smooth
 
 BLOCK = 256  # rows per block, so that a block of features stays in the fastest cache
+_NEGLIGIBLE = 1e-12  # a kernel weight; the Gaussian falls to it at 7.3 bandwidths
 
 
 class Data(NamedTuple):
@@ -85,6 +86,29 @@ def _add_gram(z: Floats, d: Floats, n: int, m: int, k: int, out: Floats) -> None
                 out[a + c // 3, b + c % 3] += tile[c]
 
 
+@internal
+def _keep_near(z: Floats, m: int, rows: Floats, n: int, near: Ints) -> int:
+    """Move the rows flagged ``near`` the fit to the front, if they are few; return how many.
+
+    The others add nothing to the second derivatives, which are most of the work.
+    """
+    count = 0
+    for i in range(n):
+        count += near[i]
+    if count * (m + 24) > n * m:
+        return n
+    count = 0
+    for i in range(n):
+        flagged = near[i]
+        near[count] = i
+        count += flagged
+    for a in range(m + 2):
+        values = z[a] if a < m else rows[2 + a - m]
+        for i in range(count):
+            values[i] = values[np.uint64(near[i])]
+    return count
+
+
 @compiled
 def accumulate(
     data: Data,
@@ -107,7 +131,7 @@ def accumulate(
     m = len(features)
     z = np.empty((m + 2, BLOCK))
     rows = np.empty((4, BLOCK))
-    r = np.empty(BLOCK)
+    r, near = np.empty(BLOCK), np.empty(BLOCK, np.int64)
     loss, score, density, slope = rows[0], rows[1], rows[2], rows[3]
     z[m:] = 0.0
     out[:] = 0.0
@@ -129,6 +153,8 @@ def accumulate(
         total = 0.0
         for i in range(n):
             total += w[i] * loss[i]
+            near[i] = density[i] * spec.h > _NEGLIGIBLE
+            slope[i] *= w[i]
             score[i] *= w[i]
             density[i] *= w[i]
         out[2, 1, 0] += total
@@ -137,6 +163,7 @@ def accumulate(
             for i in range(n):
                 total += score[i] * z[a, i]
             out[2, 0, a] += total
+        n = _keep_near(z, m, rows, n, near)
         _add_gram(z, density, n, m, k, out[0])
         if curved:
             r[:] = 0.0
@@ -146,7 +173,7 @@ def accumulate(
                     for i in range(n):
                         r[i] += u * z[a, i]
             for i in range(n):
-                r[i] *= w[i] * slope[i]
+                r[i] *= slope[i]
             _add_gram(z, r, n, k, k, out[1])
 
 
@@ -170,7 +197,7 @@ def sweep(
         return out
 
     sums[:] = 0.0
-    threads = thread_count() if len(data.y) > 2048 * len(chunks) else 1
+    threads = thread_count() if len(data.y) > max(2048 * len(chunks), size) else 1
     with ThreadPoolExecutor(threads) as pool:
         parts = pool.map(work, chunks) if threads > 1 else map(work, chunks)
         for chunk, part in zip(chunks, parts, strict=True):
@@ -187,3 +214,31 @@ def _sweep_in_compiled_code(*_: Any) -> Any:
             accumulate(data, spec, features, k, theta, dual, e, lo, hi, sums[e])
 
     return serial
+
+
+def second_moments(data: Data, features: Ints) -> Floats:
+    """Each environment's sum of w z z', for any weights in ``data.w``."""
+    # A uniform kernel wider than any residual has the same density, 1 / 2h, on every row.
+    m, n_env, h = len(features), len(data.omega), 2.0**200
+    sums, theta = np.empty((n_env, 3, m + 2, m + 2)), np.zeros(m + n_env)
+    sweep(data, Spec(0.5, h, 2, 1.0, 0.0, False), features, m, theta, np.zeros((n_env, m)), sums)
+    lower = np.tril(sums[:, 0, :m, :m]) * (2 * h)
+    return lower + np.tril(lower, -1).transpose(0, 2, 1)
+
+
+@compiled
+def residuals(data: Data, beta: Floats) -> Floats:
+    """y less the fit. BLAS would do, but its idle threads spin and starve the next sweep."""
+    r, z = data.y.copy(), np.empty(BLOCK)
+    for e in range(len(data.omega)):
+        for start in range(data.starts[e], data.starts[e + 1], BLOCK):
+            n, part = min(BLOCK, data.starts[e + 1] - start), r[start:]
+            for i in range(n):
+                part[i] -= beta[data.n_columns + e]
+            for j in range(data.n_columns):
+                b = beta[j]
+                if b != 0:
+                    load(data, e, j, start, n, z)
+                    for i in range(n):
+                        part[i] -= b * z[i]
+    return r

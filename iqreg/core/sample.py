@@ -8,6 +8,13 @@ import numpy as np
 from iqreg._typing import Floats, Ints
 
 
+def thinned(values: Floats, enough: int) -> Floats:
+    """Evenly spaced rows of a long array, for figures that only set a tuning constant."""
+    return values[
+        ..., :: (values.shape[-1] // enough - 1) | 1 if values.shape[-1] > 2 * enough else 1
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Regressors, response and environments, in the data's own units."""
@@ -103,7 +110,7 @@ class Sample:
     def quantiles(self, values: Floats, levels: list[float]) -> Floats:
         """Weighted quantiles of one value per row; negating the values mirrors them."""
         if self.uniform:
-            return np.quantile(values, levels, method="hazen")
+            return np.quantile(thinned(values, 100_000), levels, method="hazen")
         distinct, inverse = np.unique(values, return_inverse=True)
         mass = np.bincount(inverse, self.mass)
         return np.interp(levels, np.cumsum(mass) - mass / 2, distinct)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.passes import Data
-from iqreg.core.sample import Sample
+from iqreg.core.passes import Data, residuals, second_moments
+from iqreg.core.sample import Sample, thinned
 
 _CHUNK = 8192
 FENCE = 1.5  # instruments are clipped this many interquartile ranges beyond the quartiles
@@ -59,12 +59,7 @@ class Scaled:
                 yield e, rows, block
 
     def residuals(self, beta: Floats) -> Floats:
-        p = self.data.n_columns
-        used = np.flatnonzero(beta[:p])
-        r = self.data.y.copy()
-        for e, rows, block in self.blocks(used):
-            r[rows] -= beta[used] @ block + beta[p + e]
-        return r
+        return residuals(self.data, beta)
 
     def thin(self, size: int, rng: np.random.Generator) -> "Scaled":
         """A shuffled subsample in the same units, so that coefficients carry over."""
@@ -105,17 +100,13 @@ def _stored(sample: Sample) -> Floats:
 
 
 def _with_gram(scaled: Scaled) -> Scaled:
-    data, m = scaled.data, len(scaled.data.source)
-    gram = np.zeros((len(data.omega), m, m))
-    for e, rows, block in scaled.blocks(np.arange(m)):
-        block *= np.sqrt(data.w[rows])
-        gram[e] += block @ block.T
-    return replace(scaled, data=data._replace(gram=gram, whitening=gram))
+    gram = second_moments(scaled.data, np.arange(len(scaled.data.source)))
+    return replace(scaled, data=scaled.data._replace(gram=gram, whitening=gram))
 
 
 def _location_and_scale(values: Floats, centred: bool) -> tuple[Floats, Floats]:
     """Rough figures per row of ``values``. They affect conditioning, not the answer."""
-    some = values[:, :: max(1, values.shape[1] // 2000)]
+    some = thinned(values, 2000)
     centre = np.median(some, axis=1) if centred else np.zeros(len(values))
     distance = np.abs(some - centre[:, None])
     scale = 1.4826 * np.median(distance, axis=1)
@@ -130,7 +121,7 @@ def _fences(sample: Sample, j: int) -> Floats | None:
     limits = np.repeat([[-np.inf], [np.inf]], sample.n_env, axis=1)
     heavy = False
     for e in range(sample.n_env):
-        values = sample.x[j, sample.rows(e)]
+        values = thinned(sample.x[j, sample.rows(e)], 10_000)
         ordered, n = np.sort(values), len(values)
         lower, upper = ordered[n // 4], ordered[n - 1 - n // 4]
         if upper > lower:

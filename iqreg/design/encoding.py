@@ -74,6 +74,9 @@ class Encoding:
         for term in (self.terms[t] for t in terms):
             targets = iter(term.columns)
             for block in term.blocks:
+                if len(block) == 1 and block[0][1] is None and coded[block[0][0]].ndim == 1:
+                    coded[block[0][0]].take(rows, out=x[next(targets)], mode="clip")  # no copy
+                    continue
                 parts = [(coded[code][rows], contrast) for code, contrast in block]
                 widths = [self.factors[c].width if m is None else m.shape[1] for c, m in block]
                 for indices in product(*map(range, reversed(widths))):  # patsy's order

@@ -1,6 +1,7 @@
 """Naming the columns that make a design unusable."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -24,6 +25,14 @@ def _scatter(x: Floats, starts: Ints, centred: bool, scale: Floats) -> Floats:
 
 def check_rank(x: Floats, names: Sequence[str], intercept: int, starts: Ints | None) -> None:
     """Raise unless the columns are independent, also of each environment's level if given."""
+    if (stride := x.shape[1] // max(20_000, 20 * len(x))) > 2:
+        with suppress(ValueError):  # independence on some rows proves it for all
+            some = None if starts is None else np.unique(-(-starts // stride))
+            return _check(x[:, ::stride], names, intercept, some)
+    return _check(x, names, intercept, starts)
+
+
+def _check(x: Floats, names: Sequence[str], intercept: int, starts: Ints | None) -> None:
     p, n = x.shape
     levels = 0 if starts is None else len(starts) - 2
     if n <= p + levels:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from iqreg._parallel import run_all
-from iqreg._validation import choice, fractions, listing, lists_options, positive
+from iqreg._validation import choice, flag, fractions, listing, lists_options, positive
 from iqreg.design.environments import environment_weights
 from iqreg.discovery.cells import Cells, read_cells
 from iqreg.discovery.network import DiscoveredNetwork, check_thresholds
@@ -26,12 +26,13 @@ class _Defaults(NamedTuple):
     taus: tuple[float, ...]
     thresholds: tuple[float, float]
     min_coefficient: float
+    orient: bool
 
 
 # KS-IQR's are the paper's. The adaptive ones were chosen on simulated networks.
 _DEFAULTS = {
-    "adaptive": _Defaults((0.25, 0.5, 0.75), (0.95, 0.8), 0.0),
-    "ks-iqr": _Defaults(DECILES, (0.6, 0.3), 0.01),
+    "adaptive": _Defaults((0.25, 0.5, 0.75), (0.9, 0.6), 0.0, True),
+    "ks-iqr": _Defaults(DECILES, (0.6, 0.3), 0.01, False),
 }
 
 
@@ -46,6 +47,7 @@ def discover(
     standardize: str | None = None,
     thresholds: tuple[float, float] | None = None,
     min_coefficient: float | None = None,
+    orient: bool | None = None,
     estimator: str = "adaptive",
     gamma: float | str | None = None,
     bandwidth: float | None = None,
@@ -82,9 +84,12 @@ def discover(
         as Fu and Jiang's analysis does. That changes slopes between environments.
     thresholds : (float, float), optional
         Keep an edge whose frequency exceeds the first at some tau, or the second on
-        average. By default (0.95, 0.8), or (0.6, 0.3) for KS-IQR.
+        average. By default (0.9, 0.6), or (0.6, 0.3) for KS-IQR.
     min_coefficient : float, optional
         The size that a coefficient must exceed to count: 0, or 0.01 for KS-IQR.
+    orient : bool, optional
+        Keep an edge only if it is more frequent than its reverse, which rules out feedback
+        between two variables. By default True, or False for KS-IQR.
     estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state
         As in `InvariantQuantReg.fit`.
     env_weights : {"size", "equal"} or mapping
@@ -114,6 +119,7 @@ def discover(
     limits = check_thresholds(defaults.thresholds if thresholds is None else thresholds)
     least = defaults.min_coefficient if min_coefficient is None else min_coefficient
     least = positive("min_coefficient", least, zero=True)
+    orient = flag("orient", defaults.orient if orient is None else orient)
     pairs = choice("environments", environments, ("pairs", "all")) == "pairs"
     if standardize not in (None, "within"):
         raise ValueError(f"standardize must be None or 'within'; got {standardize!r}.")
@@ -144,7 +150,7 @@ def discover(
             f"of {failures['target'][0]!r}, said: {failures['error'][0]}",
             FailedFitWarning,
         )
-    return DiscoveredNetwork(cells.variables, frequencies, failures, limits, n_fits)
+    return DiscoveredNetwork(cells.variables, frequencies, failures, limits, orient, n_fits)
 
 
 def _check_units(cells: Cells) -> None:

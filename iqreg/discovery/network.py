@@ -55,6 +55,8 @@ class DiscoveredNetwork(Summarised):
         A row per failed fit: ``target``, ``environments``, ``tau`` and ``error``.
     thresholds : (float, float)
         What the largest and the mean frequency over tau must exceed.
+    orient : bool
+        Whether an edge must also be more frequent than its reverse.
     n_fits : int
     """
 
@@ -62,6 +64,7 @@ class DiscoveredNetwork(Summarised):
     frequencies: pd.DataFrame
     failures: pd.DataFrame
     thresholds: tuple[float, float]
+    orient: bool
     n_fits: int
 
     def __repr__(self) -> str:
@@ -84,7 +87,11 @@ class DiscoveredNetwork(Summarised):
         first = table["max_frequency"] > self.thresholds[0] + 1e-12
         second = table["mean_frequency"] > self.thresholds[1] + 1e-12
         table["criterion"] = np.where(first, "i", "ii")
-        return table[first | second].reset_index(drop=True)
+        kept = first | second
+        if self.orient:
+            mean = table.set_index(["source", "target"])["mean_frequency"]
+            kept &= mean.to_numpy() > mean.swaplevel().reindex(mean.index).to_numpy() + 1e-12
+        return table[kept].reset_index(drop=True)
 
     def with_thresholds(self, thresholds: tuple[float, float]) -> "DiscoveredNetwork":
         """The network under other thresholds, without fitting again."""
@@ -138,6 +145,8 @@ class DiscoveredNetwork(Summarised):
             f"exceeds {self.thresholds[0]:g} at some tau (i), or {self.thresholds[1]:g} on "
             "average (ii)."
         ]
+        if self.orient:
+            notes.append("An edge must also be more frequent, on average, than its reverse.")
         return Report(
             [Table(rows or [("none", *[""] * 4)], header, "llrrr", "Discovered edges")], notes
         )

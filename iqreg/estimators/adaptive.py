@@ -6,6 +6,7 @@ s is the residual scale of the pooled fit on every term. The best set is pruned 
 without a clear effect, and refitted with no penalty and a small bandwidth.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -48,7 +49,14 @@ class Adaptive(Estimator):
 
     def pose(self, gamma: float) -> tuple[Setting, Spec]:
         setting, spec = self._shared
-        return setting, spec._replace(gamma=gamma)
+        if gamma == 0 and not self.options.bandwidth:  # there is no search to smooth for
+            spec = spec._replace(h=self._refit_bandwidth(self.terms.everything))
+        return setting if gamma else replace(setting, pooled={}), spec._replace(gamma=gamma)
+
+    def _refit_bandwidth(self, terms: TermSet) -> float:
+        rate = bandwidth_rate(len(self.terms.support(terms)), self.sample.effective_size)
+        scale = self.judge.fit(terms).scale
+        return _UNDERSMOOTHING * rate * scale / WIDTHS[self.options.kernel_code]
 
     def prune(self, terms: TermSet) -> TermSet:
         level = signal_level(self.sample)
@@ -62,13 +70,11 @@ class Adaptive(Estimator):
         return terms
 
     def finish(self, candidate: Candidate) -> Estimate:
-        options, scaled = self.options, self.judge.scaled
+        options, scaled, solution = self.options, self.judge.scaled, candidate.outcome.solution
+        if candidate.gamma == 0:
+            return Estimate(scaled, candidate.spec, solution.beta, solution.converged)
         pilot, columns = self.judge.fit(candidate.terms), self.terms.support(candidate.terms)
-        rate = _UNDERSMOOTHING * bandwidth_rate(len(columns), self.sample.effective_size)
-        h = rate * pilot.scale / WIDTHS[options.kernel_code]
-        if candidate.gamma == 0 and options.bandwidth:  # there was no search to use it on
-            h = candidate.spec.h
-        spec = convex_spec(options.tau, h, options.kernel_code)
+        spec = convex_spec(options.tau, self._refit_bandwidth(candidate.terms), options.kernel_code)
         minimum = descend(scaled, spec, columns, pilot.beta, pilot.h / 4)
         return Estimate(scaled, spec, minimum.beta, minimum.status == CONVERGED)
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from iqreg._typing import Floats
+from iqreg.core.kernels import smoothed_loss
 from iqreg.inference.covariance import cluster_sums, pooled_inverse_bread
 from iqreg.inference.evidence import Evidence
 from iqreg.search.terms import TermSet
@@ -14,7 +15,8 @@ def _influence(evidence: Evidence, terms: TermSet, term: int) -> tuple[Floats, F
     """A term's coefficients, each row's leverage on them, and each row's score."""
     scaled, tau, fit = evidence.scaled, evidence.tau, evidence.fit(terms)
     columns, own = evidence.terms.support(terms), list(evidence.terms.columns[term])
-    inverse, score = pooled_inverse_bread(scaled, columns, tau, fit.beta, fit.residuals)
+    inverse = pooled_inverse_bread(scaled, columns, tau, fit.beta, fit.residuals)
+    score = smoothed_loss(fit.residuals, tau, fit.h)[1]
     inverse = inverse[[scaled.positions(columns).tolist().index(j) for j in own]]
     leverage = np.empty((len(score), len(own)))
     for e, rows, block in scaled.blocks(columns):
@@ -28,8 +30,7 @@ def equal_across(
     """The statistic and its degrees of freedom.
 
     At each tau the selected set is refitted with the term in it, so that a term which was
-    left out still has an estimate. Scores at levels s and t have covariance min(s, t) - st
-    (Koenker and Bassett, 1982); with clusters their sums are used instead.
+    left out still has an estimate. The rows' influences give the joint covariance.
     """
     taus = np.array(list(selected))
     first = evidence[taus[0]]
@@ -37,7 +38,8 @@ def equal_across(
     estimates, width = np.concatenate([part[0] for part in parts]), len(parts[0][0])
     if (groups := first.sample.groups) is None:
         leverage = np.hstack([part[1] for part in parts])
-        scores = np.minimum.outer(taus, taus) - np.outer(taus, taus)
+        stacked = np.array([part[2] for part in parts])
+        scores = (stacked * first.sample.mass) @ stacked.T
         covariance = leverage.T @ leverage * np.kron(scores, np.ones((width, width)))
     else:
         rows = np.hstack([leverage * score[:, None] for _, leverage, score in parts])

@@ -8,6 +8,7 @@ import numpy as np
 
 from iqreg._validation import listing
 from iqreg.core.pooled import SMALLEST_SCALE
+from iqreg.core.sample import thinned
 from iqreg.estimators.tuning import LEVEL
 from iqreg.inference.evidence import Evidence, same_mean_pvalue
 from iqreg.inference.fitting import Fit
@@ -68,6 +69,12 @@ def _too_alike(fit: Fit) -> Iterator[Caution]:
     tested = fit.options.estimator == "adaptive" or fit.tuning.rule != "fixed"
     if not tested or fit.tuning.chosen.gamma == 0 or not fit.terms - evidence.terms.keep:
         return
+    n, left_out = (
+        evidence.sample.effective_size,
+        len(evidence.terms.support(everything - fit.terms)),
+    )
+    if evidence.loss(fit.terms) > evidence.loss(everything) * (1 + 3 * left_out * np.log(n) / n):
+        return  # the fit gave up real signal, so invariance did rule something out
     if evidence.pvalue(everything) > LEVEL and _look_alike(evidence):
         yield Caution(
             "SimilarEnvironmentsWarning",
@@ -97,7 +104,7 @@ def _units(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
         if (size > ORDER_ONE and np.median(np.abs(values)) > ORDER_ONE)
         or (size < 1 / ORDER_ONE and np.abs(values).max() < 1)
     ]
-    spread = sample.spread(sample.residuals(fit.coefficients))
+    spread = sample.spread(fit.residuals)
     parts = [f"columns {listing((name for name, _ in odd), 4)} are not"] if odd else []
     if not 1 / ORDER_ONE**1.5 < spread < ORDER_ONE:
         parts.append(f"the residuals have scale {spread:.3g}")
@@ -112,8 +119,8 @@ def _units(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
 
 def _ties(fit: Fit) -> Iterator[Caution]:
     sample, tau = fit.evidence.sample, fit.options.tau
-    residuals = np.abs(sample.residuals(fit.coefficients))
-    value = np.quantile(sample.y, tau, method="nearest")
+    residuals = np.abs(thinned(fit.residuals, 50_000))
+    value = np.quantile(thinned(sample.y, 50_000), tau, method="nearest")
     tied = int(np.sum(sample.y == value))
     if tied >= max(5, _MASS_POINT * len(sample.y)):
         yield Caution(

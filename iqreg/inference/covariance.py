@@ -1,6 +1,6 @@
 """Sandwich covariances of the unknowns of one support, in the solver's units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from iqreg._typing import Floats, Ints
 from iqreg.core.kernels import smoothed_loss
 from iqreg.core.objective import exact_hessian, prepare
-from iqreg.core.passes import Spec
+from iqreg.core.passes import Spec, second_moments
 from iqreg.core.pooled import NO_INSTRUMENTS, SMALLEST_SCALE, convex_spec
 from iqreg.core.scaling import Scaled
 
@@ -23,23 +23,25 @@ def cluster_sums(groups: Ints, scores: Floats, n_groups: int) -> Floats:
     return np.asarray(indicator @ scores)
 
 
-def _sandwich(
-    scaled: Scaled, k: int, inverse: Floats, scores: Iterator[tuple[int, slice, Floats]]
-) -> Floats:
-    """The sandwich of the inverse bread, from blocks (environment, rows, k x rows) of scores."""
-    sample, n = scaled.sample, len(inverse)
-    meat = np.zeros((n, n))
+def _gather(scaled: Scaled, n: int, parts: Iterable[tuple[int, Floats]]) -> Floats:
+    """Add up environments' square matrices over the n unknowns."""
+    total = np.zeros((n, n))
+    for e, part in parts:
+        slots = scaled.slots(len(part), e)
+        total[slots[:, None], slots] += part
+    return total
+
+
+def _meat(scaled: Scaled, k: int, n: int, scores: Iterator[tuple[int, slice, Floats]]) -> Floats:
+    """The covariance of a sum of scores, from blocks (environment, rows, k x rows)."""
+    sample = scaled.sample
     if sample.groups is None:
-        for e, _, block in scores:
-            slots = scaled.slots(k, e)
-            meat[slots[:, None], slots] += block @ block.T
-    else:
-        totals = np.zeros((int(sample.groups.max()) + 1, n))
-        for e, rows, block in scores:
-            codes, local = np.unique(sample.groups[rows], return_inverse=True)
-            totals[codes[:, None], scaled.slots(k, e)] += cluster_sums(local, block.T, len(codes))
-        meat = totals.T @ totals * sample.n_groups / max(sample.n_groups - 1, 1)
-    return np.asarray(inverse @ meat @ inverse)
+        return _gather(scaled, n, ((e, block @ block.T) for e, _, block in scores))
+    totals = np.zeros((int(sample.groups.max()) + 1, n))
+    for e, rows, block in scores:
+        codes, local = np.unique(sample.groups[rows], return_inverse=True)
+        totals[codes[:, None], scaled.slots(k, e)] += cluster_sums(local, block.T, len(codes))
+    return totals.T @ totals * sample.n_groups / max(sample.n_groups - 1, 1)
 
 
 def _invert(bread: Floats) -> Floats:
@@ -69,15 +71,12 @@ def density_bandwidth(scaled: Scaled, residuals: Floats, tau: float, k: int) -> 
 
 def pooled_inverse_bread(
     scaled: Scaled, columns: Ints, tau: float, beta: Floats, residuals: Floats
-) -> tuple[Floats, Floats]:
-    """The inverse of Powell's kernel Hessian, and each row's nearly unsmoothed score."""
+) -> Floats:
+    """The inverse of Powell's kernel estimate of the Hessian."""
     theta = beta[scaled.positions(columns)]
-    h = density_bandwidth(scaled, residuals, tau, len(theta))
-    spec = convex_spec(tau, h)
-    bread = exact_hessian(
-        scaled.data, spec, prepare(scaled.data, spec, columns, NO_INSTRUMENTS), theta
-    )
-    return _invert(bread), smoothed_loss(residuals, tau, h / 10)[1]
+    spec = convex_spec(tau, density_bandwidth(scaled, residuals, tau, len(theta)))
+    work = prepare(scaled.data, spec, columns, NO_INSTRUMENTS)
+    return _invert(exact_hessian(scaled.data, spec, work, theta))
 
 
 def pooled_covariance(
@@ -88,11 +87,16 @@ def pooled_covariance(
     With independent rows the score's variance is taken as tau (1 - tau), as in R's
     quantreg; with clusters, the scores are summed within each.
     """
-    sample = scaled.sample
-    inverse, score = pooled_inverse_bread(scaled, columns, tau, beta, residuals)
-    score = sample.mass * (np.sqrt(tau * (1 - tau)) if sample.groups is None else score)
-    scores = ((e, rows, block * score[rows]) for e, rows, block in scaled.blocks(columns))
-    return _sandwich(scaled, len(columns), inverse, scores)
+    sample, k = scaled.sample, len(columns)
+    inverse = pooled_inverse_bread(scaled, columns, tau, beta, residuals)
+    if sample.groups is None:
+        moments = second_moments(scaled.data._replace(w=sample.mass**2), columns)
+        meat = tau * (1 - tau) * _gather(scaled, len(inverse), enumerate(moments))
+    else:
+        score = sample.mass * ((residuals < 0) - tau)
+        scores = ((e, rows, block * score[rows]) for e, rows, block in scaled.blocks(columns))
+        meat = _meat(scaled, k, len(inverse), scores)
+    return inverse @ meat @ inverse
 
 
 def penalised_covariance(scaled: Scaled, spec: Spec, columns: Ints, beta: Floats) -> Floats:
@@ -115,4 +119,5 @@ def penalised_covariance(scaled: Scaled, spec: Spec, columns: Ints, beta: Floats
             centred = x * score[rows] + 2 * spec.gamma * penalty - mean[:, None]
             yield e, rows, centred * sample.mass[rows]
 
-    return _sandwich(scaled, k, _invert(bread), influences())
+    inverse = _invert(bread)
+    return inverse @ _meat(scaled, k, len(bread), influences()) @ inverse

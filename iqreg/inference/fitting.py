@@ -35,6 +35,11 @@ class Fit:
         """In the data's units: one per column, then one level per environment."""
         return self.estimate.scaled.coefficients(self.estimate.beta)
 
+    @property
+    def residuals(self) -> Floats:
+        """In the units of y."""
+        return self.estimate.scaled.residuals(self.estimate.beta) * self.estimate.scaled.y_scale
+
     def covariance_root(self) -> Floats:
         """F such that F F' is the covariance of the coefficients.
 

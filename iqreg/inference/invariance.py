@@ -16,8 +16,9 @@ from iqreg.core.kernels import smoothed_loss
 from iqreg.core.linalg import DEPENDENT, cholesky, forward, inverse_root
 from iqreg.core.newton import minimise
 from iqreg.core.objective import Work, evaluate, prepare
-from iqreg.core.passes import Spec
+from iqreg.core.passes import Spec, second_moments
 from iqreg.core.pooled import PooledFit
+from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled
 from iqreg.inference.covariance import cluster_sums
 
@@ -61,33 +62,43 @@ def _tamed(scaled: Scaled, columns: Ints) -> Scaled:
     return replace(scaled, data=data._replace(w=data.w * shrink))
 
 
-def _independent_covariance(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Floats:
-    """V_e for independent rows, where the null hypothesis fixes the score's variance.
+def _score_variance(sample: Sample, score: Floats, tau: float) -> Floats:
+    """The score's variance in each environment under the null hypothesis.
 
-    It is tau (1 - tau) - E[Kbar (1 - Kbar)]. Squared scores would estimate it too, but
-    badly in a tail or for a rare category.
+    It is tau (1 - tau) - E[Kbar (1 - Kbar)]. Squared scores would estimate it too, but in
+    a tail they shrink just when an environment has too few rows beyond the fit.
     """
-    sample, k = scaled.sample, len(columns)
-    moments = np.zeros((sample.n_env, k, k))
-    for e, rows, block in scaled.blocks(columns):
-        block *= scaled.data.w[rows]
-        moments[e] += block @ block.T
-    below = smoothed_loss(fit.residuals, tau, fit.h)[1] + tau
+    below = score + tau
     variance = tau * (1 - tau) - sample.env_sums(sample.weights * below * (1 - below))
-    return moments * np.maximum(variance, 0.25 * tau * (1 - tau))[:, None, None]
+    return np.maximum(variance, 0.25 * tau * (1 - tau))
 
 
 def _cluster_scores(
-    scaled: Scaled, columns: Ints, tau: float, fit: PooledFit, groups: Ints
+    scaled: Scaled, columns: Ints, score: Floats, variance: Floats, groups: Ints
 ) -> list[tuple[Ints, Floats]]:
-    """Per environment: its clusters, and their parts of its moments."""
-    score = smoothed_loss(fit.residuals, tau, fit.h)[1] * scaled.data.w
-    present = [np.unique(groups[scaled.sample.rows(e)]) for e in range(scaled.sample.n_env)]
+    """Per environment: its clusters, and their parts of its moments at the null's variance."""
+    sample = scaled.sample
+    ratio = np.sqrt(variance / (sample.env_sums(sample.weights * score**2) + 1e-12))
+    score = score * scaled.data.w * np.repeat(ratio, sample.sizes)
+    present = [np.unique(groups[sample.rows(e)]) for e in range(sample.n_env)]
     totals = [np.zeros((len(codes), len(columns))) for codes in present]
     for e, rows, block in scaled.blocks(columns):
         local = np.searchsorted(present[e], groups[rows])
         totals[e] += cluster_sums(local, (block * score[rows]).T, len(present[e]))
     return list(zip(present, totals, strict=True))
+
+
+def _steadied(clustered: Floats, independent: Floats, events: float) -> Floats:
+    """Pull a cluster-robust V_e towards the shape that independent rows would give it.
+
+    In a tail, few clusters have rows beyond the fit, and the noise in V_e makes the test
+    reject too often. The overall design effect is kept, and the pull fades with ``events``.
+    """
+    root = inverse_root(independent)
+    rank = max(np.count_nonzero(root.diagonal()), 1)
+    pull = rank / (rank + events)
+    design_effect = np.trace(root @ clustered @ root.T) / rank
+    return (1 - pull) * clustered + pull * design_effect * independent
 
 
 def _joint(
@@ -117,18 +128,20 @@ def statistic(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Stat
     """Test a set of columns, starting from its pooled ``fit`` with a Gaussian kernel."""
     scaled = _tamed(scaled, columns)
     sample, data = scaled.sample, scaled.data
-    clusters = None
-    if sample.groups is None:
-        covariance = _independent_covariance(scaled, columns, tau, fit)
-    else:
-        clusters = _cluster_scores(scaled, columns, tau, fit, sample.groups)
-        covariance = np.array([totals.T @ totals for _, totals in clusters])
+    score = smoothed_loss(fit.residuals, tau, fit.h)[1]
+    variance, clusters = _score_variance(sample, score, tau), None
+    covariance = second_moments(data._replace(w=data.w**2), columns) * variance[:, None, None]
+    if sample.groups is not None:
+        clusters = _cluster_scores(scaled, columns, score, variance, sample.groups)
+        for e, (codes, totals) in enumerate(clusters):
+            events = len(codes) * min(tau, 1 - tau)
+            covariance[e] = _steadied(totals.T @ totals, covariance[e], events)
     # T is the whitened penalty with V_e in place of the second moments, and no loss.
     spec = Spec(tau, fit.h, 0, 0.0, 1.0, True)
     whitening = np.zeros_like(data.gram)
     whitening[:, columns[:, None], columns] = covariance
     data = data._replace(whitening=whitening, omega=np.ones(sample.n_env))
-    beta = minimise(data, spec, columns, columns, fit.beta).beta
+    beta = minimise(data, spec, columns, columns, fit.beta, tolerance=1e-9).beta
     work = prepare(data, spec, columns, columns)
     value = evaluate(data, spec, work, beta[scaled.positions(columns)])
     shares = np.sum(work.whitened[:, -1] ** 2, axis=1)

@@ -41,7 +41,7 @@ def _test(fit: Fit) -> dict[str, Any]:
 
 def _losses(fit: Fit) -> dict[str, float]:
     sample, tau = fit.evidence.sample, fit.options.tau
-    own = float(np.sum(sample.mass * check_loss(sample.residuals(fit.coefficients), tau)))
+    own = float(np.sum(sample.mass * check_loss(fit.residuals, tau)))
     pooled = min(own, fit.evidence.loss(fit.evidence.terms.everything))
     return {"fit": own, "pooled": pooled, "null": explanation.null_loss(sample, tau)}
 

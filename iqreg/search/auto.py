@@ -12,7 +12,7 @@ from iqreg.search.problem import Problem
 from iqreg.search.stepwise import Stepwise
 
 _FEW_TERMS = 15  # up to here branch and bound nearly always completes unaided
-_SUBSAMPLE = 10_000
+_SUBSAMPLE = 6_250
 _CONFIRMED = 5
 
 
@@ -26,7 +26,7 @@ class Auto:
     Parameters
     ----------
     max_solves : int, optional
-        The budget of branch and bound. The default, between 200 and 20,000, follows from
+        The budget of branch and bound. The default, between 20 and 20,000, follows from
         the shape of the data and never from the clock, so results repeat.
     """
 
@@ -40,7 +40,7 @@ class Auto:
     def search(self, problem: Problem) -> bool:
         data = problem.scaled.data
         size = max(_SUBSAMPLE, 20 * data.n_columns * len(data.omega))
-        if len(data.y) <= 5 * size:
+        if len(data.y) <= 8 * size:
             return self._search_all_rows(problem)
         small = problem.subsample(size)
         self._search_all_rows(small)
@@ -53,8 +53,10 @@ class Auto:
 
     def _search_all_rows(self, problem: Problem) -> bool:
         data, few = problem.scaled.data, len(problem.free) <= _FEW_TERMS
-        affordable = 1e10 / (len(data.y) * (data.n_columns**2 + 100))
-        budget = self.max_solves or int(np.clip(affordable, 5000 if few else 200, 20_000))
+        # Branching seldom pays beyond 20 terms, so its share of the work shrinks there.
+        work = 1e10 * min(1.0, 20 / len(problem.free)) ** 3
+        affordable = work / (len(data.y) * (data.n_columns**2 + 100))
+        budget = self.max_solves or int(np.clip(affordable, 5000 if few else 20, 20_000))
         if not few:
             Stepwise().search(problem)
         completed = BranchAndBound(max_solves=budget).search(problem)

@@ -10,12 +10,13 @@ from iqreg._typing import Floats
 from iqreg._validation import count, flag, positive
 from iqreg.core.annealing import Gated, anneal
 from iqreg.core.scaling import Scaled
-from iqreg.search.moves import descend, polish
+from iqreg.search.moves import descend, escape, polish
 from iqreg.search.problem import Problem
 from iqreg.search.terms import TermSet
 
 _MOST_ROWS = 50_000  # minibatches come from a subsample of this size
 _SNAPSHOTS = 100
+_FIRST_LOGIT = 1.0  # gates that start mostly shut close on the causes before they are fitted
 _CALL_COST = 2e8  # multiply-adds per compiled call; Ctrl-C gets through between calls
 
 
@@ -37,7 +38,7 @@ class Gumbel:
     restarts : int
         Independent runs, of which the best is kept.
     polish : bool
-        Whether to finish each run by adding, dropping and swapping terms.
+        Whether to finish by adding, dropping and swapping terms.
     seed : int, optional
         By default the fit's ``random_state`` seeds the runs.
     """
@@ -45,9 +46,9 @@ class Gumbel:
     name: ClassVar[str] = "gumbel"
     steps: int = 2000
     temperature: tuple[float, float] = (1.0, 0.1)
-    learning_rate: float = 0.03
+    learning_rate: float = 0.01
     batch_size: int | None = 512
-    restarts: int = 3
+    restarts: int = 2
     polish: bool = True
     seed: int | None = None
 
@@ -72,16 +73,18 @@ class Gumbel:
         rows = min(int(sample.sizes.max()) * sample.n_env, _MOST_ROWS)
         scaled = problem.scaled.thin(rows, rng)
         gated = lay_out(problem, scaled)
-        lowest = np.inf
+        lowest, rounded = np.inf, []
         for _ in range(self.restarts):
             history = self._run(problem, scaled, gated, rng)
-            terms = _rounded(problem, history[-1, 1:])
+            rounded.append(terms := _rounded(problem, history[-1, 1:]))
             value = problem.solve(terms)
             if self.polish:
-                value = problem.solved[descend(problem, terms)].value
+                value = problem.solved[descend(problem, terms, swaps=False)].value
             if value < lowest:
                 lowest, problem.gates = value, history
         if self.polish:
+            while escape(problem, problem.best.union(*rounded)):
+                pass
             polish(problem)
         return False
 
@@ -92,9 +95,9 @@ class Gumbel:
         data, n_gates, n_env = scaled.data, len(problem.free), scaled.sample.n_env
         spread = scaled.sample.spread(data.y) or 1.0
         sizes = np.sqrt(problem.setting.gram.diagonal()[: data.n_columns])
-        pace = 0.01 * spread / np.concatenate([sizes, np.ones(n_env)])
+        pace = 0.02 * spread / np.concatenate([sizes, np.ones(n_env)])
         state = np.zeros((3, len(pace) + n_gates))
-        state[0, len(pace) :] = START
+        state[0, len(pace) :] = _FIRST_LOGIT
         temperatures = np.geomspace(*map(float, self.temperature), self.steps)
         batch = self.batch_size or len(data.y)
         cost = len(gated.z) * n_env * (4 * min(batch, len(data.y)) + len(gated.z) ** 2 / 6)
@@ -104,18 +107,13 @@ class Gumbel:
         for first in range(0, self.steps, chunk):
             n = min(chunk, self.steps - first)
             slowing = 1 - 0.9 * first / self.steps
-            rates = np.append(PACE * pace * slowing, np.full(n_gates, self.learning_rate))
+            rates = np.append(pace * slowing, np.full(n_gates, self.learning_rate))
             noise, windows = rng.logistic(size=(n, n_gates)), rng.random((n, n_env, 2))
-            warm = min(1.0, (first + n) / (WARM * self.steps))
-            spec = problem.spec._replace(gamma=problem.spec.gamma * warm**2)
             schedule = temperatures[first : first + n]
-            anneal(data, spec, gated, state, rates, first, schedule, noise, windows, batch)
+            anneal(data, problem.spec, gated, state, rates, first, schedule, noise, windows, batch)
             if first + n - history[-1][0] >= stride or first + n == self.steps:
                 history.append(np.append(first + n, expit(state[0, len(pace) :])))
         return np.array(history)
-
-
-START, PACE, WARM = 0.0, 1.0, 0.3
 
 
 def lay_out(problem: Problem, scaled: Scaled) -> Gated:

@@ -12,6 +12,7 @@ from iqreg.search.problem import Problem, Solution
 from iqreg.search.terms import TermSet
 
 _SWAP_DROPS, _SWAP_ADDS = 12, 100  # swaps pair the most promising of each
+_KICKS = 10
 _POLISH_ROUNDS, _SHAKEN, _SHAKES = 20, 6, 6
 
 
@@ -68,6 +69,18 @@ def descend(
         if winner is None:
             return terms
         terms, here = winner, best
+
+
+def escape(problem: Problem, pool: TermSet) -> bool:
+    """Search again without each leading term of the best set; return whether that helped."""
+    best = descend(problem, problem.best)
+    value = problem.best_value
+    costs = removal_costs(problem, best, problem.solved[best].beta)
+    for term in sorted(best - problem.keep, key=lambda t: -costs[t])[:_KICKS]:
+        among = problem.excluding(pool | best, term)
+        for terms in (problem.excluding(best, term), problem.keep):
+            descend(problem, descend(problem, terms, swaps=False, among=among), swaps=False)
+    return problem.best_value < value * (1 - 1e-9)
 
 
 def _shake(problem: Problem, terms: TermSet, tries: int) -> bool:

@@ -4,12 +4,10 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from iqreg._validation import count
-from iqreg.search.moves import descend, polish, removal_costs, shrink
+from iqreg.search.moves import descend, escape, polish, shrink
 from iqreg.search.problem import Problem
-from iqreg.search.terms import TermSet
 
 _SHORTLIST = 25
-_KICKS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,19 +43,7 @@ class Stepwise:
                 if problem.allowed(more := problem.including(terms, term)):
                     terms = more
             descend(problem, terms, swaps=False, among=pool)
-        while _escape(problem, pool):
+        while escape(problem, pool):
             pass
         polish(problem)
         return False
-
-
-def _escape(problem: Problem, pool: TermSet) -> bool:
-    """Search again without each leading term of the best set; return whether that helped."""
-    best = descend(problem, problem.best)
-    value = problem.best_value
-    costs = removal_costs(problem, best, problem.solved[best].beta)
-    for term in sorted(best - problem.keep, key=lambda t: -costs[t])[:_KICKS]:
-        among = problem.excluding(pool | best, term)
-        for terms in (problem.excluding(best, term), problem.keep):
-            descend(problem, descend(problem, terms, swaps=False, among=among), swaps=False)
-    return problem.best_value < value * (1 - 1e-9)
