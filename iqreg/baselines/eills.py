@@ -1,8 +1,9 @@
 """Environment invariant linear least squares."""
 
+from typing import Any
+
 import numpy as np
 
-from iqreg._typing import Floats
 from iqreg._validation import positive
 from iqreg.baselines.base import Baseline, BaselineResults
 from iqreg.results.invariant_sets import all_sets
@@ -20,7 +21,7 @@ class EILLS(Baseline):
         gamma = positive("gamma", gamma, zero=True)
         (xx, xy), weights = self._moments(), self._sample.env_weights
         sets = all_sets(self._terms, max_terms)
-        best: tuple[float, Floats] = np.inf, np.zeros(len(xy[0]))
+        best: tuple[float, Any] = np.inf, np.zeros(len(xy[0]))
         chosen = sets[0]
         for terms in sets:
             columns = self._terms.support(terms)

@@ -142,7 +142,8 @@ def gated_gradient(
                 for i in range(n):
                     along[i] += weight * x[i]
             density = rows[s, 2]
-            for f in active:
+            for c in range(m):
+                f = active[c]
                 if f < p:
                     x, total = z[f, lo[s] :], 0.0
                     for i in range(n):

@@ -9,7 +9,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Reordering sums lets reductions vectorise. The "no NaN" and "no infinity" flags stay
 # off, because the line search has to recognise a step that overflowed.
-OPTIONS: dict[str, Any] = {
+OPTIONS: Any = {
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
@@ -30,4 +30,4 @@ def compiled(function: F) -> F:
 
 def internal(function: F) -> F:
     """Compile a helper that only compiled code may call; it needs no Python wrapper."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **OPTIONS)(function))
+    return cast(F, numba.njit(**{**OPTIONS, "no_cpython_wrapper": True})(function))

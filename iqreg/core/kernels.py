@@ -113,7 +113,7 @@ def smooth(kernel: int, r: Floats, n: int, tau: float, h: float, out: Floats) ->
 def smoothed_loss(r: Floats, tau: float, h: float, kernel: int = 0) -> Floats:
     """The (4, n) array that `smooth` fills."""
     out = np.empty((4, len(r)))
-    smooth(kernel, np.require(r, np.float64, "CW"), len(r), float(tau), float(h), out)
+    smooth(kernel, np.require(r, np.float64, ["C", "W"]), len(r), float(tau), float(h), out)
     return out
 
 

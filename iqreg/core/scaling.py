@@ -147,9 +147,9 @@ def _finish(
         instruments[j] = (f,)
     # A read-only array is another type to Numba, and would compile everything again.
     data = Data(
-        np.require(x, np.float64, "CWE"),
+        np.require(x, np.float64, ["C", "W", "E"]),
         (np.asarray(sample.y) - y_units[0]) / y_units[1],
-        np.require(sample.weights, np.float64, "CWE"),
+        np.require(sample.weights, np.float64, ["C", "W", "E"]),
         np.array(sample.starts, np.int64),
         np.array(sample.env_weights),
         source,

@@ -54,7 +54,7 @@ def make_random_scm(
     label = rng.permutation(p)
     links = []
     for j in range(p):
-        parents = rng.choice(j, min(j, rng.integers(4)), replace=False) if j else []
+        parents = rng.choice(j, min(j, int(rng.integers(4))), replace=False) if j else np.arange(0)
         links.append([(i, _LINKS[rng.integers(4)], rng.uniform(-1, 1, n_env)) for i in parents])
     spacing = np.linspace(-0.5, 0.5, n_env)
     feedback = {

@@ -148,7 +148,7 @@ class DiscoveredNetwork(Summarised):
         if self.orient:
             notes.append("An edge must also be more frequent, on average, than its reverse.")
         return Report(
-            [Table(rows or [("none", *[""] * 4)], header, "llrrr", "Discovered edges")], notes
+            [Table(rows or [("none", "", "", "", "")], header, "llrrr", "Discovered edges")], notes
         )
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":

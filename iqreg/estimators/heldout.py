@@ -11,10 +11,10 @@ _FOLDS = 5
 _MOST_FOLDS = 30  # more environments than this are left out in groups
 
 
-def _deal(keys: list[Floats], n_folds: int) -> Ints:
+def _deal(keys: Floats, n_folds: int) -> Ints:
     """Deal items to folds in sorted order, so that no row order or seed has a say."""
-    folds = np.empty(len(keys[0]), np.int64)
-    folds[np.lexsort(keys)] = np.arange(len(folds)) % n_folds
+    folds = np.empty(len(keys), np.int64)
+    folds[np.argsort(keys, kind="stable")] = np.arange(len(folds)) % n_folds
     return folds
 
 
@@ -23,11 +23,11 @@ def folds(sample: Sample, residuals: Floats) -> Ints:
     # The size of a residual is the same under any change of units or sign.
     size = np.round(np.abs(residuals) / (np.abs(residuals).mean() or 1.0), 7)
     if sample.n_env > 2:
-        return _deal([sample.env_sums(sample.weights * size)], _MOST_FOLDS)[sample.env]
+        return _deal(sample.env_sums(sample.weights * size), _MOST_FOLDS)[sample.env]
     if sample.groups is not None:
         _, cluster = np.unique(sample.groups, return_inverse=True)
-        return _deal([np.bincount(cluster, size)], _FOLDS)[cluster]
-    return np.concatenate([_deal([size[sample.rows(e)]], _FOLDS) for e in range(sample.n_env)])
+        return _deal(np.bincount(cluster, size).astype(float), _FOLDS)[cluster]
+    return np.concatenate([_deal(size[sample.rows(e)], _FOLDS) for e in range(sample.n_env)])
 
 
 def held_out_losses(estimator: Estimator, candidates: list[Candidate]) -> list[float]:

@@ -80,9 +80,9 @@ def standardised_moments(evidence: Evidence, selected: TermSet, residuals: Float
                 if np.ptp(x) == 0:
                     continue
                 x = x - weights @ x
-            variance = tau * (1 - tau) * np.sum((weights * x) ** 2)
+            variance = tau * (1 - tau) * float(np.sum((weights * x) ** 2))
             if sample.groups is not None:
-                variance = np.sum(np.bincount(sample.groups[rows], score[rows] * x) ** 2)
+                variance = float(np.sum(np.bincount(sample.groups[rows], score[rows] * x) ** 2))
             out[e, c] = score[rows] @ x / (np.sqrt(variance) or np.nan)
     return out
 

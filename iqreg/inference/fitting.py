@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from iqreg._typing import Floats
+from iqreg.core.kernels import check_loss
 from iqreg.core.sample import Sample
 from iqreg.estimators.adaptive import Adaptive
 from iqreg.estimators.base import Estimate
@@ -39,6 +40,17 @@ class Fit:
     def residuals(self) -> Floats:
         """In the units of y."""
         return self.estimate.scaled.residuals(self.estimate.beta) * self.estimate.scaled.y_scale
+
+    @property
+    def loss(self) -> float:
+        """The mean check loss, in the units of y."""
+        losses = check_loss(self.residuals, self.options.tau)
+        return float(np.sum(self.evidence.sample.mass * losses))
+
+    @cached_property
+    def pooled(self) -> "Fit":
+        """Pooled quantile regression on all terms, for comparison."""
+        return fit_with(self.evidence, Options.checked(self.options.tau, gamma=0))
 
     def covariance_root(self) -> Floats:
         """F such that F F' is the covariance of the coefficients.

@@ -95,7 +95,7 @@ def _steadied(clustered: Floats, independent: Floats, events: float) -> Floats:
     reject too often. The overall design effect is kept, and the pull fades with ``events``.
     """
     root = inverse_root(independent)
-    rank = max(np.count_nonzero(root.diagonal()), 1)
+    rank = max(int(np.count_nonzero(root.diagonal())), 1)
     pull = rank / (rank + events)
     design_effect = np.trace(root @ clustered @ root.T) / rank
     return (1 - pull) * clustered + pull * design_effect * independent

@@ -53,10 +53,9 @@ def leave_out(
     """
     inside = sample.env == e
     train, test = sample.take(np.flatnonzero(~inside)), sample.take(np.flatnonzero(inside))
-    pooled = Options.checked(options.tau, gamma=0, kernel=options.kernel)
-    fits = [fit_sample(train, terms, chosen) for chosen in (options, pooled)]
+    own = fit_sample(train, terms, options)
     scores = []
-    for fit in fits:
+    for fit in (own, own.pooled):
         figures = by_environment(test, test.residuals(fit.coefficients[: len(test.x)]), options.tau)
         scores += [float(figures["loss"][0]), float(figures["share_below"][0])]
-    return fits[0].terms, fits[0].tuning.rule, scores
+    return own.terms, own.tuning.rule, scores

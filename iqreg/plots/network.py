@@ -1,6 +1,7 @@
 """Figures of a discovered network."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from matplotlib.patches import FancyArrowPatch
 
 from iqreg.plots import style
 
-_CRITERIA = {
+_CRITERIA: dict[str, Any] = {
     "i": (style.BLUE, "-", "frequent at some τ"),
     "ii": (style.VERMILION, "--", "frequent on average"),
 }
@@ -23,7 +24,7 @@ def network(variables: Sequence[Hashable], edges: pd.DataFrame, ax: Axes | None)
     fig, ax = style.axes(ax, side, side)
     angles = np.pi / 2 - 2 * np.pi * np.arange(len(variables)) / len(variables)
     points = np.column_stack([np.cos(angles), np.sin(angles)])
-    ax.scatter(*points.T, s=70, color="white", edgecolors="black", zorder=3)
+    ax.scatter(points[:, 0], points[:, 1], s=70, color="white", edgecolors="black", zorder=3)
     for label, (x, y), angle in zip(
         style.texts(variables), points, np.degrees(angles), strict=True
     ):

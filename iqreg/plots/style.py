@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from matplotlib import pyplot as plt
@@ -56,7 +56,7 @@ def axes(ax: Axes | None, width: float, height: float) -> tuple[Figure, Axes]:
     if ax is None:
         ax = new_figure(None, width, height).add_subplot()
     ax.spines[["top", "right"]].set_visible(False)
-    return cast(Figure, ax.figure.figure), ax
+    return ax.figure.figure, ax
 
 
 def row_axes(ax: Axes | None, names: Sequence[object], width: float = 5.0) -> tuple[Figure, Axes]:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from iqreg.core.kernels import check_loss
 from iqreg.estimators.options import Options
 from iqreg.inference import explanation
 from iqreg.inference.cautions import cautions
@@ -40,15 +39,8 @@ def _test(fit: Fit) -> dict[str, Any]:
 
 
 def _losses(fit: Fit) -> dict[str, float]:
-    sample, tau = fit.evidence.sample, fit.options.tau
-    own = float(np.sum(sample.mass * check_loss(fit.residuals, tau)))
-    pooled = min(own, fit.evidence.loss(fit.evidence.terms.everything))
-    return {"fit": own, "pooled": pooled, "null": explanation.null_loss(sample, tau)}
-
-
-def _pooled(fit: Fit) -> Any:
-    evidence = fit.evidence
-    return evidence.scaled.coefficients(evidence.fit(evidence.terms.everything).beta)
+    null = explanation.null_loss(fit.evidence.sample, fit.options.tau)
+    return {"fit": fit.loss, "pooled": min(fit.loss, fit.pooled.loss), "null": null}
 
 
 def _tuning(fit: Fit) -> list[dict[str, Any]]:
@@ -72,7 +64,7 @@ _ON_DEMAND = {
     "root": Fit.covariance_root,
     "test": _test,
     "losses": _losses,
-    "pooled": _pooled,
+    "pooled": lambda fit: fit.pooled.coefficients,
     "tuning": _tuning,
     "explanation": lambda fit: explanation.explain(fit.evidence, fit.terms, fit.options.max_terms),
 }

@@ -48,7 +48,7 @@ class Gumbel:
     temperature: tuple[float, float] = (1.0, 0.1)
     learning_rate: float = 0.01
     batch_size: int | None = 512
-    restarts: int = 2
+    restarts: int = 1
     polish: bool = True
     seed: int | None = None
 
@@ -83,6 +83,8 @@ class Gumbel:
             if value < lowest:
                 lowest, problem.gates = value, history
         if self.polish:
+            for terms in problem.hints:
+                descend(problem, terms, swaps=False)
             while escape(problem, problem.best.union(*rounded)):
                 pass
             polish(problem)
@@ -98,7 +100,7 @@ class Gumbel:
         pace = 0.02 * spread / np.concatenate([sizes, np.ones(n_env)])
         state = np.zeros((3, len(pace) + n_gates))
         state[0, len(pace) :] = _FIRST_LOGIT
-        temperatures = np.geomspace(*map(float, self.temperature), self.steps)
+        temperatures = np.geomspace(self.temperature[0], self.temperature[1], self.steps)
         batch = self.batch_size or len(data.y)
         cost = len(gated.z) * n_env * (4 * min(batch, len(data.y)) + len(gated.z) ** 2 / 6)
         stride = max(1, self.steps // _SNAPSHOTS)

@@ -1,0 +1,110 @@
+"""Limits, interruption, and compiled code in a read-only install."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import build, python, simulated
+
+import iqreg
+from iqreg.datasets import make_random_scm
+from iqreg.design import limits
+
+
+def test_too_many_sets_are_refused():
+    model = simulated(make_random_scm(100, p=25))
+    with pytest.raises(ValueError, match="20 free terms.*optimizer='auto'"):
+        model.fit(optimizer="enumerate")
+    with pytest.raises(ValueError, match="max_terms"):
+        model.invariant_sets()
+    assert model.fit(gamma=5, optimizer="enumerate", max_terms=1).search.completed
+
+
+def test_huge_design_is_refused_before_it_is_built():
+    n = 200_000
+    data = {"y": np.arange(n) ** 0.5, "id": np.arange(n) // 2, "site": np.arange(n) % 2}
+    with pytest.raises(ValueError, match=r"too large.*C\(id\) alone"):
+        build(data, "y ~ C(id)")
+
+
+def test_too_many_environments_are_refused(table, monkeypatch):
+    monkeypatch.setattr(limits, "memory", lambda: 1_000_000)
+    with pytest.raises(ValueError, match="too many environments"):
+        build(table, env=np.arange(900) // 10)
+
+
+@pytest.mark.filterwarnings("ignore::iqreg.SimilarEnvironmentsWarning")
+def test_five_hundred_environments_with_their_own_intercepts():
+    rng, env = np.random.default_rng(0), np.arange(20_000) // 40
+    x, z = rng.normal(size=(2, 20_000))
+    data = {
+        "y": x + rng.normal(size=500)[env] + rng.normal(size=20_000),
+        "x": x,
+        "z": z,
+        "site": env,
+    }
+    res = build(data, "y ~ x + z", env_intercepts=True).fit(progress=False)
+    assert res.selected == ["x"] and res.invariance_test().df == 499
+
+
+@pytest.mark.skipif(os.name == "nt", reason="sends SIGINT")
+@pytest.mark.parametrize(
+    "n, p, optimizer",
+    [
+        (500, 60, "'branch-and-bound'"),
+        (150_000, 30, "'branch-and-bound'"),
+        (500, 20, "iqreg.Gumbel(steps=10**7)"),
+    ],
+)
+def test_ctrl_c_stops_a_fit_that_would_not_end(n, p, optimizer):
+    code = f"""
+import signal, iqreg
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def model(n, p):
+    data = iqreg.datasets.make_random_scm(n, p=p).data
+    return iqreg.InvariantQuantReg.from_formula("y ~ .", data, env="env")
+model(100, 4).fit(gamma=5, optimizer="gumbel")
+large = model({n}, {p})
+print("ready", flush=True)
+large.fit(estimator="ks-iqr", optimizer={optimizer})
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as child:
+        try:
+            assert child.stdout.readline() == "ready\n"
+            time.sleep(1)
+            child.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in child.communicate(timeout=30)[1]
+        finally:
+            child.kill()
+
+
+def test_unwritable_install_caches_elsewhere_or_does_without(tmp_path):
+    """A file named __pycache__ blocks the folder even for root."""
+    shutil.copytree(
+        Path(iqreg.__file__).parent,
+        tmp_path / "iqreg",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    (tmp_path / "iqreg" / "core" / "__pycache__").touch()
+    (tmp_path / "blocked").touch()
+    code = """
+import numpy, iqreg.core.kernels as k
+print(k.smoothed_loss(numpy.zeros(1), 0.5, 1.0, 2)[0, 0], sum(k.smooth.stats.cache_hits.values()))
+"""
+
+    def run(home):
+        env = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "PYTHONPATH")}
+        return python(
+            code, cwd=tmp_path, env={**env, "HOME": str(home), "XDG_CACHE_HOME": str(home)}
+        ).split()
+
+    assert run(tmp_path / "blocked") == ["0.25", "0"]
+    assert [run(tmp_path / "home") for _ in range(2)] == [["0.25", "0"], ["0.25", "1"]]

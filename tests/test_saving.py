@@ -1,0 +1,126 @@
+import json
+import pickle
+import pickletools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import build, python
+
+import iqreg
+from iqreg.results import archive
+
+SAVED = Path(__file__).parent / "saved"
+FORMULA = "y ~ center(x) + bs(np.log(z), df=4) + C(job, Sum) + cr(noise, df=3, constraints='center') + child"
+
+
+@pytest.mark.parametrize("method", ["fit", "fit_process"])
+def test_fresh_process_predicts_and_summarises(table, tmp_path, method):
+    res = getattr(build(table, FORMULA), method)(0.4 if method == "fit" else [0.2, 0.8])
+    res.save(tmp_path / "result")
+    (tmp_path / "pickle").write_bytes(pickle.dumps(res))
+    table.to_pickle(tmp_path / "table")
+    code = """
+import pickle, pandas, iqreg
+for res in (iqreg.load("result"), pickle.load(open("pickle", "rb"))):
+    print(res.summary(), res.predict(pandas.read_pickle("table")).to_numpy().sum().round(6))
+"""
+    assert (
+        python(code, cwd=tmp_path)
+        == f"{res.summary()} {res.predict(table).to_numpy().sum().round(6)}\n" * 2
+    )
+
+
+def test_pickle_names_only_numpy_and_the_result_class(table):
+    payload = pickle.dumps(
+        build(table.set_axis(pd.date_range("2020", periods=900)), FORMULA).fit(), 2
+    )
+    modules = {arg.split()[0] for op, arg, _ in pickletools.genops(payload) if op.name == "GLOBAL"}
+    assert {name.split(".")[0] for name in modules - {"iqreg.results.results"}} <= {
+        "numpy",
+        "_codecs",
+    }
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020", periods=900, tz="Asia/Tokyo", name="when"),
+        pd.period_range("2020", periods=900, freq="M"),
+        pd.MultiIndex.from_product([range(300), list("abc")], names=["i", "s"]),
+        pd.Index([f"row {i}" for i in range(900)]),
+    ],
+)
+def test_loaded_result_is_whole(table, index):
+    res = build(table.set_axis(index)).fit(
+        estimator="ks-iqr", moments=np.tanh, optimizer=iqreg.Gumbel(steps=200)
+    )
+    loaded = pickle.loads(pickle.dumps(res))
+    pd.testing.assert_series_equal(loaded.resid, res.resid, check_freq=False)
+    for view in (
+        lambda r: r.explain(),
+        lambda r: r.tuning,
+        lambda r: r.search.gate_history,
+        lambda r: r.bootstrap(2).params,
+    ):
+        pd.testing.assert_frame_equal(view(loaded), view(res))
+
+
+def test_callers_values_are_saved_and_functions_are_asked_for(table):
+    def fit():
+        power, bend = 0.5, lambda v: v + 1  # noqa: F841
+        return iqreg.InvariantQuantReg.from_formula(
+            "y ~ bend(x) + I(z ** power) + job", table, env="site"
+        ).fit(gamma=0)
+
+    res = fit()
+    loaded = pickle.loads(pickle.dumps(res))
+    with pytest.raises(ValueError, match="Define bend again"):
+        loaded.predict(table)
+
+    def bend(v):
+        return v + 1
+
+    np.testing.assert_allclose(loaded.predict(table), res.predict(table))
+
+
+def test_damaged_and_newer_files(table, tmp_path):
+    res, path = build(table).fit(), tmp_path / "result"
+    res.save(path)
+    whole = path.read_bytes()
+    for content in (whole[:-30], whole[:2000] + b"xx" + whole[2002:], b"", b"y,x\n1,2"):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            iqreg.load(path)
+    archive.write({**res.__getstate__(), "iqreg_format": archive.FORMAT + 1}, path)
+    with pytest.raises(ValueError, match="Upgrade iqreg"):
+        iqreg.load(path)
+
+
+def test_failed_save_leaves_the_old_file(table, tmp_path, monkeypatch):
+    build(table).fit(0.3).save(tmp_path / "result")
+
+    def full_disk(*args, **kwargs):
+        raise OSError("no space left")
+
+    monkeypatch.setattr(np, "save", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        build(table).fit(0.7).save(tmp_path / "result")
+    assert iqreg.load(tmp_path / "result").tau == 0.3 and len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    "name", ["format1_fit.iqreg", "format1_fit.pickle", "format1_process.iqreg"]
+)
+def test_files_of_released_formats_still_open(name):
+    """Never regenerate these files; add new ones beside them when the format changes."""
+    path = SAVED / name
+    res = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else iqreg.load(path)
+    expected = json.loads((SAVED / "format1_expected.json").read_text())
+    fit = res[0.5] if "process" in name else res
+    np.testing.assert_allclose(fit.predict(expected["new"]), expected["predicted"], rtol=1e-6)
+    np.testing.assert_allclose(fit.bse.fillna(0), expected["bse"], rtol=1e-6)
+    assert fit.selected == expected["selected"] and len(fit.diagnostics()) == 2
+    assert fit.invariance_test().statistic == pytest.approx(expected["statistic"], rel=1e-5)
+    assert "center(x)" in str(res.summary())
