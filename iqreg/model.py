@@ -144,6 +144,7 @@ class InvariantQuantReg(Specification):
         optimizer: str | Optimizer = "auto",
         max_terms: int | None = None,
         moments: Moments = None,
+        cov_type: str = "nid",
         random_state: Any = 0,
         n_jobs: int | None = None,
         progress: bool = True,
@@ -171,6 +172,10 @@ class InvariantQuantReg(Specification):
         moments : function or list of functions, optional
             For KS-IQR's penalty J': each f adds the moment of f(x) for every selected
             column x but the intercept. For example, ``[np.square, np.tanh]``.
+        cov_type : {"nid", "kernel"}
+            How the sandwich estimates the residuals' density: from neighbouring quantile
+            fits, as R's quantreg does, or with Powell's kernel, which is safer if the
+            quantile is far from linear. KS-IQR with a penalty has a sandwich of its own.
         random_state : int or numpy.random.Generator
             Seeds the search's random starts.
         n_jobs : int, optional
@@ -186,7 +191,7 @@ class InvariantQuantReg(Specification):
             raise ValueError("tau and q both name the quantile; pass only one of them.")
         tau = next(value for value in (tau, q, 0.5) if value is not None)
         options = Options.checked(
-            tau, estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state
+            tau, estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state, cov_type
         )
         extra = self._moments(moments, options)
         evidence = Evidence(self._sample_with(extra), self._terms, options.tau)
@@ -207,6 +212,7 @@ class InvariantQuantReg(Specification):
         optimizer: str | Optimizer = "auto",
         max_terms: int | None = None,
         moments: Moments = None,
+        cov_type: str = "nid",
         random_state: Any = 0,
         n_jobs: int | None = None,
         progress: bool = True,
@@ -217,7 +223,15 @@ class InvariantQuantReg(Specification):
         """
         levels = fractions("taus", taus)
         options = Options.checked(
-            levels[0], estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state
+            levels[0],
+            estimator,
+            gamma,
+            bandwidth,
+            kernel,
+            optimizer,
+            max_terms,
+            random_state,
+            cov_type,
         )
         extra = self._moments(moments, options)
         shared = (self._sample_with(extra), self._terms, self.exog_names, options)

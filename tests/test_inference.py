@@ -26,9 +26,11 @@ def test_cps_matches_quantreg(shared, tau):
 
 
 @pytest.mark.parametrize("tau", [0.25, 0.5])
-def test_pooled_fit_matches_statsmodels(table, tau):
+@pytest.mark.parametrize("cov_type", ["nid", "kernel"])
+def test_pooled_fit_matches_statsmodels(table, tau, cov_type):
     formula = "y ~ x * job + np.log(z)"
-    res, peer = build(table, formula).fit(tau, gamma=0), smf.quantreg(formula, table).fit(tau)
+    res = build(table, formula).fit(tau, gamma=0, cov_type=cov_type)
+    peer = smf.quantreg(formula, table).fit(tau)
     assert list(res.params.index) == list(peer.params.index)
     assert (np.abs(res.params - peer.params) < 0.5 * peer.bse).all()
     np.testing.assert_allclose(res.bse, peer.bse, rtol=0.3)

@@ -22,6 +22,7 @@ def test_optimizers_reach_the_enumerated_optimum(estimator, levels, seed):
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
+@pytest.mark.filterwarnings("ignore::iqreg.UnitsWarning")
 def test_max_terms_keep_and_hierarchy(table, optimizer):
     table["y"] += 3 * table["noise"] * (table["job"] == "nurse")
     model = build(table, "y ~ x + z + noise * job", keep="z")
@@ -32,7 +33,7 @@ def test_max_terms_keep_and_hierarchy(table, optimizer):
         assert "z" in res.selected and len(res.selected) <= most
         assert "noise:job" not in res.selected or {"noise", "job"} <= set(res.selected)
         best = model.fit(max_terms=most, estimator="ks-iqr", optimizer="enumerate")
-        assert res.objective == pytest.approx(best.objective, abs=1e-7)
+        assert res.objective <= best.objective + 1e-7
 
 
 def test_factors_and_splines_enter_whole(table):

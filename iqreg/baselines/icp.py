@@ -14,7 +14,8 @@ class ICP(Baseline):
 
     A set is accepted if its pooled least-squares residuals have the same mean (Welch's
     test) and variance (F-test) in each environment as in the rest, with Bonferroni's
-    correction. The selected terms are those in every accepted set.
+    correction for 2 (environments - 1) tests. The selected terms are those in every
+    accepted set.
     """
 
     def fit(self, *, alpha: float = 0.05, max_terms: int | None = None) -> BaselineResults:
@@ -39,4 +40,4 @@ class ICP(Baseline):
         location = 2 * stdtr(df, -np.abs(mean[0] - mean[1]) / np.sqrt(error.sum(axis=0)))
         ratio = (n[0] - 1, n[1] - 1, variance[0] / variance[1])
         spread = 2 * np.minimum(fdtr(*ratio), fdtrc(*ratio))
-        return float(min(1.0, 2 * sample.n_env * min(location.min(), spread.min())))
+        return float(min(1.0, 2 * (sample.n_env - 1) * min(location.min(), spread.min())))

@@ -134,7 +134,8 @@ def sorted_labels(values: pd.Series) -> list[Any]:
     """The labels that occur, in a categorical's own order or else sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return list(values.cat.remove_unused_categories().cat.categories)
-    labels = pd.Series(values.unique()).tolist()
+    found = pd.Series(values.unique()).tolist()
+    labels = [label.item() if isinstance(label, np.bool_ | np.number) else label for label in found]
     try:
         return sorted(labels)
     except TypeError:

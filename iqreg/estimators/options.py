@@ -36,6 +36,7 @@ class Options:
     optimizer: Optimizer
     max_terms: int | None
     seed: int
+    cov_type: str
 
     @classmethod
     def checked(
@@ -48,6 +49,7 @@ class Options:
         optimizer: Any = "auto",
         max_terms: Any = None,
         random_state: Any = 0,
+        cov_type: Any = "nid",
     ) -> "Options":
         estimator = choice("estimator", estimator, DEFAULT_GAMMAS)
         return cls(
@@ -59,6 +61,7 @@ class Options:
             _optimizer(optimizer),
             None if max_terms is None else count("max_terms", max_terms, 0),
             seed_from(random_state),
+            choice("cov_type", cov_type, ("nid", "kernel")),
         )
 
     @property

@@ -19,6 +19,7 @@ LEVEL = 0.001
 _LOSS_WEIGHT = 4.0
 _COLUMN_COST = 2.0
 _SPREAD_CAP = 20.0
+_SCRAPING = 0.01  # a p-value
 _NEXT_TO_NOTHING = 0.05  # in pseudo R-squared
 _CLEAR = 7.0  # doubt under this, on three rungs in a row, ends the climb
 _SECOND_LOOK_ROWS, _SECOND_LOOK_TERMS, _SECOND_LOOK_ROUNDS = 50_000, 10, 3
@@ -66,27 +67,27 @@ class _Scorer:
         size = _COLUMN_COST * len(self.judge.terms.support(terms))
         return self.doubt(terms, cap) + self.misfit(terms) + size
 
-    def vacuous(self, terms: TermSet) -> bool:
-        """Whether a set passes only because it explains next to nothing.
+    def passes(self, terms: TermSet) -> bool:
+        """Whether a set passes the test, and not just by explaining little.
 
-        With an intercept per environment the empty set cannot fail, and slopes near 0
-        can hardly differ. Such a set is no finding if other terms explain far more.
+        Dropping predictors adds noise, which blunts the test. So a set that gives up most
+        of what the terms can explain does not count if it only scrapes through, or if it
+        explains next to nothing while each environment has its own intercept: slopes near
+        0 can hardly differ, and the empty set cannot fail at all.
         """
-        if not self.judge.sample.levels or self.judge.terms.keep:
+        judge = self.judge
+        if (pvalue := judge.pvalue(terms)) <= LEVEL:
             return False
-        null = self.judge.loss(frozenset()) or 1.0
-        explained = 1 - self.judge.loss(terms) / null
-        if explained > _NEXT_TO_NOTHING:
-            return False
-        return 2 * explained < 1 - self.judge.loss(self.estimator.select(CV_LADDER[0]).terms) / null
+        if pvalue > _SCRAPING and (not judge.sample.levels or judge.terms.keep):
+            return True
+        null = judge.loss(judge.terms.keep) or 1.0
+        explained = 1 - judge.loss(terms) / null
+        if pvalue > _SCRAPING and explained > _NEXT_TO_NOTHING:
+            return True
+        return 2 * explained >= 1 - judge.loss(self.estimator.select(CV_LADDER[0]).terms) / null
 
     def best(self, candidates: list[Candidate]) -> Candidate | None:
-        passing = [
-            c
-            for c in candidates
-            if self.judge.pvalue(c.terms) > LEVEL and not self.vacuous(c.terms)
-        ]
-        return min(passing, key=self.score, default=None)
+        return min((c for c in candidates if self.passes(c.terms)), key=self.score, default=None)
 
 
 def _climb(estimator: Estimator, scorer: _Scorer) -> list[Candidate]:

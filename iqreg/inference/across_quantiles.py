@@ -6,7 +6,7 @@ import numpy as np
 
 from iqreg._typing import Floats
 from iqreg.core.kernels import smoothed_loss
-from iqreg.inference.covariance import cluster_sums, pooled_inverse_bread
+from iqreg.inference.covariance import cluster_sums, invert, kernel_bread
 from iqreg.inference.evidence import Evidence
 from iqreg.search.terms import TermSet
 
@@ -15,7 +15,7 @@ def _influence(evidence: Evidence, terms: TermSet, term: int) -> tuple[Floats, F
     """A term's coefficients, each row's leverage on them, and each row's score."""
     scaled, tau, fit = evidence.scaled, evidence.tau, evidence.fit(terms)
     columns, own = evidence.terms.support(terms), list(evidence.terms.columns[term])
-    inverse = pooled_inverse_bread(scaled, columns, tau, fit.beta, fit.residuals)
+    inverse = invert(kernel_bread(scaled, columns, tau, fit.beta, fit.residuals))
     score = smoothed_loss(fit.residuals, tau, fit.h)[1]
     inverse = inverse[[scaled.positions(columns).tolist().index(j) for j in own]]
     leverage = np.empty((len(score), len(own)))

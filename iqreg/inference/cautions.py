@@ -41,7 +41,7 @@ def _no_invariant_set(fit: Fit) -> Iterator[Caution]:
         return
     what = "No set of terms passed the invariance test, so gamma was chosen by held-out loss."
     if any(fit.evidence.pvalue(candidate.terms) > LEVEL for candidate in fit.tuning.candidates):
-        what = what.replace("test,", "test, apart from sets that explain next to nothing,")
+        what = what.replace("test,", "test, apart from sets that explain little,")
     if not fit.evidence.terms.free:
         what = "The kept terms fail the invariance test, and there is no other set to try."
     advice = "Something that acts on the response may be missing, or its effects may differ."

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.kernels import smoothed_loss
+from iqreg.core.newton import minimise
 from iqreg.core.objective import exact_hessian, prepare
 from iqreg.core.passes import Spec, second_moments
 from iqreg.core.pooled import NO_INSTRUMENTS, SMALLEST_SCALE, convex_spec
@@ -44,7 +45,7 @@ def _meat(scaled: Scaled, k: int, n: int, scores: Iterator[tuple[int, slice, Flo
     return totals.T @ totals * sample.n_groups / max(sample.n_groups - 1, 1)
 
 
-def _invert(bread: Floats) -> Floats:
+def invert(bread: Floats) -> Floats:
     unit = np.sqrt(np.abs(bread.diagonal())) + 1e-100
     values, vectors = np.linalg.eigh(bread / np.outer(unit, unit))
     # A flat direction gets a vast variance, where a pseudo-inverse would give it none.
@@ -52,51 +53,82 @@ def _invert(bread: Floats) -> Floats:
     return np.asarray((vectors / values) @ vectors.T / np.outer(unit, unit))
 
 
-def density_bandwidth(scaled: Scaled, residuals: Floats, tau: float, k: int) -> float:
-    """The bandwidth for the residuals' density at 0.
+def _hall_sheather(tau: float, n: float) -> float:
+    """The step in tau for a difference quotient, by Hall and Sheather (1988)."""
+    z = float(ndtri(tau))
+    return float((1.96**2 * 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1) / n) ** (1 / 3))
 
-    It is 0.4 of the distance between the residual quantiles tau - d and tau + d, so that it
-    widens in a sparse tail and follows heavy tails. d is the rule of Hall and Sheather
-    (1988), plus the k rows that any quantile fit passes through.
+
+def kernel_bread(
+    scaled: Scaled, columns: Ints, tau: float, beta: Floats, residuals: Floats
+) -> Floats:
+    """Powell's kernel estimate of the Hessian, which holds even if the model is wrong.
+
+    The bandwidth follows the distance between two residual quantiles around tau, so it
+    widens in a sparse tail. They allow for the k rows that any quantile fit passes through.
     """
-    sample = scaled.sample
-    n, z = sample.effective_size, float(ndtri(tau))
-    shape = 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1)
-    d = (1.96**2 * shape / n) ** (1 / 3) + k / n
+    sample, theta = scaled.sample, beta[scaled.positions(columns)]
+    n = sample.effective_size
+    d = _hall_sheather(tau, n) + len(theta) / n
     low, high = sample.quantiles(residuals, [max(tau - d, tau / 4), min(tau + d, (3 + tau) / 4)])
-    return max(
-        _WINDOW * (high - low), 0.1 * sample.spread(residuals) * n ** (-1 / 3), SMALLEST_SCALE
+    h = max(_WINDOW * (high - low), 0.1 * sample.spread(residuals) * n ** (-1 / 3), SMALLEST_SCALE)
+    spec = convex_spec(tau, float(h))
+    return exact_hessian(
+        scaled.data, spec, prepare(scaled.data, spec, columns, NO_INSTRUMENTS), theta
     )
 
 
-def pooled_inverse_bread(
-    scaled: Scaled, columns: Ints, tau: float, beta: Floats, residuals: Floats
+def quotient_bread(
+    scaled: Scaled, columns: Ints, spec: Spec, beta: Floats, residuals: Floats
 ) -> Floats:
-    """The inverse of Powell's kernel estimate of the Hessian."""
-    theta = beta[scaled.positions(columns)]
-    spec = convex_spec(tau, density_bandwidth(scaled, residuals, tau, len(theta)))
-    work = prepare(scaled.data, spec, columns, NO_INSTRUMENTS)
-    return _invert(exact_hessian(scaled.data, spec, work, theta))
+    """The Hessian of Hendricks and Koenker (1992), as in quantreg's ``se="nid"``.
+
+    A row's density is 2 d over the gap between its fitted quantiles at tau - d and tau + d.
+    """
+    sample, tau = scaled.sample, spec.tau
+    d = min(_hall_sheather(tau, sample.effective_size), 0.75 * min(tau, 1 - tau))
+    fits, constant = [], scaled.zeros()
+    if sample.intercept >= 0:
+        constant[scaled.positions(columns[:1])] = 1.0
+    low, middle, high = sample.quantiles(residuals, [tau - d, tau, tau + d])
+    for level, shift in ((tau - d, low - middle), (tau + d, high - middle)):
+        start, moved = beta + shift * constant, spec._replace(tau=level)
+        fits.append(
+            minimise(scaled.data, moved, columns, NO_INSTRUMENTS, start, tolerance=1e-6).beta
+        )
+    gap = np.maximum(scaled.residuals(fits[0] - fits[1]) - scaled.data.y, 0)
+    typical = float(sample.quantiles(gap, [0.5])[0])
+    if typical < SMALLEST_SCALE:
+        return kernel_bread(scaled, columns, tau, beta, residuals)
+    # Where the two fits nearly cross, 1 / gap would let a single row decide the errors.
+    density = 2 * d * gap / (gap**2 + (0.1 * typical) ** 2)
+    return _weighted_gram(scaled, columns, sample.mass * density)
+
+
+def _weighted_gram(scaled: Scaled, columns: Ints, weights: Floats) -> Floats:
+    moments = second_moments(scaled.data._replace(w=weights), columns)
+    return _gather(scaled, len(scaled.positions(columns)), enumerate(moments))
 
 
 def pooled_covariance(
-    scaled: Scaled, columns: Ints, tau: float, beta: Floats, residuals: Floats
+    scaled: Scaled, columns: Ints, tau: float, bread: Floats, residuals: Floats
 ) -> Floats:
-    """Powell's kernel sandwich for a pooled quantile regression.
+    """The sandwich for a pooled quantile regression.
 
     With independent rows the score's variance is taken as tau (1 - tau), as in R's
     quantreg; with clusters, the scores are summed within each.
     """
-    sample, k = scaled.sample, len(columns)
-    inverse = pooled_inverse_bread(scaled, columns, tau, beta, residuals)
-    if sample.groups is None:
-        moments = second_moments(scaled.data._replace(w=sample.mass**2), columns)
-        meat = tau * (1 - tau) * _gather(scaled, len(inverse), enumerate(moments))
-    else:
+    sample, inverse = scaled.sample, invert(bread)
+    if sample.groups is not None:
         score = sample.mass * ((residuals < 0) - tau)
         scores = ((e, rows, block * score[rows]) for e, rows, block in scaled.blocks(columns))
-        meat = _meat(scaled, k, len(inverse), scores)
-    return inverse @ meat @ inverse
+        return inverse @ _meat(scaled, len(columns), len(bread), scores) @ inverse
+    if sample.uniform:  # the second moments are at hand
+        parts = scaled.data.gram[:, columns[:, None], columns] * sample.env_weights[:, None, None]
+        meat = _gather(scaled, len(bread), enumerate(parts)) / len(sample.y)
+    else:
+        meat = _weighted_gram(scaled, columns, sample.mass**2)
+    return tau * (1 - tau) * inverse @ meat @ inverse
 
 
 def penalised_covariance(scaled: Scaled, spec: Spec, columns: Ints, beta: Floats) -> Floats:
@@ -119,5 +151,5 @@ def penalised_covariance(scaled: Scaled, spec: Spec, columns: Ints, beta: Floats
             centred = x * score[rows] + 2 * spec.gamma * penalty - mean[:, None]
             yield e, rows, centred * sample.mass[rows]
 
-    inverse = _invert(bread)
+    inverse = invert(bread)
     return inverse @ _meat(scaled, k, len(bread), influences()) @ inverse

@@ -10,7 +10,7 @@ from iqreg.core.kernels import check_loss
 from iqreg.core.pooled import PooledFit, fit_pooled
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled, standardised
-from iqreg.inference.covariance import pooled_covariance
+from iqreg.inference.covariance import kernel_bread, pooled_covariance
 from iqreg.inference.invariance import Statistic, statistic
 from iqreg.search.terms import Terms, TermSet
 
@@ -88,7 +88,8 @@ class Evidence:
         """The Wald statistic of each term in the pooled fit, and its degrees of freedom."""
         if terms not in self._strengths:
             columns, fit = self.terms.support(terms), self.fit(terms)
-            covariance = pooled_covariance(self.scaled, columns, self.tau, fit.beta, fit.residuals)
+            bread = kernel_bread(self.scaled, columns, self.tau, fit.beta, fit.residuals)
+            covariance = pooled_covariance(self.scaled, columns, self.tau, bread, fit.residuals)
             place = {j: i for i, j in enumerate(self.scaled.positions(columns).tolist())}
             self._strengths[terms] = found = {}
             for term in terms:

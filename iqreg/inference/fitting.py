@@ -15,7 +15,12 @@ from iqreg.estimators.base import Estimate
 from iqreg.estimators.ksiqr import KSIQR
 from iqreg.estimators.options import Options
 from iqreg.estimators.tuning import Tuning, tune
-from iqreg.inference.covariance import penalised_covariance, pooled_covariance
+from iqreg.inference.covariance import (
+    kernel_bread,
+    penalised_covariance,
+    pooled_covariance,
+    quotient_bread,
+)
 from iqreg.inference.evidence import Evidence
 from iqreg.search.terms import Terms, TermSet
 
@@ -62,7 +67,12 @@ class Fit:
         if spec.gamma > 0:
             covariance = penalised_covariance(scaled, spec, columns, beta)
         else:
-            covariance = pooled_covariance(scaled, columns, spec.tau, beta, scaled.residuals(beta))
+            residuals = scaled.residuals(beta)
+            if self.options.cov_type == "nid":
+                bread = quotient_bread(scaled, columns, spec, beta, residuals)
+            else:
+                bread = kernel_bread(scaled, columns, spec.tau, beta, residuals)
+            covariance = pooled_covariance(scaled, columns, spec.tau, bread, residuals)
         unit = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
         values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
         root = unit[:, None] * vectors * np.sqrt(np.maximum(values, 0))

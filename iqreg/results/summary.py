@@ -16,6 +16,8 @@ def _overview(res: "Results") -> Table:
     design, record, test = res._design, res._record, res.invariance_test()
     losses, sample = record["losses"], res.model._sample
     paid = losses["fit"] / losses["pooled"] - 1 if losses["pooled"] else float("nan")
+    penalised = res.estimator == "ks-iqr" and res.gamma > 0
+    sandwich = "sandwich" if penalised else f"sandwich ({record['options']['cov_type']})"
     dropped = design.n_missing + design.n_weightless
     left = [
         ("Dep. Variable:", design.response),
@@ -25,7 +27,7 @@ def _overview(res: "Results") -> Table:
         ("Bandwidth:", f"{res.bandwidth:.4g}"),
         ("Objective:", f"{res.objective:.6g}"),
         ("Search:", "completed" if record["completed"] else "not completed"),
-        ("Covariance:", "robust" if sample.groups is None else f"{sample.n_groups} clusters"),
+        ("Covariance:", sandwich if sample.groups is None else f"{sample.n_groups} clusters"),
     ]
     right = [
         ("No. Observations:", res.nobs),
