@@ -56,7 +56,7 @@ def sizes(seed, tau):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 400, ["intervals", "sizes"])
+    args = arguments(__doc__, 300, ["intervals", "sizes"])
     for part, scale in ((intervals, 1), (sizes, 5)):
         if part.__name__ in args.only:
             seeds = range(args.seed, args.seed + scale * len(args.seeds))

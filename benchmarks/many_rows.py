@@ -46,9 +46,10 @@ def against_peers(sim):
     x, y = sim.data[sim.params.index].to_numpy(), sim.data["y"].to_numpy()
     design = sm.add_constant(x)
 
-    def ours(**options):
+    def ours(errors=False, **options):
         res = model_of(sim).fit(TAU, progress=False, **options)
-        assert np.isfinite(res.bse["Intercept"])  # QuantReg's time includes its errors too
+        if errors:  # they are computed on first use
+            res.cov_params()
         return res
 
     seconds, reference = timed(lambda: sm.QuantReg(y, design).fit(TAU))
@@ -57,8 +58,9 @@ def against_peers(sim):
         fits["conquer"] = found
     else:
         print("R's conquer is not installed; skipping it.")
-    for name, jobs in (("iqreg pooled", None), ("iqreg pooled, one thread", 1)):
-        seconds, res = timed(lambda jobs=jobs: ours(gamma=0, n_jobs=jobs), 3)
+    variants = {"iqreg pooled": {}, "with errors": {"errors": True}, "one thread": {"n_jobs": 1}}
+    for name, options in variants.items():
+        seconds, res = timed(lambda options=options: ours(gamma=0, **options), 5)
         fits[name] = seconds, res.params.to_numpy()
     least = check_loss(y - design @ reference.params, TAU).mean()
     table = {
@@ -113,7 +115,7 @@ def one_pass(sim):
 if __name__ == "__main__":
     args = arguments(__doc__, 1)
     top = 100_000 if args.quick else 1_000_000
-    model_of(simulate(top // 10, args.seed)).fit(TAU)  # loads the compiled code
+    model_of(simulate(top // 10, args.seed)).fit(TAU, progress=False)  # loads the compiled code
     large = simulate(top, args.seed)
     against_peers(large)
     show(

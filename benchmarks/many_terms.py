@@ -33,7 +33,8 @@ def agreement(seed):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 40, ["70", "200", "agreement"])
+    args = arguments(__doc__, 20, ["70", "200", "agreement"])
+    recovery(0, 4, "gumbel")  # compiles, so that the times below do not
     for p, seeds in ((70, args.seeds), (200, args.seeds[: max(2, len(args.seeds) // 4)])):
         if str(p) in args.only:
             table = {

@@ -79,7 +79,7 @@ def scores(table):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 60, ["comparison", "thresholds"])
+    args = arguments(__doc__, 36, ["comparison", "thresholds"])
     for part in (comparison, thresholds):
         if part.__name__ in args.only:
             show(f"{len(args.seeds)} networks", scores(replicate(part, args.seeds)))

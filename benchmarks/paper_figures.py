@@ -169,7 +169,7 @@ def figure4(seeds, sizes):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 50, ["1", "2", "3", "4"])
+    args = arguments(__doc__, 30, ["1", "2", "3", "4"])
     OUTPUT.mkdir(exist_ok=True)
     for number, draw in enumerate((figure1, figure2, figure3, figure4), 1):
         if str(number) in args.only:

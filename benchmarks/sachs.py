@@ -34,7 +34,7 @@ def random_problem(rng, data):
 
 
 class MultiStart:
-    """Every set by Newton's method from its pooled fit and zero, after Algorithm 1."""
+    """Every set by L-BFGS-B and by Newton's method, each from zero and the pooled fit."""
 
     def search(self, problem):
         iqreg.Enumerate().search(problem)
@@ -93,7 +93,6 @@ def protocol(data, published, taus, problems):
 
 
 def others(data):
-    logged = data.assign(**np.log(data[list(PROTEINS)]))
     found = {
         "EILLS, redone": {
             e
@@ -101,14 +100,13 @@ def others(data):
             if share >= 0.5
         }
     }
-    for name, table, standardize in (("standardised", data, "within"), ("logs", logged, None)):
-        net = iqreg.discover(table, "condition", standardize=standardize, n_jobs=2, progress=False)
-        found[f"adaptive, {name}"] = edge_set(net.edges)
+    net = iqreg.discover(data, "condition", standardize="within", n_jobs=2, progress=False)
+    found["adaptive"] = edge_set(net.edges)
     return found
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 60, PARTS)
+    args = arguments(__doc__, 40, PARTS)
     data = cells()
     if args.quick:
         data = data[data["condition"].isin(next(combinations(data["condition"].unique(), 3)))]

@@ -26,7 +26,7 @@ def run(seed, make, tau):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 400)
+    args = arguments(__doc__, 300)
     for name, setting in SETTINGS.items():
         show(
             f"{len(args.seeds)} runs", replicate(run, args.seeds, *setting).mean().to_frame(name).T

@@ -39,7 +39,7 @@ def first_fits():
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 8)
+    args = arguments(__doc__, 5)
     rows = [against_recipe(seed, 4 if args.quick else 40) for seed in args.seeds]
     show("Model 1, p = 12, 2 x 500 rows, a row per draw", rows)
     show("Medians", [{key: np.median([row[key] for row in rows]) for key in rows[0]}])

@@ -43,7 +43,7 @@ def run(seed):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 200)
+    args = arguments(__doc__, 100)
     show(
         f"{len(args.seeds)} runs",
         replicate(run, args.seeds).astype(float).agg(["mean", "median"]).T,

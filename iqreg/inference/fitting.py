@@ -41,7 +41,7 @@ class Fit:
         """In the data's units: one per column, then one level per environment."""
         return self.estimate.scaled.coefficients(self.estimate.beta)
 
-    @property
+    @cached_property
     def residuals(self) -> Floats:
         """In the units of y."""
         return self.estimate.scaled.residuals(self.estimate.beta) * self.estimate.scaled.y_scale
@@ -67,7 +67,7 @@ class Fit:
         if spec.gamma > 0:
             covariance = penalised_covariance(scaled, spec, columns, beta)
         else:
-            residuals = scaled.residuals(beta)
+            residuals = self.residuals / scaled.y_scale
             if self.options.cov_type == "nid":
                 bread = quotient_bread(scaled, columns, spec, beta, residuals)
             else:
