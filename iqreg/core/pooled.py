@@ -45,11 +45,18 @@ def descend(scaled: Scaled, spec: Spec, columns: Ints, start: Floats, wide: floa
     return minimise(scaled.data, spec, columns, NO_INSTRUMENTS, start)
 
 
+def subsample_fit(scaled: Scaled, tau: float, columns: Ints) -> PooledFit | None:
+    """The fit on part of the rows, or None if they are too few for that to save time."""
+    size = max(_PILOT_ROWS, 50 * scaled.sample.n_env, 50 * len(columns))
+    if len(scaled.data.y) <= 4 * size:
+        return None
+    return fit_pooled(scaled.thin(size, np.random.default_rng(0)), tau, columns)
+
+
 def _pilot(scaled: Scaled, tau: float, columns: Ints, start: Floats) -> tuple[Floats, float]:
-    """A start and a guess at the residual scale, from part of the rows if there are many."""
+    """A start and a guess at the residual scale."""
     sample = scaled.sample
-    if len(sample.y) > 4 * max(_PILOT_ROWS, 50 * sample.n_env):
-        fit = fit_pooled(scaled.thin(_PILOT_ROWS, np.random.default_rng(0)), tau, columns)
+    if fit := subsample_fit(scaled, tau, columns):
         return fit.beta, fit.scale
     wide = max(sample.spread(scaled.data.y), SMALLEST_SCALE)
     beta = descend(scaled, convex_spec(tau, wide), columns, start, 0.0).beta

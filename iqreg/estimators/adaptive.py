@@ -16,29 +16,45 @@ from iqreg._typing import Floats
 from iqreg.core.kernels import WIDTHS
 from iqreg.core.newton import CONVERGED
 from iqreg.core.passes import Spec
-from iqreg.core.pooled import bandwidth_rate, convex_spec, descend, fit_pooled
+from iqreg.core.pooled import (
+    PooledFit,
+    bandwidth_rate,
+    convex_spec,
+    descend,
+    fit_pooled,
+    subsample_fit,
+)
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import standardised
 from iqreg.estimators.base import Candidate, Estimate, Estimator
 from iqreg.search.problem import Setting
-from iqreg.search.terms import TermSet
+from iqreg.search.terms import Terms, TermSet
 
 CHARGE = 0.3  # times log(N) / N, per column
 SIGNAL = 1.3  # times log(N): the squared t-statistic that a term needs to stay
+_FAMILY_LEVEL = 0.03  # the chance of keeping any idle term, however many there are
 _OVERSMOOTHING = 2.5  # the search's multiple of the usual bandwidth: less noise, fewer minima
 _UNDERSMOOTHING = 0.5  # the refit's share of the usual bandwidth; the bias goes as its square
 
 
-def signal_level(sample: Sample) -> float:
+def signal_level(sample: Sample, terms: Terms) -> float:
     """The p-value that a term's effect must be under for the term to stay."""
-    return float(chdtrc(1, SIGNAL * np.log(max(min(sample.effective_size, sample.n_groups), 3))))
+    n = max(min(sample.effective_size, sample.n_groups), 3)
+    return min(float(chdtrc(1, SIGNAL * np.log(n))), _FAMILY_LEVEL / max(len(terms.free), 1))
 
 
 class Adaptive(Estimator):
     @cached_property
+    def _pilot(self) -> PooledFit:
+        """The pooled fit on all terms, for a start and a scale; a subsample gives both."""
+        columns = self.terms.support(self.terms.everything)
+        rough = subsample_fit(self.judge.scaled, self.options.tau, columns)
+        return rough or self.judge.fit(self.terms.everything)
+
+    @cached_property
     def _shared(self) -> tuple[Setting, Spec]:
         options, scaled, n = self.options, self.judge.scaled, self.sample.effective_size
-        pilot = self.judge.fit(self.terms.everything)
+        pilot = self._pilot
         rate = float(np.clip(_OVERSMOOTHING * bandwidth_rate(len(self.sample.x), n), 0.1, 0.8))
         h = rate * pilot.scale / WIDTHS[options.kernel_code]
         if options.bandwidth:
@@ -50,16 +66,15 @@ class Adaptive(Estimator):
     def pose(self, gamma: float) -> tuple[Setting, Spec]:
         setting, spec = self._shared
         if gamma == 0 and not self.options.bandwidth:  # there is no search to smooth for
-            spec = spec._replace(h=self._refit_bandwidth(self.terms.everything))
+            spec = spec._replace(h=self._refit_bandwidth(self.terms.everything, self._pilot))
         return setting if gamma else replace(setting, pooled={}), spec._replace(gamma=gamma)
 
-    def _refit_bandwidth(self, terms: TermSet) -> float:
+    def _refit_bandwidth(self, terms: TermSet, fit: PooledFit) -> float:
         rate = bandwidth_rate(len(self.terms.support(terms)), self.sample.effective_size)
-        scale = self.judge.fit(terms).scale
-        return _UNDERSMOOTHING * rate * scale / WIDTHS[self.options.kernel_code]
+        return _UNDERSMOOTHING * rate * fit.scale / WIDTHS[self.options.kernel_code]
 
     def prune(self, terms: TermSet) -> TermSet:
-        level = signal_level(self.sample)
+        level = signal_level(self.sample, self.terms)
         while removable := self.terms.removable(terms):
             strengths = self.judge.strengths(terms)
             pvalues = {term: chdtrc(*strengths[term][::-1]) for term in removable}
@@ -74,7 +89,9 @@ class Adaptive(Estimator):
         if candidate.gamma == 0:
             return Estimate(scaled, candidate.spec, solution.beta, solution.converged)
         pilot, columns = self.judge.fit(candidate.terms), self.terms.support(candidate.terms)
-        spec = convex_spec(options.tau, self._refit_bandwidth(candidate.terms), options.kernel_code)
+        spec = convex_spec(
+            options.tau, self._refit_bandwidth(candidate.terms, pilot), options.kernel_code
+        )
         minimum = descend(scaled, spec, columns, pilot.beta, pilot.h / 4)
         return Estimate(scaled, spec, minimum.beta, minimum.status == CONVERGED)
 

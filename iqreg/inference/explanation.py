@@ -16,7 +16,7 @@ from iqreg.search.terms import TermSet
 
 def explain(evidence: Evidence, selected: TermSet, max_terms: int | None) -> list[dict[str, Any]]:
     """Add each left-out term to the selected set in turn, and see what changes."""
-    before, level, rows = evidence.test(selected), signal_level(evidence.sample), []
+    before, level, rows = evidence.test(selected), signal_level(evidence.sample, evidence.terms), []
     for term in sorted(evidence.terms.everything - selected):
         larger = evidence.terms.including(selected, term)
         wald, df = evidence.strengths(larger)[term]

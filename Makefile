@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: test demo docs check-install
+
+test: $(VENV)/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2
+	$(MAKE) docs
+
+demo: $(VENV)/base.stamp
+	@echo "The first fit compiles the numerical core, which takes a moment."
+	$(BIN)/python tutorials/demo.py
+
+docs: $(VENV)/dev.stamp
+	$(BIN)/sphinx-build -q -W --keep-going -b html docs docs/_build/html
+
+# Slow: installs from a wheel, an sdist and git, and tests other Pythons and old dependencies.
+check-install: $(VENV)/dev.stamp
+	$(BIN)/python .ci/check_install.py $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/base.stamp: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+$(VENV)/dev.stamp: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[dev]"
+	@touch $@ $(VENV)/base.stamp
