@@ -55,6 +55,14 @@ def test_mixed_case_labels_warn(table):
         fit(table.to_csv(index=False).replace("nurse", "NURSE", 40))
 
 
+@pytest.mark.parametrize(
+    "label, rows", [("nurse.", 9), ("ｎｕｒｓｅ", 9), ("nur\u200bse", 9), ("<b>nurse", 1)]
+)
+def test_mistyped_labels_warn(table, label, rows):
+    with pytest.warns(iqreg.DataWarning, match="'job'"):
+        build(pd.read_csv(io.StringIO(table.to_csv(index=False).replace("nurse", label, rows))))
+
+
 def test_rows_that_end_in_a_separator_warn_of_the_shift(table):
     header, body = (
         table[["site", "noise", "y", "x", "z", "child"]]

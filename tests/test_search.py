@@ -102,6 +102,11 @@ def test_forty_terms(optimizer):
     assert simulated(sim).fit(optimizer=optimizer, progress=False).selected == sim.causes
 
 
+def test_large_fixed_gamma_is_not_trapped_by_a_poor_start():
+    sim = make_random_scm(1000, p=70, random_state=10_003)
+    assert simulated(sim).fit(gamma=32, optimizer="stepwise", progress=False).selected == sim.causes
+
+
 def test_many_rows_confirm_an_effect_too_weak_for_the_subsample():
     sim = make_random_scm(100_000, p=6, random_state=1)
     weak = np.random.default_rng(0).normal(size=len(sim.data))

@@ -1,6 +1,7 @@
 """Recognising text that was meant as numbers, dates, identifiers or one label."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -71,6 +72,13 @@ def check_category(name: str, values: pd.Series, n_levels: int) -> None:
             f"Column {name!r} has {n_levels} different labels in {len(values)} rows, so it looks "
             f"like an identifier. Leave it out (y ~ . - {name}), or pass it as groups." + escape
         )
+    counts = values.value_counts()
+    if strays := list(counts.index[(counts == 1) & (counts.max() >= 20)]):
+        warn(
+            f"Column {name!r} has labels that occur in one row only: {listing(strays, 4)}. If they "
+            f"are typing errors, correct them; if not, write C({name}).",
+            DataWarning,
+        )
 
 
 def require_numbers(role: str, name: str, values: pd.Series) -> None:
@@ -82,7 +90,9 @@ def require_numbers(role: str, name: str, values: pd.Series) -> None:
 
 def fold(label: object) -> str:
     """A label without the differences that typing introduces."""
-    return " ".join(str(label).replace("﻿", "").split()).casefold()
+    words = unicodedata.normalize("NFKC", str(label)).split()
+    text = "".join(filter(str.isprintable, " ".join(words))).casefold()
+    return text.rstrip(".") or text
 
 
 def check_labels(name: str, labels: Iterable[object]) -> None:
@@ -93,7 +103,7 @@ def check_labels(name: str, labels: Iterable[object]) -> None:
         alike[tuple(fold(part) for part in parts)].append(label)
     if twins := [group for group in alike.values() if len(group) > 1]:
         warn(
-            f"Column {name!r} has labels that differ only in case, spacing or type, and they are "
+            f"Column {name!r} has labels that differ only in case, spacing or form, and they are "
             f"treated as different: {'; '.join(listing(group) for group in twins[:3])}. If they "
             "are the same, unify them, for example with .str.strip().str.lower().",
             DataWarning,

@@ -10,7 +10,7 @@ from iqreg._typing import Floats
 from iqreg._validation import count, flag, positive
 from iqreg.core.annealing import Gated, anneal
 from iqreg.core.scaling import Scaled
-from iqreg.search.moves import descend, escape, polish
+from iqreg.search.moves import SHORTLIST, descend, escape, polish, shrink
 from iqreg.search.problem import Problem
 from iqreg.search.terms import TermSet
 
@@ -76,9 +76,10 @@ class Gumbel:
         lowest, rounded = np.inf, []
         for _ in range(self.restarts):
             history = self._run(problem, scaled, gated, rng)
-            rounded.append(terms := _rounded(problem, history[-1, 1:]))
+            terms = _rounded(problem, history[-1, 1:])
             value = problem.solve(terms)
-            if self.polish:
+            if self.polish:  # idle gates drift, so many may be open for no reason
+                rounded.append(terms := shrink(problem, terms, SHORTLIST + len(problem.keep)))
                 value = problem.solved[descend(problem, terms, swaps=False)].value
             if value < lowest:
                 lowest, problem.gates = value, history

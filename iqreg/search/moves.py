@@ -12,6 +12,7 @@ from iqreg.search.problem import Problem, Solution
 from iqreg.search.terms import TermSet
 
 _SWAP_DROPS, _SWAP_ADDS = 12, 100  # swaps pair the most promising of each
+SHORTLIST = 25  # local search starts from at most this many terms
 _KICKS = 10
 _POLISH_ROUNDS, _SHAKEN, _SHAKES = 20, 6, 6
 

@@ -4,19 +4,20 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from iqreg._validation import count
-from iqreg.search.moves import descend, escape, polish, shrink
+from iqreg.search.moves import SHORTLIST, descend, escape, polish, shrink
 from iqreg.search.problem import Problem
+from iqreg.search.terms import TermSet
 
-_SHORTLIST = 25
+_GENTLE = 8.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Stepwise:
     """Add, drop and swap terms until no move helps, from several starts.
 
-    The starts are the empty set, the terms that the pooled fit needs most, and random
-    subsets of those. An effect of the response that enters early tends to hold its place,
-    so the search is then repeated without each of the best set's terms in turn.
+    The starts are the empty set, the terms that the pooled fit needs most, random subsets
+    of those, and the answer at a smaller gamma. An effect of the response that enters early
+    tends to hold its place, so the search is then repeated without each leading term.
 
     Parameters
     ----------
@@ -32,10 +33,10 @@ class Stepwise:
 
     def search(self, problem: Problem) -> bool:
         problem.stages.append(self.name)
-        for terms in [*problem.hints, problem.keep]:
+        shortlist = shrink(problem, problem.terms.everything, SHORTLIST + len(problem.keep))
+        needed = shrink(problem, shortlist, problem.max_terms)
+        for terms in [*(problem.hints or self._gently(problem)), problem.keep, needed]:
             descend(problem, terms, swaps=False)
-        shortlist = shrink(problem, problem.terms.everything, _SHORTLIST + len(problem.keep))
-        descend(problem, shrink(problem, shortlist, problem.max_terms), swaps=False)
         pool = shortlist | problem.best
         for _ in range(self.random_starts):
             terms = problem.keep
@@ -47,3 +48,12 @@ class Stepwise:
             pass
         polish(problem)
         return False
+
+    def _gently(self, problem: Problem) -> list[TermSet]:
+        """The best set at a smaller gamma. At a large one, any set short of a cause is a trap."""
+        if problem.spec.gamma <= _GENTLE:
+            return []
+        spec = problem.spec._replace(gamma=max(problem.spec.gamma / 4, _GENTLE))
+        milder = Problem(problem.setting, spec, problem.rng, (), problem.count)
+        self.search(milder)
+        return [milder.best]
