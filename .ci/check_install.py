@@ -29,7 +29,7 @@ def lowest_versions() -> list[str]:
     config.read(ROOT / "setup.cfg")
     extras = config["options.extras_require"]
     declared = config["options"]["install_requires"] + extras["dask"] + extras["graph"]
-    return declared.replace(">=", "==").split()
+    return [*declared.replace(">=", "==").split(), "pyarrow<18"]  # later ones need NumPy 2
 
 
 def main(scratch: Path, python: str | None, lowest: bool) -> None:

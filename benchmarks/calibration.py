@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from common import arguments, model_of, replicate, show
-from scipy.special import ndtri
+from scipy import special
 
 from iqreg import InvariantQuantReg
 from iqreg.datasets import make_model1
@@ -12,7 +12,7 @@ from iqreg.datasets import make_model1
 def intervals(seed, tau):
     sim = make_model1(1000, random_state=seed)
     model = model_of(sim)
-    truth = pd.concat([pd.Series({"Intercept": ndtri(tau)}), sim.params[sim.causes]])
+    truth = pd.concat([pd.Series({"Intercept": special.ndtri(tau)}), sim.params[sim.causes]])
     limits = model.fit(tau, progress=False).conf_int().loc[truth.index]
     row = dict((limits[0] <= truth) & (truth <= limits[1]))
     # The intersection lies within every accepted set, so it can hold a false cause only
@@ -56,7 +56,7 @@ def sizes(seed, tau):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 300, ["intervals", "sizes"])
+    args = arguments(__doc__, 200, ["intervals", "sizes"])
     for part, scale in ((intervals, 1), (sizes, 5)):
         if part.__name__ in args.only:
             seeds = range(args.seed, args.seed + scale * len(args.seeds))

@@ -12,7 +12,8 @@ import iqreg
 from iqreg.results import archive
 
 SAVED = Path(__file__).parent / "saved"
-FORMULA = "y ~ center(x) + bs(np.log(z), df=4) + C(job, Sum) + cr(noise, df=3, constraints='center') + child"
+FORMULA = "y ~ center(x) + bs(np.log(z), df=4) + C(job, Sum) + child"
+FORMULA += " + cr(noise, df=3, constraints='center')"
 
 
 @pytest.mark.parametrize("method", ["fit", "fit_process"])
