@@ -35,7 +35,9 @@ def run(seed):
     )
     new = reversed_rows(seed + 2_000_000)
     for tau in (0.5, 0.9):
-        truth = check_loss(new["y"] - new[sim.params.index] @ sim.params - special.ndtri(tau), tau).mean()
+        truth = check_loss(
+            new["y"] - new[sim.params.index] @ sim.params - special.ndtri(tau), tau
+        ).mean()
         for name, res in (("default", process[tau]), ("pooled", model.fit(tau, gamma=0))):
             ratio = check_loss(new["y"] - res.predict(new), tau).mean() / truth
             row[f"reversed, tau {tau}: {name} loss over the true model's"] = ratio
