@@ -9,8 +9,8 @@ from iqreg.baselines.base import Baseline, BaselineResults, least_squares
 class AnchorRegression(Baseline):
     """The estimator of Rothenhausler, Meinshausen, Buhlmann and Peters (2021).
 
-    With the environments as anchors, it minimises |(I - P) r|^2 + gamma |P r|^2, where P
-    replaces each residual by the mean of its environment.
+    With the environments as anchors, it minimises ``|(I - P) r|^2 + gamma |P r|^2``,
+    where P replaces each residual by the mean of its environment.
     """
 
     def fit(self, *, gamma: float = 5.0) -> BaselineResults:

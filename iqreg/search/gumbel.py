@@ -84,7 +84,7 @@ class Gumbel:
             if value < lowest:
                 lowest, problem.gates = value, history
         if self.polish:
-            for terms in problem.hints:
+            for terms in [*problem.hints, problem.keep]:
                 descend(problem, terms, swaps=False)
             while escape(problem, problem.best.union(*rounded)):
                 pass
