@@ -38,7 +38,8 @@ class Gumbel:
     restarts : int
         Independent runs, of which the best is kept.
     polish : bool
-        Whether to finish by adding, dropping and swapping terms.
+        Whether to finish by adding, dropping and swapping terms, from the rounded gates and
+        also from the empty set and the terms that the pooled fit needs most.
     seed : int, optional
         By default the fit's ``random_state`` seeds the runs.
     """
@@ -84,7 +85,9 @@ class Gumbel:
             if value < lowest:
                 lowest, problem.gates = value, history
         if self.polish:
-            for terms in [*problem.hints, problem.keep]:
+            size = min(SHORTLIST + len(problem.keep), problem.max_terms)
+            rounded.append(needed := shrink(problem, problem.terms.everything, size))
+            for terms in [*problem.hints, problem.keep, needed]:
                 descend(problem, terms, swaps=False)
             while escape(problem, problem.best.union(*rounded)):
                 pass
