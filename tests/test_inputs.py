@@ -332,7 +332,8 @@ def test_callers_table_and_random_state_are_untouched(table):
     before, state = table.copy(), np.random.get_state()[1].copy()  # noqa: NPY002
     res = build(table).fit(optimizer="gumbel", random_state=None)
     res.bootstrap(2), res.predict(table)
-    InvariantQuantReg.from_formula("y ~ meddle(x) + x:z", table, env="site")
+    meddled = InvariantQuantReg.from_formula("y ~ meddle(x) + x:z", table, env="site")
+    assert_same_fit(meddled.fit(gamma=0), build(table, "y ~ I(x - 1) + x:z").fit(gamma=0))
     pd.testing.assert_frame_equal(table, before)
     np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
     fitted = res.fittedvalues

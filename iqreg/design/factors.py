@@ -3,6 +3,7 @@
 import ast
 import builtins
 from collections.abc import Hashable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -181,7 +182,8 @@ class Source:
         for name, value in factor.names.items():
             scope[name] = value.load() if isinstance(value, Imported) else value
         scope = {name: memory.wrap(value) for name, value in scope.items()}
-        scope["Q"] = scope["__column__"] = columns.__getitem__
+        # A copy, since a user's function may change its argument in place.
+        scope["Q"] = scope["__column__"] = lambda name: deepcopy(columns[name])
         tree = ast.fix_missing_locations(_ReadColumns(columns).visit(_tree(factor.code)))
         try:
             with np.errstate(all="ignore"):  # NaN and infinity are reported by name later

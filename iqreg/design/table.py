@@ -100,9 +100,6 @@ def plain(values: pd.Series) -> pd.Series:
         array = values.array
     else:
         array = _objects(values)
-    if isinstance(array, np.ndarray):  # so that a function in a formula cannot write to it
-        array = array.view()
-        array.flags.writeable = False
     return pd.Series(array, name=values.name, dtype=array.dtype, copy=False)
 
 
