@@ -65,6 +65,10 @@ class Sample:
     def rows(self, e: int) -> slice:
         return slice(int(self.starts[e]), int(self.starts[e + 1]))
 
+    def mean(self, values: Floats) -> float:
+        """The weighted mean of one value per row."""
+        return float(np.sum(self.mass * values))
+
     def env_sums(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.starts[:-1])
 
@@ -119,10 +123,10 @@ class Sample:
         """A robust standard deviation, which ties at the centre do not collapse."""
         low, middle, high = self.quantiles(values, [0.25, 0.5, 0.75])
         distance = np.abs(values - middle)
-        quartile, mean = (high - low) / 1.349, 1.2533 * float(np.sum(self.mass * distance))
+        quartile, mean = (high - low) / 1.349, 1.2533 * self.mean(distance)
         if quartile > 0.05 * mean:
             return float(quartile)
         # Either most values tie or a few are vast; capping the distances tells which.
         cap = self.quantiles(distance, [0.95])[0]
-        capped = float(np.sum(self.mass * np.minimum(distance, cap)))
+        capped = self.mean(np.minimum(distance, cap))
         return float(max(quartile, capped) if capped > 1e-9 * mean or quartile > 0 else mean)

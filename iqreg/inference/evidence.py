@@ -61,7 +61,7 @@ class Evidence:
         """The pooled fit's mean check loss, in the units of y."""
         if terms not in self._losses:
             losses = check_loss(self.fit(terms).residuals, self.tau)
-            self._losses[terms] = float(np.sum(self.sample.mass * losses)) * self.scaled.y_scale
+            self._losses[terms] = self.sample.mean(losses) * self.scaled.y_scale
         return self._losses[terms]
 
     def test(self, terms: TermSet) -> Statistic:

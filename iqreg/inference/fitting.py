@@ -49,8 +49,7 @@ class Fit:
     @property
     def loss(self) -> float:
         """The mean check loss, in the units of y."""
-        losses = check_loss(self.residuals, self.options.tau)
-        return float(np.sum(self.evidence.sample.mass * losses))
+        return self.evidence.sample.mean(check_loss(self.residuals, self.options.tau))
 
     @cached_property
     def pooled(self) -> "Fit":
