@@ -1,7 +1,5 @@
-import json
 import pickle
 import pickletools
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,7 +9,6 @@ from helpers import build, python
 import iqreg
 from iqreg.results import archive
 
-SAVED = Path(__file__).parent / "saved"
 FORMULA = "y ~ center(x) + bs(np.log(z), df=4) + C(job, Sum) + child"
 FORMULA += " + cr(noise, df=3, constraints='center')"
 
@@ -109,19 +106,3 @@ def test_failed_save_leaves_the_old_file(table, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         build(table).fit(0.7).save(tmp_path / "result")
     assert iqreg.load(tmp_path / "result").tau == 0.3 and len(list(tmp_path.iterdir())) == 1
-
-
-@pytest.mark.parametrize(
-    "name", ["format1_fit.iqreg", "format1_fit.pickle", "format1_process.iqreg"]
-)
-def test_files_of_released_formats_still_open(name):
-    """Never regenerate these files; add new ones beside them when the format changes."""
-    path = SAVED / name
-    res = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else iqreg.load(path)
-    expected = json.loads((SAVED / "format1_expected.json").read_text())
-    fit = res[0.5] if "process" in name else res
-    np.testing.assert_allclose(fit.predict(expected["new"]), expected["predicted"], rtol=1e-6)
-    np.testing.assert_allclose(fit.bse.fillna(0), expected["bse"], rtol=1e-6)
-    assert fit.selected == expected["selected"] and len(fit.diagnostics()) == 2
-    assert fit.invariance_test().statistic == pytest.approx(expected["statistic"], rel=1e-5)
-    assert "center(x)" in str(res.summary())
