@@ -7,7 +7,7 @@ from common import OUTPUT, arguments, model_of, replicate, show
 
 from iqreg.baselines import EILLS, ICP, IRM, AnchorRegression
 from iqreg.datasets import make_model1, make_model2, make_model3
-from iqreg.plots.style import line_style
+from iqreg.report.plots.style import line_style
 
 # As in the paper, these three get the setting that comes nearest the truth in each run.
 ORACLES = {

@@ -1,6 +1,7 @@
 """Invariant quantile regression: the predictors whose effects hold in every environment."""
 
 from iqreg import baselines, datasets
+from iqreg._version import __version__ as __version__
 from iqreg.baselines.comparison import compare
 from iqreg.discovery.discover import discover
 from iqreg.discovery.network import DiscoveredNetwork
@@ -19,8 +20,6 @@ from iqreg.results.loading import load
 from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
 from iqreg.search import Auto, BranchAndBound, Enumerate, Gumbel, Optimizer, Problem, Stepwise
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Auto",

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -66,24 +67,26 @@ def progress_bar(
         yield bar.update
 
 
-def run_all(
-    function: Callable[..., T],
-    tasks: Sequence[tuple[Any, ...]],
-    *,
-    label: str,
-    n_jobs: int | None,
-    progress: bool,
-) -> list[T]:
-    """Call ``function(*task)`` for every task through joblib, keeping their order."""
-    check_n_jobs(n_jobs)
-    calls = (joblib.delayed(function)(*task) for task in tasks)
-    try:
-        parallel = joblib.Parallel(n_jobs, return_as="generator")
-    except ValueError:  # a backend that cannot stream its results
-        parallel = joblib.Parallel(n_jobs)
-    results = []
-    with progress_bar(label, "tasks", len(tasks), progress) as tick:
-        for result in parallel(calls):
-            results.append(result)
-            tick()
-    return results
+@dataclass(frozen=True)
+class Workers:
+    """How the user asked for a batch of tasks to be run."""
+
+    n_jobs: int | None
+    progress: bool
+
+    def run(
+        self, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], label: str
+    ) -> list[T]:
+        """Call ``function(*task)`` for every task through joblib, keeping their order."""
+        check_n_jobs(self.n_jobs)
+        calls = (joblib.delayed(function)(*task) for task in tasks)
+        try:
+            parallel = joblib.Parallel(self.n_jobs, return_as="generator")
+        except ValueError:  # a backend that cannot stream its results
+            parallel = joblib.Parallel(self.n_jobs)
+        results = []
+        with progress_bar(label, "tasks", len(tasks), self.progress) as tick:
+            for result in parallel(calls):
+                results.append(result)
+                tick()
+        return results

@@ -1,7 +1,7 @@
 """The warning classes of iqreg, so that each can be filtered by name."""
 
+import inspect
 import os
-import sys
 import warnings
 
 __all__ = [
@@ -51,7 +51,7 @@ class UnitsWarning(IQRegWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the first line outside the package."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -6,28 +6,32 @@ from typing import Any
 import numpy as np
 
 from iqreg import exceptions
-from iqreg._parallel import progress_bar, run_all, thread_limit
+from iqreg._parallel import Workers, progress_bar, thread_limit
 from iqreg._typing import Floats
 from iqreg._validation import count, fraction, fractions, listing, lists_options, positive
 from iqreg.design import build
+from iqreg.design.design import Design
 from iqreg.design.namespace import caller_namespace
+from iqreg.estimators.fitting import fit_with
 from iqreg.estimators.options import Options
+from iqreg.estimators.record import Record
 from iqreg.estimators.tuning import CV_LADDER
 from iqreg.inference.evidence import Evidence
-from iqreg.inference.fitting import fit_with
-from iqreg.results.gamma_path import GammaPath, run_gamma_path
+from iqreg.results.gamma_path import GammaPath, tabulate_path
 from iqreg.results.hypotheses import ChiSquaredTest, invariance_null
-from iqreg.results.invariant_sets import InvariantSets, run_invariant_sets
-from iqreg.results.process import QuantileProcess, fit_chain
-from iqreg.results.record import Record
+from iqreg.results.invariant_sets import InvariantSets, intersect
+from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
-from iqreg.results.specification import Specification
-from iqreg.results.validation import CrossValidation, run_cross_validation
+from iqreg.results.specification import Prepared, Specification
+from iqreg.results.validation import CrossValidation, tabulate_folds
 from iqreg.search import Optimizer
+from iqreg.studies.gamma_path import gamma_path
+from iqreg.studies.invariant_sets import pvalues_of_sets
+from iqreg.studies.process import fit_process
+from iqreg.studies.validation import cross_validate
 
 Moments = Callable[[Floats], Any] | Sequence[Callable[[Floats], Any]] | None
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
-_CHAIN = 2  # quantiles per task; fixed, so that the answer does not depend on n_jobs
 
 
 class InvariantQuantReg(Specification):
@@ -119,11 +123,7 @@ class InvariantQuantReg(Specification):
         The other arguments are those of the class.
         """
         roles = build.Roles(env, keep, env_intercepts, env_weights, weights, groups, missing)
-        model = cls.__new__(cls)
-        Specification.__init__(
-            model, build.from_formula(formula, data, roles, caller_namespace(eval_env))
-        )
-        return model
+        return model_of(build.from_formula(formula, data, roles, caller_namespace(eval_env)), cls)
 
     def __repr__(self) -> str:
         size = (
@@ -193,12 +193,12 @@ class InvariantQuantReg(Specification):
         options = Options.checked(
             tau, estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state, cov_type
         )
-        extra = self._moments(moments, options)
-        evidence = Evidence(self._sample_with(extra), self._terms, options.tau)
+        prepared = self._with_moments(moments, options)
+        evidence = Evidence(prepared.sample, prepared.terms, options.tau)
         with thread_limit(n_jobs), progress_bar("search", "solves", None, progress) as tick:
             record = Record.of(fit_with(evidence, options, tick=tick), self.exog_names)
         _warn([record])
-        return InvariantQuantRegResults(self, record, extra)
+        return InvariantQuantRegResults(self, prepared, record)
 
     @lists_options
     def fit_process(
@@ -233,15 +233,12 @@ class InvariantQuantReg(Specification):
             random_state,
             cov_type,
         )
-        extra = self._moments(moments, options)
-        shared = (self._sample_with(extra), self._terms, self.exog_names, options)
-        tasks = [(*shared, levels[i : i + _CHAIN]) for i in range(0, len(levels), _CHAIN)]
-        chains = run_all(fit_chain, tasks, label="quantiles", n_jobs=n_jobs, progress=progress)
-        records = [
-            Record(entries, optimizer=options.optimizer) for chain in chains for entries in chain
-        ]
+        prepared, workers = self._with_moments(moments, options), Workers(n_jobs, progress)
+        records = fit_process(
+            prepared.sample, prepared.terms, self.exog_names, options, levels, workers
+        )
         _warn(records)
-        return QuantileProcess(self, records, extra)
+        return QuantileProcess(self, prepared, records)
 
     @lists_options
     def gamma_path(
@@ -274,8 +271,9 @@ class InvariantQuantReg(Specification):
         options = Options.checked(
             tau, estimator, 0.0, bandwidth, kernel, optimizer, max_terms, random_state
         )
-        sample = self._sample_with(self._moments(moments, options))
-        return run_gamma_path(self, sample, options, path, n_jobs, progress)
+        prepared, workers = self._with_moments(moments, options), Workers(n_jobs, progress)
+        points = gamma_path(prepared.sample, prepared.terms, options, path, workers)
+        return tabulate_path(prepared, options.tau, points)
 
     @lists_options
     def cross_validate(
@@ -301,19 +299,28 @@ class InvariantQuantReg(Specification):
         options = Options.checked(
             tau, estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state
         )
-        sample = self._sample_with(self._moments(moments, options))
-        return run_cross_validation(self, sample, options, n_jobs, progress)
+        prepared, workers = self._with_moments(moments, options), Workers(n_jobs, progress)
+        if len(self.env_labels) == 2:
+            exceptions.warn(
+                "With two environments each fit sees only one, so it cannot use invariance and is "
+                "close to the pooled fit. Leaving one out needs at least three environments.",
+                exceptions.SimilarEnvironmentsWarning,
+            )
+        folds = cross_validate(prepared.sample, prepared.terms, options, workers)
+        return tabulate_folds(prepared, options.tau, folds)
 
     def test_invariance(self, terms: str | Iterable[str], tau: float = 0.5) -> ChiSquaredTest:
         """Test that the named terms have the same coefficients in every environment.
 
         The intercept, the kept terms and the main effects of interactions are added.
         """
-        tau, chosen = fraction("tau", tau), self._terms.keep
+        tau, chosen = fraction("tau", tau), self._prepared.terms.keep
         for term in self._design.encoding.find(terms, "terms"):
-            chosen = self._terms.including(chosen, term)
-        test = Evidence(self._sample, self._terms, tau).test(chosen)
-        null = invariance_null(self.endog_names, tau, self._names(chosen), self._sample.levels)
+            chosen = self._prepared.terms.including(chosen, term)
+        test = Evidence(self._prepared.sample, self._prepared.terms, tau).test(chosen)
+        null = invariance_null(
+            self.endog_names, tau, self._prepared.names(chosen), self._prepared.sample.levels
+        )
         return ChiSquaredTest(test.value, test.df, null)
 
     @lists_options
@@ -333,15 +340,18 @@ class InvariantQuantReg(Specification):
         """
         tau, alpha = fraction("tau", tau), fraction("alpha", alpha)
         most = None if max_terms is None else count("max_terms", max_terms, 0)
-        return run_invariant_sets(self, tau, alpha, most, n_jobs, progress)
+        prepared, workers = self._prepared, Workers(n_jobs, progress)
+        return intersect(
+            prepared, pvalues_of_sets(prepared.sample, prepared.terms, tau, most, workers), alpha
+        )
 
-    def _moments(self, moments: Moments, options: Options) -> Floats | None:
-        """The extra instruments of J': every function of every column."""
+    def _with_moments(self, moments: Moments, options: Options) -> Prepared:
+        """The design with the extra instruments of J': every function of every column."""
         functions = (
             [] if moments is None else moments if isinstance(moments, Sequence) else [moments]
         )
         if not functions:
-            return None
+            return self._prepared
         if options.estimator != "ks-iqr":
             raise ValueError("moments belongs to the published estimator; pass estimator='ks-iqr'.")
         if not all(map(callable, functions)):
@@ -349,7 +359,7 @@ class InvariantQuantReg(Specification):
         x = self._design.x
         extra = np.zeros((len(functions), *x.shape))
         for i, function in enumerate(functions):
-            for j in np.flatnonzero(np.arange(len(x)) != self._sample.intercept):
+            for j in np.flatnonzero(np.arange(len(x)) != self._prepared.sample.intercept):
                 with np.errstate(all="ignore"):
                     values = np.asarray(function(x[j].copy()), float)
                 if values.shape != x[j].shape or not np.isfinite(values).all():
@@ -358,15 +368,24 @@ class InvariantQuantReg(Specification):
                         f"column {self.exog_names[j]!r}. Use a function defined on all its values."
                     )
                 extra[i, j] = values
-        return extra.reshape(-1, x.shape[1])
+        return Prepared(self._design, extra.reshape(-1, x.shape[1]))
+
+
+def model_of(
+    design: Design, kind: type[InvariantQuantReg] = InvariantQuantReg
+) -> InvariantQuantReg:
+    """The model of a design that is already built."""
+    model = kind.__new__(kind)
+    Specification.__init__(model, design)
+    return model
 
 
 def _warn(records: Sequence[Record]) -> None:
     """Issue each distinct warning once, with the quantiles that it concerns."""
     where: dict[tuple[str, str], list[float]] = {}
     for record in records:
-        for caution in record["cautions"]:
-            where.setdefault(caution, []).append(record["options"]["tau"])
+        for caution in record.cautions:
+            where.setdefault(caution, []).append(record.options.tau)
     for (category, message), taus in where.items():
         if category:
             prefix = f"At tau = {listing(taus, 20)}: " if len(taus) < len(records) else ""

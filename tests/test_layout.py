@@ -1,6 +1,7 @@
 """Imports point one way, and heavy libraries stay where they belong."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -9,40 +10,48 @@ from helpers import python
 import iqreg
 
 ROOT = Path(iqreg.__file__).parent
-CHAIN = ["core", "search", "estimators", "inference", "results", "model", "discovery"]
-ALLOWED = {layer: set(CHAIN[:i]) for i, layer in enumerate(CHAIN)}
-for layer in CHAIN[4:]:
-    ALLOWED[layer] |= {"design", "plots"}
-ALLOWED |= {
-    "design": set(),
-    "plots": set(),
-    "datasets": {"design"},
-    "baselines": ALLOWED["discovery"],
+ALLOWED = {"core": set(), "design": set(), "report": set(), "datasets": {"design"}}
+ALLOWED["search"] = ALLOWED["inference"] = {"core"}
+ALLOWED["estimators"] = {"core", "search", "inference"}
+ALLOWED["studies"] = ALLOWED["estimators"] | {"estimators"}
+NUMERICAL = ALLOWED["studies"] | {"studies"}
+ALLOWED["storage"] = ALLOWED["studies"] | {"design"}
+ALLOWED["results"] = NUMERICAL | {"design", "storage", "report"}
+ALLOWED["model"] = ALLOWED["results"] | {"results"}
+ALLOWED["discovery"] = ALLOWED["baselines"] = ALLOWED["model"] | {"model"}
+HOMES = {"numba": {"core"}, "patsy": {"design"}, "matplotlib": {"report", "results", "discovery"}}
+MODULES = {
+    ".".join(file.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): file
+    for file in ROOT.rglob("*.py")
 }
-HOMES = {"numba": {"core"}, "patsy": {"design"}, "matplotlib": {"plots", "results", "discovery"}}
 
 
-def imports(layer):
-    for file in [*(ROOT / layer).glob("*.py"), *ROOT.glob(f"{layer}.py")]:
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name.split(".") for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+def imports(file):
+    """The modules that a file imports, also inside functions and for type checking."""
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            inner = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in inner)
 
 
 @pytest.mark.parametrize("layer", ALLOWED)
 def test_imports(layer):
-    found = list(imports(layer))
-    used = {parts[1] for parts in found if parts[0] == "iqreg" and len(parts) > 1} & set(ALLOWED)
+    files = [file for name, file in MODULES.items() if name.split(".")[1:2] == [layer]]
+    found = [name.split(".") for file in files for name in imports(file)]
+    used = {parts[1] for parts in found if parts[0] == "iqreg"} & set(ALLOWED)
     assert found and used <= ALLOWED[layer] | {layer}
     libraries = {parts[0] for parts in found}
     assert all(layer in HOMES[library] for library in libraries & set(HOMES))
-    assert layer not in CHAIN[:4] or "pandas" not in libraries
+    assert layer not in NUMERICAL or "pandas" not in libraries
+
+
+def test_no_import_cycles():
+    graph = {name: set(imports(file)) & set(MODULES) for name, file in MODULES.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
 def test_importing_leaves_plotting_for_later():
-    assert (
-        python("import sys, iqreg; print({'matplotlib', 'statsmodels'} & set(sys.modules))")
-        == "set()\n"
-    )
+    code = "import sys, iqreg; print({'matplotlib', 'statsmodels', 'sklearn'} & set(sys.modules))"
+    assert python(code) == "set()\n"

@@ -8,11 +8,12 @@ import pandas as pd
 
 from iqreg._typing import Floats, Ints
 from iqreg._validation import lists_options
+from iqreg.core.terms import TermSet
 from iqreg.design import build
+from iqreg.design.design import Design
 from iqreg.design.namespace import caller_namespace
 from iqreg.results.display import Summarised
-from iqreg.results.specification import Specification
-from iqreg.search.terms import TermSet
+from iqreg.results.specification import Prepared, Specification
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -36,26 +37,34 @@ class BaselineResults(Summarised):
     def __init__(
         self,
         model: Specification,
+        design: Design,
         params: Floats,
         terms: TermSet,
         pvalues: Any = None,
         accepted: list[list[str]] | None = None,
     ) -> None:
-        self.model, self._terms, self.accepted = model, terms, accepted
-        self.params, self.selected = pd.Series(params, model.exog_names), model._names(terms)
+        self.model, self._design, self._terms, self.accepted = model, design, terms, accepted
+        self.params, self.selected = (
+            pd.Series(params, model.exog_names),
+            Prepared(design).names(terms),
+        )
         self.pvalues = None if pvalues is None else pd.Series(pvalues, model.term_names, float)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of 0.1.0 hold the design only in the model.
+        vars(self).update({**state["model"].__getstate__(), **state})
 
     def __repr__(self) -> str:
         return f"<{type(self.model).__name__} results: selected={self.selected}>"
 
     def predict(self, new: Any) -> pd.Series:
         """The fitted value of each new row."""
-        index, x = self.model._design.new_rows(new, sorted(self._terms), None)
+        index, x = self._design.new_rows(new, sorted(self._terms), None)
         return pd.Series(self.params.to_numpy() @ x, index)
 
     def summary(self) -> "Summary":
         """The coefficients."""
-        from iqreg.results.tables import Report, Table, number
+        from iqreg.report.tables import Report, Table, number
 
         rows = [(name, number(value)) for name, value in self.params.items()]
         return Report([Table(rows, ["", "coef"], title=type(self.model).__name__)])
@@ -81,7 +90,7 @@ class Baseline(Specification):
 
     def _blocks(self) -> list[tuple[Floats, Floats]]:
         """Each environment's (rows, columns) design and its response."""
-        sample = self._sample
+        sample = self._prepared.sample
         return [(sample.x[:, r].T, sample.y[r]) for r in map(sample.rows, range(sample.n_env))]
 
     def _moments(self) -> tuple[Floats, Floats]:
@@ -93,7 +102,7 @@ class Baseline(Specification):
 
     def _least_squares(self, columns: Ints) -> Floats:
         """Pooled least squares on some columns, as a vector over all of them."""
-        sample, params = self._sample, np.zeros(len(self._sample.x))
+        sample, params = self._prepared.sample, np.zeros(len(self._prepared.sample.x))
         root = np.sqrt(sample.mass)
         params[columns] = least_squares((sample.x[columns] * root).T, sample.y * root)
         return params

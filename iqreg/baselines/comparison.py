@@ -8,18 +8,21 @@ import pandas as pd
 
 from iqreg._validation import choice, fraction, lists_options
 from iqreg.baselines import EILLS, ICP, IRM, AnchorRegression, HiddenICP, PooledQuantReg
+from iqreg.design import build
+from iqreg.design.design import Design
+from iqreg.design.namespace import caller_namespace
 from iqreg.exceptions import FailedFitWarning, warn
-from iqreg.model import InvariantQuantReg
+from iqreg.model import model_of
 
-_METHODS: dict[str, Callable[[InvariantQuantReg, float], Any]] = {
-    "adaptive": lambda model, tau: model.fit(tau),
-    "ks-iqr": lambda model, tau: model.fit(tau, estimator="ks-iqr"),
-    "pooled": lambda model, tau: PooledQuantReg(model._design).fit(tau),
-    "eills": lambda model, _: EILLS(model._design).fit(),
-    "icp": lambda model, _: ICP(model._design).fit(),
-    "hidden-icp": lambda model, _: HiddenICP(model._design).fit(),
-    "anchor": lambda model, _: AnchorRegression(model._design).fit(),
-    "irm": lambda model, _: IRM(model._design).fit(),
+_METHODS: dict[str, Callable[[Design, float], Any]] = {
+    "adaptive": lambda design, tau: model_of(design).fit(tau),
+    "ks-iqr": lambda design, tau: model_of(design).fit(tau, estimator="ks-iqr"),
+    "pooled": lambda design, tau: PooledQuantReg(design).fit(tau),
+    "eills": lambda design, _: EILLS(design).fit(),
+    "icp": lambda design, _: ICP(design).fit(),
+    "hidden-icp": lambda design, _: HiddenICP(design).fit(),
+    "anchor": lambda design, _: AnchorRegression(design).fit(),
+    "irm": lambda design, _: IRM(design).fit(),
 }
 
 
@@ -60,13 +63,12 @@ def compare(
     """
     names = _METHODS if methods is None else [methods] if isinstance(methods, str) else methods
     chosen, tau = [choice("each method", name, _METHODS) for name in names], fraction("tau", tau)
-    model = InvariantQuantReg.from_formula(
-        formula, data, env, env_weights=env_weights, missing=missing
-    )
-    table = pd.DataFrame(np.nan, model.exog_names, chosen)
+    roles = build.Roles(env, env_weights=env_weights, missing=missing)
+    design = build.from_formula(formula, data, roles, caller_namespace())
+    table = pd.DataFrame(np.nan, design.encoding.names, chosen)
     for name in chosen:
         try:
-            table[name] = _METHODS[name](model, tau).params
+            table[name] = _METHODS[name](design, tau).params
         except ValueError as error:
             warn(f"{name} could not be fitted: {error}", FailedFitWarning)
     return table

@@ -6,7 +6,7 @@ import numpy as np
 
 from iqreg._validation import positive
 from iqreg.baselines.base import Baseline, BaselineResults
-from iqreg.results.invariant_sets import all_sets
+from iqreg.studies.invariant_sets import all_sets
 
 
 class EILLS(Baseline):
@@ -19,12 +19,12 @@ class EILLS(Baseline):
     def fit(self, *, gamma: float = 20.0, max_terms: int | None = None) -> BaselineResults:
         """Each support is a quadratic problem with a closed-form minimum."""
         gamma = positive("gamma", gamma, zero=True)
-        (xx, xy), weights = self._moments(), self._sample.env_weights
-        sets = all_sets(self._terms, max_terms)
+        (xx, xy), weights = self._moments(), self._prepared.sample.env_weights
+        sets = all_sets(self._prepared.terms, max_terms)
         best: tuple[float, Any] = np.inf, np.zeros(len(xy[0]))
         chosen = sets[0]
         for terms in sets:
-            columns = self._terms.support(terms)
+            columns = self._prepared.terms.support(terms)
             a, c = xx[:, columns[:, None], columns], xy[:, columns, None]
             matrix = np.tensordot(weights, a + gamma * a @ a, 1)
             vector = weights @ (c + gamma * a @ c)[:, :, 0]
@@ -34,5 +34,5 @@ class EILLS(Baseline):
             if value < best[0]:
                 best, chosen = (value, b), terms
         params = np.zeros(len(xy[0]))
-        params[self._terms.support(chosen)] = best[1]
-        return BaselineResults(self, params, chosen)
+        params[self._prepared.terms.support(chosen)] = best[1]
+        return BaselineResults(self, self._design, params, chosen)

@@ -6,7 +6,8 @@ from scipy.special import fdtr, fdtrc, stdtr
 from iqreg._typing import Floats
 from iqreg._validation import fraction
 from iqreg.baselines.base import Baseline, BaselineResults
-from iqreg.results.invariant_sets import all_sets, intersect
+from iqreg.results.invariant_sets import intersect
+from iqreg.studies.invariant_sets import all_sets
 
 
 class ICP(Baseline):
@@ -20,18 +21,22 @@ class ICP(Baseline):
 
     def fit(self, *, alpha: float = 0.05, max_terms: int | None = None) -> BaselineResults:
         """``params`` is the least-squares fit on the selected terms."""
-        alpha, sample, support = fraction("alpha", alpha), self._sample, self._terms.support
+        alpha, sample, support = (
+            fraction("alpha", alpha),
+            self._prepared.sample,
+            self._prepared.terms.support,
+        )
         pvalues = {
             terms: self._pvalue(sample.residuals(self._least_squares(support(terms))))
-            for terms in all_sets(self._terms, max_terms)
+            for terms in all_sets(self._prepared.terms, max_terms)
         }
-        found = intersect(self, pvalues, alpha)
+        found = intersect(self._prepared, pvalues, alpha)
         causes = self._design.encoding.find(found.causes, "causes")
         params = self._least_squares(support(causes))
-        return BaselineResults(self, params, causes, found.pvalues, found.accepted)
+        return BaselineResults(self, self._design, params, causes, found.pvalues, found.accepted)
 
     def _pvalue(self, residuals: Floats) -> float:
-        sample, residuals = self._sample, residuals - residuals.mean()
+        sample, residuals = self._prepared.sample, residuals - residuals.mean()
         own = np.array([sample.sizes, sample.env_sums(residuals), sample.env_sums(residuals**2)])
         n, total, squares = np.stack([own, own.sum(axis=1, keepdims=True) - own], axis=1)
         mean, variance = total / n, (squares - total**2 / n) / (n - 1)

@@ -1,8 +1,8 @@
 """Quantile regression that ignores the environments."""
 
 from iqreg.baselines.base import Baseline, BaselineResults
+from iqreg.estimators.fitting import fit_sample
 from iqreg.estimators.options import Options
-from iqreg.inference.fitting import fit_sample
 
 
 class PooledQuantReg(Baseline):
@@ -13,5 +13,7 @@ class PooledQuantReg(Baseline):
 
     def fit(self, tau: float = 0.5) -> BaselineResults:
         """Fit the quantile tau."""
-        fit = fit_sample(self._sample, self._terms, Options.checked(tau, gamma=0))
-        return BaselineResults(self, fit.coefficients[: len(self._sample.x)], fit.terms)
+        fit = fit_sample(self._prepared.sample, self._prepared.terms, Options.checked(tau, gamma=0))
+        return BaselineResults(
+            self, self._design, fit.coefficients[: len(self._prepared.sample.x)], fit.terms
+        )

@@ -57,7 +57,7 @@ def from_formula(text: str, data: Any, roles: Roles, namespace: Mapping[str, Any
     factors = {code: source.factor(code) for term in terms for code in term}
     _check_counters(source, [f for f in factors.values() if f.bare and f.columns[0] in dotted])
 
-    def encode(values: Mapping[str, Value], rows: Ints) -> Encoding:
+    def encode(values: dict[str, Value], rows: Ints) -> Encoding:
         for code, factor in factors.items():
             held = [frame[name].dtype for name in factor.columns if name in frame.columns]
             learn_levels(factor, values[code], rows, all(map(types.is_integer_dtype, held)))
@@ -110,7 +110,7 @@ def from_arrays(endog: Any, exog: Any, roles: Roles) -> Design:
         raise ValueError(f"The response {response.code!r} is also a column of exog; drop it there.")
     factors = {name: Factor(name, [name], bare=True) for name in frame.columns}
 
-    def encode(values: Mapping[str, Value], rows: Ints) -> Encoding:
+    def encode(values: dict[str, Value], rows: Ints) -> Encoding:
         check_design_size(len(rows), dict.fromkeys(factors, 1))
         intercept, constant = -1, 1.0
         for j, name in enumerate(factors):
@@ -123,9 +123,10 @@ def from_arrays(endog: Any, exog: Any, roles: Roles) -> Design:
         if not named and intercept >= 0:  # statsmodels' names: const, x1, x2, ...
             names.insert(intercept, "const")
             names.pop()
+            values.update({name: values[code] for name, code in zip(names, codes, strict=True)})
         used = [j for j in range(len(codes)) if j != intercept]
-        terms = [Term(names[j], (codes[j],), (j,), [[(codes[j], None)]]) for j in used]
-        kept = {codes[j]: Factor(names[j], [names[j]], bare=True) for j in used}
+        terms = [Term(names[j], (names[j],), (j,), [[(names[j], None)]]) for j in used]
+        kept = {names[j]: Factor(names[j], [names[j]], bare=True) for j in used}
         return Encoding(names, terms, kept, intercept, constant)
 
     return _build(source, response, factors, encode, roles, None)
@@ -151,7 +152,7 @@ def _build(
     source: Source,
     response: Factor,
     factors: Mapping[str, Factor],
-    encode: Callable[[Mapping[str, Value], Ints], Encoding],
+    encode: Callable[[dict[str, Value], Ints], Encoding],
     roles: Roles,
     text: str | None,
 ) -> Design:

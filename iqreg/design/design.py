@@ -91,10 +91,3 @@ class Design:
         labels = read_labels(frame, env, "env")
         x[:, labels.isna().to_numpy()] = np.nan
         return frame.index, self._with_levels(x, match_environments(labels, self.env_labels))
-
-    def to_state(self) -> dict[str, Any]:
-        return {**vars(self), "encoding": self.encoding.to_state()}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Design":
-        return cls(**{**state, "encoding": Encoding.from_state(state["encoding"])})

@@ -12,7 +12,6 @@ import patsy
 
 from iqreg._typing import Floats, Ints
 from iqreg._validation import listing, suggestion
-from iqreg.design import namespace
 from iqreg.design.factors import Factor, Source, Value
 from iqreg.design.formula import quote, term_key
 from iqreg.design.limits import check_design_size
@@ -110,24 +109,6 @@ class Encoding:
             coded = {code: code_values(self.factors[code], v, rows) for code, v in values.items()}
             x[:, rows] = self.matrix(coded, rows, terms)
         return x
-
-    def to_state(self) -> dict[str, Any]:
-        factors = []
-        for factor in self.factors.values():
-            names = {name: namespace.to_state(value) for name, value in factor.names.items()}
-            unsaved = [*factor.unsaved, *(name for name in names if names[name] is None)]
-            saved = {name: state for name, state in names.items() if state is not None}
-            factors.append({**vars(factor), "names": saved, "unsaved": unsaved})
-        return {**vars(self), "terms": [vars(term) for term in self.terms], "factors": factors}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Encoding":
-        factors = {}
-        for saved in state["factors"]:
-            names = {name: namespace.from_state(value) for name, value in saved["names"].items()}
-            factors[saved["code"]] = Factor(**{**saved, "names": names})
-        terms = [Term(**term) for term in state["terms"]]
-        return cls(**{**state, "terms": terms, "factors": factors})
 
 
 def sorted_labels(values: pd.Series) -> list[Any]:

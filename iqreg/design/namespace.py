@@ -1,6 +1,7 @@
 """The caller's functions and variables that a formula names."""
 
 import copy
+import inspect
 import os
 import sys
 from collections import ChainMap
@@ -8,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
 from importlib import import_module
-from types import FrameType, ModuleType
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,8 @@ def caller_namespace(eval_env: int | Mapping[str, Any] = 0) -> Mapping[str, Any]
         return eval_env
     if not isinstance(eval_env, int) or eval_env < 0:
         raise ValueError(f"eval_env must be a depth of at least 0 or a dict; got {eval_env!r}.")
-    frame: FrameType = sys._getframe()
+    frame = inspect.currentframe()
+    assert frame is not None
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
     for _ in range(eval_env):
@@ -51,22 +53,16 @@ def capture(value: Any) -> Any:
     return copy.deepcopy(value) if is_plain(value) else value
 
 
-def to_state(value: Any) -> dict[str, Any] | None:
-    """Plain data that brings a captured value back, or None if only its code could."""
-    if is_plain(value):
-        return {"value": value}
+def importable(value: Any) -> Imported | None:
+    """The name by which a captured function or module comes back, if it has one."""
     if isinstance(value, Imported):
-        return vars(value)
+        return value
     name = getattr(value, "__qualname__", getattr(value, "__name__", ""))
     homes = ["numpy", "scipy.special"] if isinstance(value, np.ufunc) else []
     for public in patsy.builtins.__all__:
         if getattr(patsy.builtins, public) is value:
-            return {"module": "patsy.builtins", "path": public}
+            return Imported("patsy.builtins", public)
     for home in [getattr(value, "__module__", None), *homes]:
         if home != "__main__" and getattr(sys.modules.get(home or ""), name, None) is value:
-            return {"module": home, "path": name}
+            return Imported(str(home), name)
     return None
-
-
-def from_state(state: Mapping[str, Any]) -> Any:
-    return state["value"] if "value" in state else Imported(**state)

@@ -41,15 +41,16 @@ def _learn(function: Any, args: list[Any], kwargs: dict[str, Any]) -> State:
     memory = function.__patsy_stateful_transform__()
     memory.memorize_chunk(*args, **kwargs)
     memory.memorize_finish()
+    learned = vars(memory)  # patsy has no accessors for it
     if function is patsy.te:
-        return {"constraints": memory._constraints}
+        return {"constraints": learned["_constraints"]}
     if function not in (patsy.bs, patsy.cr, patsy.cc):
-        return dict(vars(memory))
-    knots = memory._all_knots
+        return dict(learned)
+    knots = learned["_all_knots"]
     state = {"lower_bound": knots[0], "upper_bound": knots[-1]}
     if function is not patsy.bs:
-        return {**state, "knots": knots[1:-1], "constraints": memory._constraints}
-    order = int(memory._degree) + 1
+        return {**state, "knots": knots[1:-1], "constraints": learned["_constraints"]}
+    order = int(learned["_degree"]) + 1
     whole = memory.transform(args[0][:1], *args[1:], **kwargs).shape[1] == len(knots) - order
     return {**state, "knots": knots[order:-order], "degree": order - 1, "include_intercept": whole}
 

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from iqreg._parallel import run_all
+from iqreg._parallel import Workers
 from iqreg._validation import choice, flag, fractions, listing, lists_options, positive
 from iqreg.design.environments import environment_weights
 from iqreg.discovery.cells import Cells, read_cells
 from iqreg.discovery.network import DiscoveredNetwork, check_thresholds
 from iqreg.discovery.tasks import Answer, Plan, run_task
+from iqreg.estimators.cautions import ORDER_ONE
 from iqreg.estimators.options import Options
 from iqreg.exceptions import FailedFitWarning, UnitsWarning, warn
-from iqreg.inference.cautions import ORDER_ONE
 from iqreg.model import DECILES
 from iqreg.search import Optimizer
 
@@ -139,7 +139,7 @@ def discover(
         for target in range(len(cells.variables)):
             keys.append((group, target))
             tasks.append((plan, values, labels, target, {e: float(weights[e]) for e in group}))
-    answers = run_all(run_task, tasks, label="discovery", n_jobs=n_jobs, progress=progress)
+    answers = Workers(n_jobs, progress).run(run_task, tasks, "discovery")
     frequencies, failures = _count(cells, levels, dict(zip(keys, answers, strict=True)), least)
     n_fits = len(tasks) * len(levels)
     if len(failures) == n_fits:

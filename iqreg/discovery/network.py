@@ -133,7 +133,7 @@ class DiscoveredNetwork(Summarised):
 
     def summary(self) -> "Summary":
         """The kept edges."""
-        from iqreg.results.tables import Report, Table
+        from iqreg.report.tables import Report, Table
 
         rows = [
             (e.source, e.target, f"{e.max_frequency:.2f}", f"{e.mean_frequency:.2f}", e.criterion)
@@ -153,13 +153,13 @@ class DiscoveredNetwork(Summarised):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """The network; an arrow's width follows its mean frequency."""
-        from iqreg.plots.network import network
+        from iqreg.report.plots.network import network
 
         return network(self.variables, self.edges, ax)
 
     def plot_frequencies(self, *, over_tau: str = "mean", ax: "Axes | None" = None) -> "Figure":
         """A map of every candidate edge's "mean" or "max" frequency over tau."""
-        from iqreg.plots.network import frequency_map
+        from iqreg.report.plots.network import frequency_map
 
         column = f"{choice('over_tau', over_tau, ('mean', 'max'))}_frequency"
         shares = self._candidates.pivot(index="source", columns="target", values=column)

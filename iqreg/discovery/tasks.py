@@ -11,12 +11,12 @@ import joblib
 import numpy as np
 import pandas as pd
 
-import iqreg
 from iqreg._typing import Floats, Ints
+from iqreg._version import __version__
 from iqreg.design import build
+from iqreg.estimators.fitting import fit_sample
 from iqreg.estimators.options import Options
-from iqreg.inference.fitting import fit_sample
-from iqreg.results.specification import Specification
+from iqreg.results.specification import Prepared
 
 # Per quantile: the slope of each variable, and whether the fit counts as invariant; or an error.
 Answer = list[dict[str, Any]]
@@ -39,15 +39,13 @@ def _fit(plan: Plan, values: Floats, env: Ints, target: int, env_weights: Any) -
     exog.insert(0, " constant ", 1.0)
     try:
         endog = pd.Series(values[:, target], name=plan.names[target])
-        model = Specification(
-            build.from_arrays(endog, exog, build.Roles(env, env_weights=env_weights))
-        )
+        model = Prepared(build.from_arrays(endog, exog, build.Roles(env, env_weights=env_weights)))
     except ValueError as error:
         return [{"error": str(error)} for _ in plan.taus]
     answer = Answer()
     for tau in plan.taus:
         try:
-            fit = fit_sample(model._sample, model._terms, replace(plan.options, tau=tau))
+            fit = fit_sample(model.sample, model.terms, replace(plan.options, tau=tau))
         except Exception as error:  # one failure must not lose the other fits
             answer.append({"error": f"{type(error).__name__}: {error}"})
             continue
@@ -61,9 +59,7 @@ def run_task(plan: Plan, values: Floats, env: Ints, target: int, env_weights: An
     """Fit, or read the answer from the cache. Failures are not cached, so they are retried."""
     if plan.cache is None:
         return _fit(plan, values, env, target, env_weights)
-    key = joblib.hash(
-        (iqreg.__version__, plan.taus, plan.options, values, env, target, env_weights)
-    )
+    key = joblib.hash((__version__, plan.taus, plan.options, values, env, target, env_weights))
     file = plan.cache / f"{key}.json"
     try:
         return Answer(json.loads(file.read_text()))

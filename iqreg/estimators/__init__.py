@@ -1,1 +1,1 @@
-"""How KS-IQR and the adaptive estimator set up, tune and finish a problem."""
+"""Which set is chosen, with what coefficients and cautions."""

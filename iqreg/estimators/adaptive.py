@@ -26,34 +26,28 @@ from iqreg.core.pooled import (
 )
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import standardised
+from iqreg.core.terms import TermSet
 from iqreg.estimators.base import Candidate, Estimate, Estimator
 from iqreg.search.problem import Setting
-from iqreg.search.terms import Terms, TermSet
 
 CHARGE = 0.3  # times log(N) / N, per column
-SIGNAL = 1.3  # times log(N): the squared t-statistic that a term needs to stay
-_FAMILY_LEVEL = 0.03  # the chance of keeping any idle term, however many there are
 _OVERSMOOTHING = 2.5  # the search's multiple of the usual bandwidth: less noise, fewer minima
 _UNDERSMOOTHING = 0.5  # the refit's share of the usual bandwidth; the bias goes as its square
 
 
-def signal_level(sample: Sample, terms: Terms) -> float:
-    """The p-value that a term's effect must be under for the term to stay."""
-    n = max(min(sample.effective_size, sample.n_groups), 3)
-    return min(float(chdtrc(1, SIGNAL * np.log(n))), _FAMILY_LEVEL / max(len(terms.free), 1))
-
-
 class Adaptive(Estimator):
+    refits = True
+
     @cached_property
     def _pilot(self) -> PooledFit:
         """The pooled fit on all terms, for a start and a scale; a subsample gives both."""
         columns = self.terms.support(self.terms.everything)
-        rough = subsample_fit(self.judge.scaled, self.options.tau, columns)
-        return rough or self.judge.fit(self.terms.everything)
+        rough = subsample_fit(self.evidence.scaled, self.options.tau, columns)
+        return rough or self.evidence.fit(self.terms.everything)
 
     @cached_property
     def _shared(self) -> tuple[Setting, Spec]:
-        options, scaled, n = self.options, self.judge.scaled, self.sample.effective_size
+        options, scaled, n = self.options, self.evidence.scaled, self.sample.effective_size
         pilot = self._pilot
         rate = float(np.clip(_OVERSMOOTHING * bandwidth_rate(len(self.sample.x), n), 0.1, 0.8))
         h = rate * pilot.scale / WIDTHS[options.kernel_code]
@@ -74,9 +68,9 @@ class Adaptive(Estimator):
         return _UNDERSMOOTHING * rate * fit.scale / WIDTHS[self.options.kernel_code]
 
     def prune(self, terms: TermSet) -> TermSet:
-        level = signal_level(self.sample, self.terms)
+        level = self.evidence.signal_level
         while removable := self.terms.removable(terms):
-            strengths = self.judge.strengths(terms)
+            strengths = self.evidence.strengths(terms)
             pvalues = {term: chdtrc(*strengths[term][::-1]) for term in removable}
             weakest = max(removable, key=pvalues.__getitem__)
             if pvalues[weakest] < level:
@@ -85,10 +79,10 @@ class Adaptive(Estimator):
         return terms
 
     def finish(self, candidate: Candidate) -> Estimate:
-        options, scaled, solution = self.options, self.judge.scaled, candidate.outcome.solution
+        options, scaled, solution = self.options, self.evidence.scaled, candidate.outcome.solution
         if candidate.gamma == 0:
             return Estimate(scaled, candidate.spec, solution.beta, solution.converged)
-        pilot, columns = self.judge.fit(candidate.terms), self.terms.support(candidate.terms)
+        pilot, columns = self.evidence.fit(candidate.terms), self.terms.support(candidate.terms)
         spec = convex_spec(
             options.tau, self._refit_bandwidth(candidate.terms, pilot), options.kernel_code
         )

@@ -3,35 +3,20 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 
 from iqreg._typing import Floats
 from iqreg.core.passes import Spec
-from iqreg.core.pooled import PooledFit
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled
+from iqreg.core.terms import TermSet
 from iqreg.estimators.options import Options
+from iqreg.inference.evidence import Evidence
 from iqreg.search.problem import Problem, Setting
 from iqreg.search.protocol import Optimizer
 from iqreg.search.report import Outcome, run
-from iqreg.search.terms import Terms, TermSet
-
-
-class Judge(Protocol):
-    """The fits and tests that tuning asks for; the inference layer provides them."""
-
-    sample: Sample
-    terms: Terms
-
-    @property
-    def scaled(self) -> Scaled: ...
-    def fit(self, terms: TermSet) -> PooledFit: ...
-    def loss(self, terms: TermSet) -> float: ...
-    def pvalue(self, terms: TermSet) -> float: ...
-    def spread(self, terms: TermSet) -> float: ...
-    def strengths(self, terms: TermSet) -> dict[int, tuple[float, int]]: ...
 
 
 @dataclass(frozen=True)
@@ -57,9 +42,11 @@ class Estimate:
 class Estimator(ABC):
     """One estimator on one sample at one quantile, ready for any gamma."""
 
-    def __init__(self, judge: Judge, options: Options, tick: Callable[[], Any]) -> None:
-        self.judge, self.options, self.tick = judge, options, tick
-        self.sample, self.terms = judge.sample, judge.terms
+    refits: ClassVar[bool] = False  # whether a set's coefficients are the same at every gamma
+
+    def __init__(self, evidence: Evidence, options: Options, tick: Callable[[], Any]) -> None:
+        self.evidence, self.options, self.tick = evidence, options, tick
+        self.sample, self.terms = evidence.sample, evidence.terms
         most = len(self.terms.columns) if options.max_terms is None else options.max_terms
         if most < len(self.terms.keep):
             raise ValueError(

@@ -33,7 +33,7 @@ class KSIQR(Estimator):
             start, wide = scaled.zeros(), self.sample.spread(self.sample.y)
         else:
             # Without the penalty units do not matter, and the published bandwidth is 0.
-            scaled, pilot = self.judge.scaled, self.judge.fit(everything)
+            scaled, pilot = self.evidence.scaled, self.evidence.fit(everything)
             h = options.bandwidth / scaled.y_scale if options.bandwidth else pilot.h
             start, wide = pilot.beta, pilot.h
         spec = convex_spec(options.tau, h, options.kernel_code)
@@ -43,7 +43,7 @@ class KSIQR(Estimator):
         return Setting(scaled, self.terms, 0.0, self.max_terms, full.beta, {}), spec
 
     def finish(self, candidate: Candidate) -> Estimate:
-        scaled = self._unscaled if candidate.gamma > 0 else self.judge.scaled
+        scaled = self._unscaled if candidate.gamma > 0 else self.evidence.scaled
         solution = candidate.outcome.solution
         return Estimate(scaled, candidate.spec, solution.beta, solution.converged)
 

@@ -1,7 +1,6 @@
 """The options of a fit, checked."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ DEFAULT_GAMMAS: dict[str, float | str] = {"adaptive": "auto", "ks-iqr": 20.0}
 
 
 @dataclass(frozen=True)
-class _Unsaved:
+class Unsaved:
     """Stands for a user's optimizer in a loaded result."""
 
     name: str
@@ -67,21 +66,6 @@ class Options:
     @property
     def kernel_code(self) -> int:
         return KERNELS.index(self.kernel)
-
-    def to_state(self) -> dict[str, Any]:
-        optimizer: Any = self.optimizer
-        built_in = type(optimizer) in BUILT_IN.values()
-        saved = {
-            "name": str(getattr(optimizer, "name", type(optimizer).__name__)),
-            "settings": asdict(optimizer) if built_in else None,
-        }
-        return {**vars(self), "optimizer": saved}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Options":
-        name, settings = state["optimizer"]["name"], state["optimizer"]["settings"]
-        optimizer = _Unsaved(name) if settings is None else BUILT_IN[name](**settings)
-        return replace(cls(**state), optimizer=optimizer)
 
 
 def _gamma(value: Any) -> float | str:

@@ -5,16 +5,14 @@ from math import exp, log, pi, sqrt
 
 from scipy.special import ndtri
 
+from iqreg.core.terms import TermSet
 from iqreg.estimators.base import Candidate, Estimator
 from iqreg.estimators.heldout import held_out_losses
+from iqreg.inference.invariance import LEVEL
 from iqreg.search.moves import Avoiding
-from iqreg.search.terms import TermSet
 
 LADDER = (8.0, 16.0, 32.0, 64.0, 128.0, 256.0, 512.0)
 CV_LADDER = (0.5, 2.0, *LADDER)
-# A set is ruled out below this p-value. At 5%, one true set in twenty would be, and the
-# set that then takes its place has usually lost a cause.
-LEVEL = 0.001
 
 _LOSS_WEIGHT = 4.0
 _COLUMN_COST = 2.0
@@ -49,7 +47,7 @@ class _Scorer:
     """
 
     def __init__(self, estimator: Estimator) -> None:
-        self.judge, sample, tau = estimator.judge, estimator.sample, estimator.options.tau
+        self.evidence, sample, tau = estimator.evidence, estimator.sample, estimator.options.tau
         self.estimator = estimator
         efficiency = exp(-(float(ndtri(tau)) ** 2)) / (2 * pi * tau * (1 - tau))
         rows = sqrt(sample.effective_size * min(sample.effective_size, sample.n_groups))
@@ -57,14 +55,18 @@ class _Scorer:
 
     def doubt(self, terms: TermSet, cap: float = _SPREAD_CAP) -> float:
         """Evidence against a set. Unequal spread counts, up to a cap, as it is allowed."""
-        return _surprise(self.judge.pvalue(terms)) + min(_surprise(self.judge.spread(terms)), cap)
+        return _surprise(self.evidence.pvalue(terms)) + min(
+            _surprise(self.evidence.spread(terms)), cap
+        )
 
     def misfit(self, terms: TermSet) -> float:
-        return self.weight * log(max(self.judge.loss(terms), 1e-9 * self.judge.scaled.y_scale))
+        return self.weight * log(
+            max(self.evidence.loss(terms), 1e-9 * self.evidence.scaled.y_scale)
+        )
 
     def score(self, candidate: Candidate, cap: float = _SPREAD_CAP) -> float:
         terms = candidate.terms
-        size = _COLUMN_COST * len(self.judge.terms.support(terms))
+        size = _COLUMN_COST * len(self.evidence.terms.support(terms))
         return self.doubt(terms, cap) + self.misfit(terms) + size
 
     def passes(self, terms: TermSet) -> bool:
@@ -75,16 +77,16 @@ class _Scorer:
         explains next to nothing while each environment has its own intercept: slopes near
         0 can hardly differ, and the empty set cannot fail at all.
         """
-        judge = self.judge
-        if (pvalue := judge.pvalue(terms)) <= LEVEL:
+        evidence = self.evidence
+        if (pvalue := evidence.pvalue(terms)) <= LEVEL:
             return False
-        if pvalue > _SCRAPING and (not judge.sample.levels or judge.terms.keep):
+        if pvalue > _SCRAPING and (not evidence.sample.levels or evidence.terms.keep):
             return True
-        null = judge.loss(judge.terms.keep) or 1.0
-        explained = 1 - judge.loss(terms) / null
+        null = evidence.loss(evidence.terms.keep) or 1.0
+        explained = 1 - evidence.loss(terms) / null
         if pvalue > _SCRAPING and explained > _NEXT_TO_NOTHING:
             return True
-        return 2 * explained >= 1 - judge.loss(self.estimator.select(CV_LADDER[0]).terms) / null
+        return 2 * explained >= 1 - evidence.loss(self.estimator.select(CV_LADDER[0]).terms) / null
 
     def best(self, candidates: list[Candidate]) -> Candidate | None:
         return min((c for c in candidates if self.passes(c.terms)), key=self.score, default=None)
@@ -116,7 +118,7 @@ def _second_look(estimator: Estimator, scorer: _Scorer, best: Candidate) -> list
     for _ in range(_SECOND_LOOK_ROUNDS):
         suspects = estimator.terms.removable(current.terms)
         if (
-            scorer.judge.spread(current.terms) > LEVEL
+            scorer.evidence.spread(current.terms) > LEVEL
             or not 0 < len(suspects) <= _SECOND_LOOK_TERMS
         ):
             break
@@ -135,7 +137,7 @@ def _second_look(estimator: Estimator, scorer: _Scorer, best: Candidate) -> list
 def _by_held_out_loss(estimator: Estimator, rule: str) -> Tuning:
     candidates = [estimator.select(g) for g in (CV_LADDER if estimator.terms.free else LADDER[:1])]
     # With a refit, candidates that share a set share their coefficients.
-    keys = [(c.terms, estimator.options.estimator == "adaptive" or c.gamma) for c in candidates]
+    keys = [(c.terms, estimator.refits or c.gamma) for c in candidates]
     distinct = dict(zip(keys, candidates, strict=True))
     scored = dict(zip(distinct, held_out_losses(estimator, list(distinct.values())), strict=True))
     losses = [scored[key] for key in keys]

@@ -1,1 +1,1 @@
-"""Covariances, the invariance test and resampling."""
+"""What the data say about one given set of terms. It knows no estimator."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from iqreg._typing import Floats
 from iqreg.core.kernels import smoothed_loss
+from iqreg.core.terms import TermSet
 from iqreg.inference.covariance import cluster_sums, invert, kernel_bread
 from iqreg.inference.evidence import Evidence
-from iqreg.search.terms import TermSet
 
 
 def _influence(evidence: Evidence, terms: TermSet, term: int) -> tuple[Floats, Floats, Floats]:

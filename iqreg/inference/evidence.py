@@ -10,9 +10,12 @@ from iqreg.core.kernels import check_loss
 from iqreg.core.pooled import PooledFit, fit_pooled
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled, standardised
+from iqreg.core.terms import Terms, TermSet
 from iqreg.inference.covariance import kernel_bread, pooled_covariance
 from iqreg.inference.invariance import Statistic, statistic
-from iqreg.search.terms import Terms, TermSet
+
+SIGNAL = 1.3  # times log(N): the squared t-statistic that a term needs to stay
+_FAMILY_LEVEL = 0.03  # the chance of keeping any idle term, however many there are
 
 
 def same_mean_pvalue(sample: Sample, values: Floats) -> float:
@@ -27,9 +30,16 @@ def same_mean_pvalue(sample: Sample, values: Floats) -> float:
 class Evidence:
     """What the data say about a set of terms, whichever estimator proposed it."""
 
-    def __init__(self, sample: Sample, terms: Terms, tau: float) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        terms: Terms,
+        tau: float,
+        scaled: Scaled | None = None,
+        start: Floats | None = None,
+    ) -> None:
         self.sample, self.terms, self.tau = sample, terms, tau
-        self._start: Floats | None = None
+        self._scaled, self._start = scaled, start
         self._fits: dict[TermSet, PooledFit] = {}
         self._losses: dict[TermSet, float] = {}
         self._spreads: dict[TermSet, float] = {}
@@ -38,14 +48,19 @@ class Evidence:
 
     @cached_property
     def scaled(self) -> Scaled:
-        return standardised(self.sample, self.terms.boundable)
+        return self._scaled or standardised(self.sample, self.terms.boundable)
+
+    @property
+    def signal_level(self) -> float:
+        """The p-value that a term's effect must be under for the term to stay."""
+        n = max(min(self.sample.effective_size, self.sample.n_groups), 3)
+        family = _FAMILY_LEVEL / max(len(self.terms.free), 1)
+        return min(float(chdtrc(1, SIGNAL * np.log(n))), family)
 
     def at(self, tau: float) -> "Evidence":
         """The evidence at another quantile, started from the latest fit at this one."""
-        other = Evidence(self.sample, self.terms, tau)
-        other.scaled = self.scaled
-        other._start = next(reversed(self._fits.values())).beta if self._fits else None
-        return other
+        start = next(reversed(self._fits.values())).beta if self._fits else None
+        return Evidence(self.sample, self.terms, tau, self.scaled, start)
 
     def fit(self, terms: TermSet) -> PooledFit:
         """The pooled fit. Only the latest few are kept, as each holds its residuals."""

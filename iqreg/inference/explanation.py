@@ -1,22 +1,31 @@
-"""Why each left-out term was left out, and how the fit does in each environment."""
+"""Why each left-out term was left out."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc
 
-from iqreg._typing import Floats
-from iqreg.core.kernels import check_loss
-from iqreg.core.sample import Sample
-from iqreg.estimators.adaptive import signal_level
-from iqreg.estimators.tuning import LEVEL
+from iqreg.core.terms import TermSet
 from iqreg.inference.evidence import Evidence
-from iqreg.search.terms import TermSet
+from iqreg.inference.invariance import LEVEL
 
 
-def explain(evidence: Evidence, selected: TermSet, max_terms: int | None) -> list[dict[str, Any]]:
+@dataclass(frozen=True)
+class LeftOut:
+    """What changes if one term joins the selected set."""
+
+    term: int
+    reason: str
+    loss_change: float
+    signal_pvalue: float
+    invariance_pvalue: float
+    added_statistic: float
+    added_pvalue: float
+
+
+def explain(evidence: Evidence, selected: TermSet, max_terms: int | None) -> tuple[LeftOut, ...]:
     """Add each left-out term to the selected set in turn, and see what changes."""
-    before, level, rows = evidence.test(selected), signal_level(evidence.sample, evidence.terms), []
+    before, level, rows = evidence.test(selected), evidence.signal_level, []
     for term in sorted(evidence.terms.everything - selected):
         larger = evidence.terms.including(selected, term)
         wald, df = evidence.strengths(larger)[term]
@@ -32,68 +41,6 @@ def explain(evidence: Evidence, selected: TermSet, max_terms: int | None) -> lis
         else:
             reason = "borderline"
         change = evidence.loss(larger) / (evidence.loss(selected) or np.nan) - 1
-        rows.append(
-            {
-                "term": term,
-                "reason": reason,
-                "loss_change": change,
-                "signal_pvalue": signal,
-                "invariance_pvalue": after.pvalue,
-                "added_statistic": after.value - before.value,
-                "added_pvalue": rise,
-            }
-        )
-    return rows
-
-
-def by_environment(sample: Sample, residuals: Floats, tau: float) -> dict[str, Floats]:
-    """The check loss, and the share of rows under the fit with its standard error."""
-    below = 0.5 - 0.5 * np.sign(residuals)
-    parts = sample.weights * (below - tau)
-    variance = tau * (1 - tau) * sample.env_sums(sample.weights**2)
-    if sample.groups is not None:
-        for e, rows in enumerate(map(sample.rows, range(sample.n_env))):
-            variance[e] = np.sum(np.bincount(sample.groups[rows], parts[rows]) ** 2)
-    return {
-        "loss": sample.env_sums(sample.weights * check_loss(residuals, tau)),
-        "share_below": tau + sample.env_sums(parts),
-        "share_below_se": np.sqrt(variance),
-    }
-
-
-def standardised_moments(evidence: Evidence, selected: TermSet, residuals: Floats) -> Floats:
-    """(environments, columns): each moment over its standard error, as if b were known.
-
-    Columns are centred within the environment, so that a wrong level shows only under
-    the intercept. NaN marks a column that is constant there.
-    """
-    sample, tau = evidence.sample, evidence.tau
-    columns = evidence.terms.support(selected)
-    score = sample.weights * (0.5 - 0.5 * np.sign(residuals) - tau)
-    out = np.full((sample.n_env, len(columns)), np.nan)
-    for e in range(sample.n_env):
-        rows = sample.rows(e)
-        weights = sample.weights[rows]
-        for c, j in enumerate(columns):
-            x = sample.x[j, rows]
-            if j != sample.intercept:
-                if np.ptp(x) == 0:
-                    continue
-                x = x - weights @ x
-            variance = tau * (1 - tau) * float(np.sum((weights * x) ** 2))
-            if sample.groups is not None:
-                variance = float(np.sum(np.bincount(sample.groups[rows], score[rows] * x) ** 2))
-            out[e, c] = score[rows] @ x / (np.sqrt(variance) or np.nan)
-    return out
-
-
-def null_loss(sample: Sample, tau: float) -> float:
-    """The check loss of the best constant, or of one per environment if they have levels."""
-    total = 0.0
-    for rows in map(sample.rows, range(sample.n_env)) if sample.levels else [slice(None)]:
-        y, mass = sample.y[rows], sample.mass[rows]
-        order = np.argsort(y)
-        cumulative = np.cumsum(mass[order])
-        centre = y[order[np.searchsorted(cumulative, tau * cumulative[-1])]]
-        total += float(np.sum(mass * check_loss(y - centre, tau)))
-    return total
+        gain = after.value - before.value
+        rows.append(LeftOut(term, reason, change, signal, after.pvalue, gain, rise))
+    return tuple(rows)

@@ -22,6 +22,9 @@ from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled
 from iqreg.inference.covariance import cluster_sums
 
+# A set is ruled out below this p-value. At 5%, one true set in twenty would be, and the
+# set that then takes its place has usually lost a cause.
+LEVEL = 0.001
 _LEVERAGE = 2.0  # rows beyond this many times the average leverage are weighted down
 _HEAVY = 0.1  # ... if that takes away more than this share of the leverage
 

@@ -1,1 +1,1 @@
-"""What fits return, in the user's names and units."""
+"""What the user holds. Pickles name the classes here, so their paths never change."""

@@ -1,18 +1,16 @@
 """The bootstrap, with selection repeated in every resample."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from iqreg._parallel import run_all
-from iqreg._validation import count, fraction
-from iqreg.core.sample import Sample
-from iqreg.estimators.options import Options, seed_from
-from iqreg.inference.resampling import bootstrap_fit
+from iqreg._typing import Floats
+from iqreg._validation import fraction
+from iqreg.core.terms import TermSet
 from iqreg.results.display import Summarised
-from iqreg.results.specification import Specification
+from iqreg.results.specification import Prepared
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,7 +51,7 @@ class BootstrapResults(Summarised):
 
     def summary(self, *, alpha: float = 0.05) -> "Summary":
         """Selection frequencies and percentile intervals."""
-        from iqreg.results.tables import Report, Table, number
+        from iqreg.report.tables import Report, Table, number
 
         figures = pd.concat([self.params.median(), self.conf_int(alpha)], axis=1)
         rows = [(name, *map(number, row)) for name, row in figures.iterrows()]
@@ -65,26 +63,15 @@ class BootstrapResults(Summarised):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Selection frequencies as bars."""
-        from iqreg.plots.fit import frequencies
+        from iqreg.report.plots.fit import frequencies
 
         return frequencies(self.frequencies, len(self.params), ax)
 
 
-def run_bootstrap(
-    model: Specification,
-    sample: Sample,
-    options: Options,
-    n: int,
-    random_state: Any,
-    n_jobs: int | None,
-    progress: bool,
-) -> BootstrapResults:
-    seeds = np.random.SeedSequence(seed_from(random_state)).spawn(count("n", n, 2))
-    tasks = [(sample, model._terms, options, seed) for seed in seeds]
-    draws = run_all(bootstrap_fit, tasks, label="bootstrap", n_jobs=n_jobs, progress=progress)
+def tabulate_draws(model: Prepared, draws: Sequence[tuple[TermSet, Floats]]) -> BootstrapResults:
     names = model.term_names
     return BootstrapResults(
-        pd.DataFrame([coefficients for _, coefficients in draws], columns=model.exog_names),
+        pd.DataFrame([coefficients for _, coefficients in draws], columns=model.column_names),
         pd.DataFrame(
             [[t in terms for t in range(len(names))] for terms, _ in draws], columns=names
         ),

@@ -1,18 +1,14 @@
 """Fits along a range of gammas."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from iqreg._parallel import run_all
-from iqreg._typing import Floats
-from iqreg.core.sample import Sample
-from iqreg.estimators.options import Options
-from iqreg.inference.fitting import fit_sample
 from iqreg.results.display import Summarised
-from iqreg.results.specification import Specification
-from iqreg.search.terms import Terms, TermSet
+from iqreg.results.specification import Prepared
+from iqreg.studies.gamma_path import Point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +42,7 @@ class GammaPath(Summarised):
 
     def summary(self) -> "Summary":
         """The selected set and its test at each gamma."""
-        from iqreg.results.tables import Report, Table, pvalue
+        from iqreg.report.tables import Report, Table, pvalue
 
         rows = [(f"{g:g}", pvalue(self.pvalues[g]), ", ".join(s)) for g, s in self.selected.items()]
         title = f"Gamma path at tau = {self.tau:g}"
@@ -54,35 +50,18 @@ class GammaPath(Summarised):
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Slopes per standard deviation against gamma, shaded where the test rejects."""
-        from iqreg.plots.paths import gamma_path
+        from iqreg.report.plots.paths import gamma_path
 
         return gamma_path(self.params[self._spreads.index] * self._spreads, self.pvalues, ax)
 
 
-def _point(sample: Sample, terms: Terms, options: Options) -> tuple[TermSet, Floats, float]:
-    fit = fit_sample(sample, terms, options)
-    return fit.terms, fit.coefficients[: len(sample.x)], fit.evidence.test(fit.terms).pvalue
-
-
-def run_gamma_path(
-    model: Specification,
-    sample: Sample,
-    options: Options,
-    gammas: list[float],
-    n_jobs: int | None,
-    progress: bool,
-) -> GammaPath:
-    tasks = [(sample, model._terms, replace(options, gamma=gamma)) for gamma in gammas]
-    points = run_all(_point, tasks, label="gamma path", n_jobs=n_jobs, progress=progress)
-    sets, coefficients, pvalues = zip(*points, strict=True)
-    index, spreads = (
-        pd.Index(gammas, name="gamma"),
-        pd.Series(sample.x.std(axis=1), model.exog_names),
-    )
+def tabulate_path(model: Prepared, tau: float, points: Mapping[float, Point]) -> GammaPath:
+    sample, index = model.sample, pd.Index(list(points), name="gamma")
+    spreads = pd.Series(sample.x.std(axis=1), model.column_names)
     return GammaPath(
-        options.tau,
-        pd.DataFrame(list(coefficients), index, model.exog_names),
-        dict(zip(gammas, map(model._names, sets), strict=True)),
-        pd.Series(pvalues, index, name="pvalue"),
+        tau,
+        pd.DataFrame([point.coefficients for point in points.values()], index, model.column_names),
+        {gamma: model.names(point.terms) for gamma, point in points.items()},
+        pd.Series([point.pvalue for point in points.values()], index, name="pvalue"),
         spreads[[j != sample.intercept for j in range(len(spreads))]],
     )

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from iqreg.results.archive import PathLike, read, unseal
 from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
-
-_CLASSES: dict[str, Any] = {cls._kind: cls for cls in (InvariantQuantRegResults, QuantileProcess)}
+from iqreg.results.specification import Prepared, Specification
+from iqreg.storage.archive import PathLike, read
+from iqreg.storage.states import FIT, from_state
 
 
 def load(path: PathLike) -> Any:
@@ -22,12 +22,8 @@ def load(path: PathLike) -> Any:
     -------
     InvariantQuantRegResults or QuantileProcess
     """
-    state = read(path)
-    content = unseal(state)
-    if state["kind"] not in _CLASSES:
-        raise ValueError(
-            f"{path} holds a {state['kind']!r}, which needs a newer iqreg; upgrade it."
-        )
-    result = object.__new__(_CLASSES[state["kind"]])
-    result._restore(content)
-    return result
+    saved = from_state(read(path))
+    model, prepared = Specification(saved.design), Prepared(saved.design, saved.extra)
+    if saved.kind == FIT:
+        return InvariantQuantRegResults(model, prepared, saved.records[0])
+    return QuantileProcess(model, prepared, saved.records)

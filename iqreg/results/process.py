@@ -1,47 +1,28 @@
 """Fits across quantiles."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from iqreg._typing import Floats
 from iqreg._validation import fraction, is_number, listing
-from iqreg.core.sample import Sample
-from iqreg.design.design import Design
-from iqreg.estimators.options import Options
+from iqreg.estimators.record import Record
 from iqreg.inference.across_quantiles import equal_across
 from iqreg.inference.evidence import Evidence
-from iqreg.inference.fitting import fit_with
-from iqreg.results.archive import Saveable
 from iqreg.results.display import Summarised
 from iqreg.results.hypotheses import ChiSquaredTest
-from iqreg.results.record import Record
 from iqreg.results.results import InvariantQuantRegResults
-from iqreg.results.specification import Specification
-from iqreg.search.terms import Terms, TermSet
+from iqreg.results.saving import Saveable
+from iqreg.results.specification import Prepared, Specification
+from iqreg.results.views import fit_view
+from iqreg.storage.states import PROCESS, Saved
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
-
-
-def fit_chain(
-    sample: Sample, terms: Terms, names: list[str], options: Options, taus: Sequence[float]
-) -> list[dict[str, Any]]:
-    """Fit neighbouring quantiles in turn, each started from the one before."""
-    evidence, records = Evidence(sample, terms, taus[0]), []
-    hints: list[TermSet] = []
-    for tau in taus:
-        evidence = evidence.at(tau)
-        fit = fit_with(evidence, replace(options, tau=tau), hints)
-        hints = [fit.terms]
-        records.append(Record.of(fit, names).complete())
-    return records
 
 
 class QuantileProcess(Saveable, Summarised):
@@ -53,22 +34,21 @@ class QuantileProcess(Saveable, Summarised):
     taus : list of float
     """
 
-    _kind = "process"
-
-    def __init__(
-        self, model: Specification, records: Sequence[Record], extra: Floats | None
-    ) -> None:
-        fits = [InvariantQuantRegResults(model, record, extra) for record in records]
-        self.model, self._extra, self._fits = model, extra, {fit.tau: fit for fit in fits}
+    def __init__(self, model: Specification, prepared: Prepared, records: Sequence[Record]) -> None:
+        self.model, self._prepared, self._design = model, prepared, prepared.design
+        self._records = {record.options.tau: record for record in records}
+        self._fits = {
+            tau: InvariantQuantRegResults(model, prepared, record)
+            for tau, record in self._records.items()
+        }
         self.taus = list(self._fits)
 
-    def _content(self) -> dict[str, Any]:
-        fits = [fit._record.complete() for fit in self._fits.values()]
-        return {"design": self.model._design.to_state(), "fits": fits, "extra": self._extra}
+    def _saved(self) -> Saved:
+        return Saved(PROCESS, self._design, list(self._records.values()), self._prepared.extra)
 
-    def _restore(self, content: dict[str, Any]) -> None:
-        model = Specification(Design.from_state(content["design"]))
-        QuantileProcess.__init__(self, model, list(map(Record, content["fits"])), content["extra"])
+    def _restore(self, saved: Saved) -> None:
+        model, prepared = Specification(saved.design), Prepared(saved.design, saved.extra)
+        QuantileProcess.__init__(self, model, prepared, saved.records)
 
     def __repr__(self) -> str:
         return f"<QuantileProcess: taus={self.taus}>"
@@ -109,7 +89,7 @@ class QuantileProcess(Saveable, Summarised):
     def to_frame(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """A tidy table with a row per tau and design column."""
         names = self.model.exog_names
-        owner = {j: term.name for term in self.model._design.encoding.terms for j in term.columns}
+        owner = {j: term.name for term in self._design.encoding.terms for j in term.columns}
         frames = []
         for tau, fit in self._fits.items():
             limits = fit.conf_int(alpha)
@@ -117,7 +97,7 @@ class QuantileProcess(Saveable, Summarised):
                 "tau": tau,
                 "term": [owner.get(j, name) for j, name in enumerate(names)],
                 "column": names,
-                "selected": fit._fitted,
+                "selected": self._prepared.columns_of(self._records[tau].terms),
                 "estimate": fit.params,
                 "std_err": fit.bse,
                 "pvalue": fit.pvalues,
@@ -130,7 +110,7 @@ class QuantileProcess(Saveable, Summarised):
 
     @cached_property
     def _evidence(self) -> dict[float, Evidence]:
-        first = Evidence(self.model._sample, self.model._terms, self.taus[0])
+        first = Evidence(self._prepared.sample, self._prepared.terms, self.taus[0])
         return {tau: first.at(tau) for tau in self.taus}
 
     def test_equal(self, term: str, *, taus: Sequence[float] | None = None) -> ChiSquaredTest:
@@ -139,14 +119,14 @@ class QuantileProcess(Saveable, Summarised):
         At each tau the selected set is refitted with the term in it and without a penalty.
         """
         fits = {self[tau].tau: self[tau] for tau in (self.taus if taus is None else taus)}
-        found = self.model._design.encoding.find(term, "term")
+        found = self._design.encoding.find(term, "term")
         if len(found) != 1 or len(fits) < 2:
             raise ValueError(
                 "test_equal needs one term other than the intercept, and two taus or more."
             )
-        sets = {tau: fit._record["terms"] for tau, fit in fits.items()}
+        sets = {tau: self._records[tau].terms for tau in fits}
         statistic, df = equal_across(self._evidence, sets, min(found))
-        null = f"{self.model._names(found)[0]} has the same effect at tau = {listing(fits, 20)}."
+        null = f"{self._prepared.names(found)[0]} has the same effect at tau = {listing(fits, 20)}."
         return ChiSquaredTest(statistic, df, null)
 
     def predict(self, new: Any = None, *, env: Any = None) -> pd.DataFrame:
@@ -155,10 +135,10 @@ class QuantileProcess(Saveable, Summarised):
         Sorting never moves them further from the true quantiles (Chernozhukov,
         Fernandez-Val and Galichon, 2010). The arguments are those of a fit's ``predict``.
         """
-        design, records = self.model._design, [fit._record for fit in self._fits.values()]
-        terms = sorted(frozenset().union(*(record["terms"] for record in records)))
+        design, records = self._design, self._records.values()
+        terms = sorted(frozenset().union(*(record.terms for record in records)))
         index, x = design.own_rows() if new is None else design.new_rows(new, terms, env)
-        coefficients = np.array([record["coefficients"][: len(x)] for record in records])
+        coefficients = np.array([record.coefficients[: len(x)] for record in records])
         return pd.DataFrame(
             np.sort(coefficients @ x, axis=0).T, index, pd.Index(self.taus, name="tau")
         )
@@ -181,9 +161,9 @@ class QuantileProcess(Saveable, Summarised):
 
     def summary(self) -> "Summary":
         """The fits side by side."""
-        from iqreg.results.process_summary import process_summary
+        from iqreg.report.process_summary import process_summary
 
-        return process_summary(self)
+        return process_summary([fit_view(self._prepared, r) for r in self._records.values()])
 
     def _ever_selected(self) -> list[str]:
         return [t for t in self.model.term_names if any(t in s for s in self.selected.values())]
@@ -195,19 +175,19 @@ class QuantileProcess(Saveable, Summarised):
 
         By default it shows the terms that are selected at any tau.
         """
-        from iqreg.plots.process import coefficients
+        from iqreg.report.plots.process import coefficients
 
         table = self.to_frame(alpha=alpha)
         if terms is None:
             shown = self._ever_selected() or self.model.term_names or self.model.exog_names
         else:
             terms = [terms] if isinstance(terms, str) else list(terms)
-            shown = self.model._names(self.model._design.encoding.find(terms, "terms")) + terms
+            shown = self._prepared.names(self._design.encoding.find(terms, "terms")) + terms
         return coefficients(table[table["term"].isin(shown)], alpha, fig)
 
     def plot_selection(self, *, ax: "Axes | None" = None) -> "Figure":
         """A map of which term is selected at which tau."""
-        from iqreg.plots.process import selection
+        from iqreg.report.plots.process import selection
 
         names = self.model.term_names
         chosen = {tau: [name in terms for name in names] for tau, terms in self.selected.items()}

@@ -7,32 +7,27 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from iqreg._parallel import Workers
 from iqreg._typing import Bools, Floats
-from iqreg._validation import fraction
-from iqreg.design.design import Design
-from iqreg.inference import explanation
-from iqreg.inference.evidence import Evidence
+from iqreg._validation import count
+from iqreg.estimators.options import seed_from
+from iqreg.estimators.record import Record
+from iqreg.inference import diagnostics
 from iqreg.results import hypotheses
-from iqreg.results.archive import Saveable
-from iqreg.results.bootstrap import BootstrapResults, run_bootstrap
+from iqreg.results.bootstrap import BootstrapResults, tabulate_draws
 from iqreg.results.display import Summarised
 from iqreg.results.hypotheses import ChiSquaredTest
 from iqreg.results.prediction import Prediction, normal_interval
-from iqreg.results.record import Record
-from iqreg.results.specification import Specification
+from iqreg.results.saving import Saveable
+from iqreg.results.specification import Prepared, Specification
+from iqreg.results.views import fit_view, left_out_table, standard_errors
+from iqreg.storage.states import FIT, Saved
+from iqreg.studies.bootstrap import bootstrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
-
-_EXPLAINED = [
-    "loss_change",
-    "signal_pvalue",
-    "invariance_pvalue",
-    "added_statistic",
-    "added_pvalue",
-]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,28 +77,19 @@ class InvariantQuantRegResults(Saveable, Summarised):
     converged : bool
     """
 
-    _kind = "fit"
+    def __init__(self, model: Specification, prepared: Prepared, record: Record) -> None:
+        self.model, self._prepared, self._record = model, prepared, record
+        self._design, self.nobs = prepared.design, model.nobs
+        self.tau, self.estimator = record.options.tau, record.options.estimator
+        self.gamma, self.bandwidth = record.gamma, record.bandwidth
+        self.objective, self.converged = record.objective, record.converged
 
-    def __init__(self, model: Specification, record: Record, extra: Floats | None = None) -> None:
-        self.model, self._record, self._extra = model, record, extra
-        self._design, self.nobs = model._design, model.nobs
-        self.tau: float = record["options"]["tau"]
-        self.estimator: str = record["options"]["estimator"]
-        self.gamma: float = record["gamma"]
-        self.bandwidth: float = record["bandwidth"]
-        self.objective: float = record["objective"]
-        self.converged: bool = record["converged"]
+    def _saved(self) -> Saved:
+        return Saved(FIT, self._design, [self._record], self._prepared.extra)
 
-    def _content(self) -> dict[str, Any]:
-        return {
-            "design": self._design.to_state(),
-            "fit": self._record.complete(),
-            "extra": self._extra,
-        }
-
-    def _restore(self, content: dict[str, Any]) -> None:
-        model = Specification(Design.from_state(content["design"]))
-        InvariantQuantRegResults.__init__(self, model, Record(content["fit"]), content["extra"])
+    def _restore(self, saved: Saved) -> None:
+        model, prepared = Specification(saved.design), Prepared(saved.design, saved.extra)
+        InvariantQuantRegResults.__init__(self, model, prepared, saved.records[0])
 
     def __repr__(self) -> str:
         return f"<InvariantQuantRegResults: tau={self.tau:g}, selected={self.selected}>"
@@ -114,40 +100,39 @@ class InvariantQuantRegResults(Saveable, Summarised):
 
     @property
     def _fitted(self) -> Bools:
-        columns = self.model._terms.support(self._record["terms"])
-        return np.isin(np.arange(len(self._design.x)), columns)
+        return self._prepared.columns_of(self._record.terms)
 
     @property
     def _root(self) -> Floats:
-        return np.asarray(self._record["root"][: len(self._design.x)])
+        return np.asarray(self._record.details.root[: len(self._design.x)])
 
     @property
     def selected(self) -> list[str]:
         """The selected terms in formula order, without the intercept."""
-        return self.model._names(self._record["terms"])
+        return self._prepared.names(self._record.terms)
 
     @property
     def params(self) -> pd.Series:
         """Coefficients of all design columns, exactly 0 where not selected."""
-        return self._series(self._record["coefficients"])
+        return self._series(self._record.coefficients)
 
     @property
     def pooled_params(self) -> pd.Series:
         """Coefficients of the pooled quantile regression on all terms, for comparison."""
-        return self._series(self._record["pooled"])
+        return self._series(self._record.details.pooled)
 
     @property
     def env_intercepts(self) -> pd.Series | None:
         """Each environment's intercept, if they may differ. `params` has their weighted mean."""
         if not self._design.env_intercepts:
             return None
-        levels = self._record["coefficients"][len(self._design.x) :]
-        return pd.Series(levels, self.model._env_index, copy=True)
+        levels = self._record.coefficients[len(self._design.x) :]
+        return pd.Series(levels, self._prepared.env_index, copy=True)
 
     @property
     def bse(self) -> pd.Series:
         """Sandwich standard errors; NaN where not selected."""
-        return self._series(np.where(self._fitted, np.linalg.norm(self._root, axis=1), np.nan))
+        return standard_errors(self._prepared, self._record)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -184,7 +169,7 @@ class InvariantQuantRegResults(Saveable, Summarised):
 
     @property
     def _residuals(self) -> Floats:
-        return self.model._sample.residuals(self._record["coefficients"])
+        return self._prepared.sample.residuals(self._record.coefficients)
 
     @property
     def resid(self) -> pd.Series:
@@ -199,26 +184,27 @@ class InvariantQuantRegResults(Saveable, Summarised):
     @property
     def prsquared(self) -> float:
         """Koenker and Machado's pseudo R-squared, against the intercept or intercepts alone."""
-        losses = self._record["losses"]
-        return float(1 - losses["fit"] / (losses["null"] or np.nan))
+        return self._record.details.losses.explained
 
     @property
     def search(self) -> SearchReport:
         """Which optimizer ran, whether it completed, and the runner-up sets."""
-        record, model, history = self._record, self.model, None
-        if (gates := record["gates"]) is not None:
+        search, prepared, history = self._record.search, self._prepared, None
+        if (gates := search.gates) is not None:
             steps = pd.Index(gates[:, 0].astype(int), name="step")
-            history = pd.DataFrame(gates[:, 1:], steps, model._names(frozenset(model._terms.free)))
-        others = [(model._names(terms), value) for terms, value in record["runners_up"]]
-        return SearchReport(
-            record["optimizer"], record["completed"], record["n_solves"], others, history
-        )
+            history = pd.DataFrame(
+                gates[:, 1:], steps, prepared.names(frozenset(prepared.terms.free))
+            )
+        others = [(prepared.names(terms), value) for terms, value in search.runners_up]
+        return SearchReport(search.optimizer, search.completed, search.n_solves, others, history)
 
     @property
     def tuning(self) -> pd.DataFrame:
         """Each candidate that the choice of gamma weighed: its set, loss and test."""
-        frame = pd.DataFrame(self._record["tuning"]).rename(columns={"terms": "selected"})
-        return frame.assign(selected=frame["selected"].map(self.model._names))
+        frame = pd.DataFrame(list(self._record.details.tuning)).rename(
+            columns={"terms": "selected"}
+        )
+        return frame.assign(selected=frame["selected"].map(self._prepared.names))
 
     def invariance_test(self) -> ChiSquaredTest:
         """Test that the selected terms have the same coefficients in every environment.
@@ -226,9 +212,9 @@ class InvariantQuantRegResults(Saveable, Summarised):
         The set was chosen on the same data, so read the p-value as a diagnostic.
         `InvariantQuantReg.invariant_sets` gives a guarantee.
         """
-        test, levels = self._record["test"], self._design.env_intercepts
+        test, levels = self._record.details.test, self._design.env_intercepts
         null = hypotheses.invariance_null(self._design.response, self.tau, self.selected, levels)
-        return ChiSquaredTest(test["value"], test["df"], null)
+        return ChiSquaredTest(test.value, test.df, null)
 
     def diagnostics(self) -> pd.DataFrame:
         """A row per environment.
@@ -237,14 +223,14 @@ class InvariantQuantRegResults(Saveable, Summarised):
         (which should be tau) with its ``share_below_se``, and the environment's
         ``contribution`` to the invariance statistic.
         """
-        sample = self.model._sample
+        sample = self._prepared.sample
         columns = {
             "rows": sample.sizes,
             "weight": sample.env_weights,
-            **explanation.by_environment(sample, self._residuals, self.tau),
-            "contribution": self._record["test"]["shares"],
+            **diagnostics.by_environment(sample, self._residuals, self.tau),
+            "contribution": self._record.details.test.shares,
         }
-        return pd.DataFrame(columns, self.model._env_index)
+        return pd.DataFrame(columns, self._prepared.env_index)
 
     def explain(self) -> pd.DataFrame:
         """A row per left-out term: what happens if it joins the selected set.
@@ -254,12 +240,10 @@ class InvariantQuantRegResults(Saveable, Summarised):
         relative ``loss_change``, the ``signal_pvalue`` of its coefficients, the larger set's
         ``invariance_pvalue``, and the statistic's rise (``added_statistic``, ``added_pvalue``).
         """
-        rows, names = self._record["explanation"], self.model.term_names
-        index = pd.Index([names[row["term"]] for row in rows], name="term")
-        return pd.DataFrame(rows, index, ["reason", *_EXPLAINED])
+        return left_out_table(self._prepared, self._record)
 
     def _new_rows(self, new: Any, env: Any) -> tuple[pd.Index, Floats]:
-        return self._design.new_rows(new, sorted(self._record["terms"]), env)
+        return self._design.new_rows(new, sorted(self._record.terms), env)
 
     def predict(self, new: Any = None, *, env: Any = None) -> pd.Series:
         """The fitted quantile of each new row, with the index kept and NaN in incomplete rows.
@@ -276,7 +260,7 @@ class InvariantQuantRegResults(Saveable, Summarised):
         if new is None:
             return self.fittedvalues
         index, x = self._new_rows(new, env)
-        return pd.Series(self._record["coefficients"][: len(x)] @ x, index)
+        return pd.Series(self._record.coefficients[: len(x)] @ x, index)
 
     def get_prediction(self, new: Any = None, *, env: Any = None) -> Prediction:
         """`predict`, with standard errors and intervals for the fitted quantile.
@@ -285,11 +269,11 @@ class InvariantQuantRegResults(Saveable, Summarised):
         variance of the intercepts between environments.
         """
         index, x = self._design.own_rows() if new is None else self._new_rows(new, env)
-        variance = np.sum((self._record["root"][: len(x)].T @ x) ** 2, axis=0)
+        variance = np.sum((self._record.details.root[: len(x)].T @ x) ** 2, axis=0)
         if (levels := self.env_intercepts) is not None:
             between = np.cov(levels, aweights=self._design.env_weights) * (1 + 1 / len(levels))
             variance += between * x[self._design.encoding.intercept] ** 2
-        fitted = self._record["coefficients"][: len(x)] @ x
+        fitted = self._record.coefficients[: len(x)] @ x
         return Prediction(pd.Series(fitted, index), pd.Series(np.sqrt(variance), index))
 
     def bootstrap(
@@ -301,18 +285,22 @@ class InvariantQuantRegResults(Saveable, Summarised):
         progress: bool = True,
     ) -> BootstrapResults:
         """Tune, select and fit anew on n resamples of each environment's rows or clusters."""
-        sample, options = self.model._sample_with(self._extra), self._record.options
-        return run_bootstrap(self.model, sample, options, n, random_state, n_jobs, progress)
+        prepared, workers = self._prepared, Workers(n_jobs, progress)
+        n, seed = count("n", n, 2), seed_from(random_state)
+        draws = bootstrap(prepared.sample, prepared.terms, self._record.options, n, seed, workers)
+        return tabulate_draws(prepared, draws)
 
     def summary(self, *, alpha: float = 0.05) -> "Summary":
         """The fit as a statsmodels Summary, for text, HTML and LaTeX."""
-        from iqreg.results.summary import fit_summary
+        from iqreg.report.fit_summary import fit_summary
 
-        return fit_summary(self, fraction("alpha", alpha))
+        limits = self.conf_int(alpha)
+        table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, limits], axis=1)
+        return fit_summary(fit_view(self._prepared, self._record), table[self._fitted], alpha)
 
     def plot_coefficients(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
         """Slopes with their intervals, beside the pooled fit's, per standard deviation."""
-        from iqreg.plots.fit import coefficients
+        from iqreg.report.plots.fit import coefficients
 
         limits = self.conf_int(alpha)
         table = pd.DataFrame({"estimate": self.params, "lower": limits[0], "upper": limits[1]})
@@ -322,23 +310,25 @@ class InvariantQuantRegResults(Saveable, Summarised):
 
     def plot_calibration(self, *, ax: "Axes | None" = None) -> "Figure":
         """The share of each environment's rows below the fit, against tau."""
-        from iqreg.plots.fit import calibration
+        from iqreg.report.plots.fit import calibration
 
         return calibration(self.diagnostics(), self.tau, ax)
 
     def plot_moments(self, *, ax: "Axes | None" = None) -> "Figure":
         """Which selected column misfits in which environment, as z-scores of the moments."""
-        from iqreg.plots.fit import moments
+        from iqreg.report.plots.fit import moments
 
-        model, terms = self.model, self._record["terms"]
-        evidence = Evidence(model._sample, model._terms, self.tau)
-        scores = explanation.standardised_moments(evidence, terms, self._residuals)
-        names = [model.exog_names[j] for j in model._terms.support(terms)]
-        return moments(pd.DataFrame(scores, model._env_index, names), ax)
+        prepared = self._prepared
+        columns = prepared.terms.support(self._record.terms)
+        scores = diagnostics.standardised_moments(
+            prepared.sample, columns, self._residuals, self.tau
+        )
+        names = [prepared.column_names[j] for j in columns]
+        return moments(pd.DataFrame(scores, prepared.env_index, names), ax)
 
     def plot_diagnostics(self, *, fig: "Figure | None" = None) -> "Figure":
         """`plot_calibration` and `plot_moments` side by side."""
-        from iqreg.plots.fit import diagnostic_axes
+        from iqreg.report.plots.fit import diagnostic_axes
 
         columns = list(self.params.index[self._fitted])
         fig, left, right = diagnostic_axes(self.model.env_labels, columns, fig)
@@ -349,7 +339,7 @@ class InvariantQuantRegResults(Saveable, Summarised):
 
     def plot_gates(self, *, ax: "Axes | None" = None) -> "Figure":
         """The gates over the steps of the best Gumbel run."""
-        from iqreg.plots.paths import gates
+        from iqreg.report.plots.paths import gates
 
         if (history := self.search.gate_history) is None:
             raise ValueError("This fit has no gates to plot; fit with optimizer='gumbel'.")

@@ -1,17 +1,14 @@
 """How a fit carries to an environment that it has not seen."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from iqreg._parallel import run_all
-from iqreg.core.sample import Sample
-from iqreg.estimators.options import Options
-from iqreg.exceptions import SimilarEnvironmentsWarning, warn
-from iqreg.inference.resampling import leave_out
 from iqreg.results.display import Summarised
-from iqreg.results.specification import Specification
+from iqreg.results.specification import Prepared
+from iqreg.studies.validation import Fold
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -51,7 +48,7 @@ class CrossValidation(Summarised):
 
     def summary(self) -> "Summary":
         """Loss and coverage per environment, on average and at worst."""
-        from iqreg.results.tables import Report, Table, number
+        from iqreg.report.tables import Report, Table, number
 
         rows = [
             (label, number(loss), number(pooled_loss), f"{coverage:.3f}", f"{pooled_coverage:.3f}")
@@ -67,19 +64,9 @@ class CrossValidation(Summarised):
         return Report([Table(rows, header, title="Leave one environment out")], notes)
 
 
-def run_cross_validation(
-    model: Specification, sample: Sample, options: Options, n_jobs: int | None, progress: bool
-) -> CrossValidation:
-    if sample.n_env == 2:
-        warn(
-            "With two environments each fit sees only one, so it cannot use invariance and is "
-            "close to the pooled fit. Leaving one out needs at least three environments.",
-            SimilarEnvironmentsWarning,
-        )
-    tasks = [(sample, model._terms, options, e) for e in range(sample.n_env)]
-    folds = run_all(leave_out, tasks, label="cross-validation", n_jobs=n_jobs, progress=progress)
-    table = pd.DataFrame([scores for _, _, scores in folds], model._env_index, _SCORES)
-    table.insert(0, "rows", sample.sizes)
-    table["selected"] = [model._names(terms) for terms, _, _ in folds]
-    table["fallback"] = [rule == "fallback" for _, rule, _ in folds]
-    return CrossValidation(options.tau, table)
+def tabulate_folds(model: Prepared, tau: float, folds: Sequence[Fold]) -> CrossValidation:
+    table = pd.DataFrame([fold.scores for fold in folds], model.env_index, _SCORES)
+    table.insert(0, "rows", model.sample.sizes)
+    table["selected"] = [model.names(fold.terms) for fold in folds]
+    table["fallback"] = [fold.fallback for fold in folds]
+    return CrossValidation(tau, table)

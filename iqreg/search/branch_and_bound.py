@@ -7,9 +7,9 @@ import numpy as np
 
 from iqreg._typing import Floats
 from iqreg._validation import count
+from iqreg.core.terms import TermSet
 from iqreg.search.moves import descend, polish, removal_costs
 from iqreg.search.problem import Problem
-from iqreg.search.terms import TermSet
 
 
 @dataclass(frozen=True, kw_only=True)

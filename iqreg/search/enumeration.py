@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 from iqreg._typing import Floats
 from iqreg.core.newton import expand
 from iqreg.core.objective import evaluate, prepare
+from iqreg.core.terms import Terms, TermSet
 from iqreg.search.problem import Problem, Solution
-from iqreg.search.terms import Terms, TermSet
 
 MAX_SETS = 2**20
 

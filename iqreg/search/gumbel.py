@@ -10,9 +10,9 @@ from iqreg._typing import Floats
 from iqreg._validation import count, flag, positive
 from iqreg.core.annealing import Gated, anneal
 from iqreg.core.scaling import Scaled
+from iqreg.core.terms import TermSet
 from iqreg.search.moves import SHORTLIST, descend, escape, polish, shrink
 from iqreg.search.problem import Problem
-from iqreg.search.terms import TermSet
 
 _MOST_ROWS = 50_000  # minibatches come from a subsample of this size
 _SNAPSHOTS = 100

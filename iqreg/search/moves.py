@@ -8,8 +8,8 @@ from typing import ClassVar
 import numpy as np
 
 from iqreg._typing import Floats
+from iqreg.core.terms import TermSet
 from iqreg.search.problem import Problem, Solution
-from iqreg.search.terms import TermSet
 
 _SWAP_DROPS, _SWAP_ADDS = 12, 100  # swaps pair the most promising of each
 SHORTLIST = 25  # local search starts from at most this many terms

@@ -12,7 +12,7 @@ from iqreg.core.newton import ABOVE, STALLED, Minimum, minimise
 from iqreg.core.passes import Spec
 from iqreg.core.pooled import NO_INSTRUMENTS
 from iqreg.core.scaling import Scaled
-from iqreg.search.terms import Terms, TermSet
+from iqreg.core.terms import Terms, TermSet
 
 # Q is not convex. A minimum that misses the target is tried from other starts, unless
 # its rise over the convex minimum is more than this many times the rise it may have.

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from iqreg._typing import Floats
+from iqreg.core.terms import TermSet
 from iqreg.search.problem import Problem, Solution
 from iqreg.search.protocol import Optimizer
-from iqreg.search.terms import TermSet
 
 _RUNNERS_UP = 5
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from iqreg._validation import count
+from iqreg.core.terms import TermSet
 from iqreg.search.moves import SHORTLIST, descend, escape, polish, shrink
 from iqreg.search.problem import Problem
-from iqreg.search.terms import TermSet
 
 _GENTLE = 8.0
 

@@ -55,7 +55,9 @@ def test_saved_results_keep_their_numbers(path, saved_again):
     res = pickle.loads(pickle.dumps(opened(path))) if saved_again else opened(path)
     now = surface.numbers(res)
     for key, stored in json.loads(path.with_name(f"{path.name}.json").read_text()).items():
-        assert now[key] == pytest.approx(stored, rel=1e-9, abs=1e-12, nan_ok=True), key
+        words = any(isinstance(value, str) for value in stored)
+        expected = stored if words else pytest.approx(stored, rel=1e-9, abs=1e-12, nan_ok=True)
+        assert now[key] == expected, key
     assert "Invariance p-value" in str(res.summary())
 
 

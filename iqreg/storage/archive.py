@@ -1,7 +1,7 @@
-"""The file format of saved results.
+"""The container of saved results.
 
 A file is a zip archive of ``state.json`` and one ``.npy`` member per array. Pickles hold
-the same state. Raise FORMAT, and add a step to _MIGRATIONS, whenever the state changes.
+the same state.
 """
 
 import json
@@ -9,17 +9,13 @@ import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from iqreg._plain import pack, unpack
-
-FORMAT = 1
-# _MIGRATIONS[v] turns a state of format v into one of format v + 1.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+from iqreg.storage.migrations import FORMAT, migrate
 
 PathLike = str | os.PathLike[str]
 
@@ -36,9 +32,7 @@ def unseal(state: dict[str, Any]) -> dict[str, Any]:
             f"This result was saved by a newer iqreg, in format {state['iqreg_format']}; this "
             f"release reads formats up to {FORMAT}. Upgrade iqreg to open it."
         )
-    for version in range(state["iqreg_format"], FORMAT):
-        state = _MIGRATIONS[version](state)
-    return dict(unpack(state["content"]))
+    return migrate(unpack(state["content"]), state["iqreg_format"])
 
 
 def write(state: dict[str, Any], path: PathLike) -> None:
@@ -87,28 +81,3 @@ def read(path: PathLike) -> dict[str, Any]:
                 f"{path} is not a result saved by iqreg, or it is truncated or damaged. Restore "
                 "it from a copy, or fit and save again. Open a pickle with pickle.load."
             ) from error
-
-
-class Saveable:
-    """A result whose pickles and files hold one versioned state."""
-
-    _kind: str
-
-    def _content(self) -> dict[str, Any]:
-        raise NotImplementedError
-
-    def _restore(self, content: dict[str, Any]) -> None:
-        raise NotImplementedError
-
-    def __getstate__(self) -> dict[str, Any]:
-        return seal(self._kind, self._content())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._restore(unseal(state))
-
-    def save(self, path: PathLike) -> None:
-        """Write the result to a file that `iqreg.load` opens.
-
-        The file holds the design and the response, so share it as you would the data.
-        """
-        write(self.__getstate__(), path)

@@ -1,4 +1,4 @@
-"""A whole fit on arrays: an estimator, tuned with the evidence that this layer supplies."""
+"""A whole fit on arrays: search, choose and estimate."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import numpy as np
 from iqreg._typing import Floats
 from iqreg.core.kernels import check_loss
 from iqreg.core.sample import Sample
+from iqreg.core.terms import Terms, TermSet
 from iqreg.estimators.adaptive import Adaptive
 from iqreg.estimators.base import Estimate
 from iqreg.estimators.ksiqr import KSIQR
@@ -22,7 +23,6 @@ from iqreg.inference.covariance import (
     quotient_bread,
 )
 from iqreg.inference.evidence import Evidence
-from iqreg.search.terms import Terms, TermSet
 
 
 @dataclass(frozen=True, eq=False)

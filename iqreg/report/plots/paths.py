@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from iqreg.plots import style
+from iqreg.report.plots import style
 
 _MOST_NAMED = 14
 

@@ -9,9 +9,9 @@ import numpy as np
 from iqreg._validation import listing
 from iqreg.core.pooled import SMALLEST_SCALE
 from iqreg.core.sample import thinned
-from iqreg.estimators.tuning import LEVEL
+from iqreg.estimators.fitting import Fit
 from iqreg.inference.evidence import Evidence, same_mean_pvalue
-from iqreg.inference.fitting import Fit
+from iqreg.inference.invariance import LEVEL
 
 ORDER_ONE = 10.0  # KS-IQR's scales may be this many times larger or smaller than 1
 _FEW_CLUSTERS = 30

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from iqreg.plots import style
+from iqreg.report.plots import style
 
 _Z_LIMIT = 5
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from iqreg.plots import style
+from iqreg.report.plots import style
 
 
 def _panel(ax: Axes, rows: pd.DataFrame) -> None:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
 
-from iqreg.plots import style
+from iqreg.report.plots import style
 
 _CRITERIA: dict[str, Any] = {
     "i": (style.BLUE, "-", "frequent at some τ"),

@@ -7,7 +7,7 @@ import pytest
 from helpers import build, python
 
 import iqreg
-from iqreg.results import archive
+from iqreg.storage import archive
 
 FORMULA = "y ~ center(x) + bs(np.log(z), df=4) + C(job, Sum) + child"
 FORMULA += " + cr(noise, df=3, constraints='center')"
@@ -106,3 +106,10 @@ def test_failed_save_leaves_the_old_file(table, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         build(table).fit(0.7).save(tmp_path / "result")
     assert iqreg.load(tmp_path / "result").tau == 0.3 and len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize("constant", [0, 1, 2])
+def test_loaded_array_model_predicts_from_the_right_columns(table, constant):
+    exog = np.insert(table[["x", "z"]].to_numpy(), constant, 1.0, axis=1)
+    res = iqreg.InvariantQuantReg(table["y"], exog, table["site"]).fit(gamma=0)
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(res)).predict(exog), exog @ res.params)

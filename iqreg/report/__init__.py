@@ -1,0 +1,1 @@
+"""What the reader sees: summaries and plots of plain tables, with no statistics."""

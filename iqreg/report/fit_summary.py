@@ -1,0 +1,122 @@
+"""The summary of one fit. It computes no statistics."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from iqreg.report.tables import Report, Table, number, pvalue
+from iqreg.report.view import DataView, FitView
+
+_RULES = {"fixed": "", "test": " (by test)", "cv": " (held-out)", "fallback": " (held-out)"}
+_MOST_LISTED = 15
+
+
+def _overview(res: FitView) -> Table:
+    data = res.data
+    paid = res.loss / res.pooled_loss - 1 if res.pooled_loss else float("nan")
+    penalised = res.estimator == "ks-iqr" and res.gamma > 0
+    sandwich = "sandwich" if penalised else f"sandwich ({res.cov_type})"
+    dropped = data.n_missing + data.n_weightless
+    left = [
+        ("Dep. Variable:", data.response),
+        ("Quantile (tau):", f"{res.tau:g}"),
+        ("Estimator:", res.estimator),
+        ("Gamma:", f"{res.gamma:g}{_RULES[res.rule]}"),
+        ("Bandwidth:", f"{res.bandwidth:.4g}"),
+        ("Objective:", f"{res.objective:.6g}"),
+        ("Search:", "completed" if res.completed else "not completed"),
+        ("Covariance:", sandwich if data.n_clusters is None else f"{data.n_clusters} clusters"),
+    ]
+    right = [
+        ("No. Observations:", data.n_rows),
+        ("Rows dropped:", dropped),
+        ("Environments:", data.n_env),
+        ("Terms selected:", f"{len(res.selected)} of {len(data.terms)}"),
+        ("Pseudo R-squared:", f"{res.prsquared:.4f}"),
+        ("Loss above pooled fit:", f"{paid:.1%}" if paid < 10 else f"{paid + 1:.3g} times"),
+        (f"Invariance chi2({res.df}):", f"{res.statistic:.2f}" if res.df else "-"),
+        ("Invariance p-value:", pvalue(res.pvalue)),
+    ]
+    rows = [(*a, *b) for a, b in zip(left, right, strict=True)]
+    return Table(rows, align="lllr", title="Invariant Quantile Regression Results")
+
+
+def _coefficients(table: pd.DataFrame, alpha: float) -> Iterator[Table]:
+    rows = [
+        (
+            name,
+            number(b),
+            number(se),
+            number(z, 2) if abs(z) >= 1e3 else f"{z:.2f}",
+            f"{p:.3f}",
+            number(low),
+            number(high),
+        )
+        for name, b, se, z, p, low, high in table.itertuples()
+    ]
+    if rows:
+        yield Table(
+            rows, ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        )
+
+
+def _left_out(res: FitView) -> Iterator[Table]:
+    table = res.left_out
+    quiet = table["reason"] == "no signal"
+    folded = len(table) > _MOST_LISTED and quiet.any()
+    rows = [
+        (
+            name,
+            row.reason,
+            f"{row.loss_change:+.1%}",
+            pvalue(row.signal_pvalue),
+            pvalue(row.added_pvalue),
+        )
+        for name, row in (table[~quiet] if folded else table).iterrows()
+    ]
+    if folded:
+        rows.append((f"{quiet.sum()} other terms", "no signal", "", "", ""))
+    if rows:
+        header = ["Left out", "why", "loss if added", "signal p", "invariance p"]
+        yield Table(rows, header, "llrrr")
+
+
+def search_note(res: FitView) -> Iterator[str]:
+    if "subsample" in res.optimizer:
+        yield "The search ran on a subsample. Its best sets were solved and improved on all rows."
+    elif not res.completed:
+        reason = "does not cover every set"
+        if "branch-and-bound" in res.optimizer:
+            reason = "used up its budget before it had covered every set"
+        yield f"The search ({res.optimizer}) {reason}; this is the best set that it found."
+
+
+def data_notes(data: DataView) -> Iterator[str]:
+    if data.n_missing:
+        yield f"{data.n_missing} rows were dropped for missing values."
+    if data.n_weightless:
+        yield f"{data.n_weightless} rows were dropped for having weight 0."
+    if data.env_intercepts:
+        yield "Each environment has its own intercept; the one shown is their weighted mean."
+
+
+def _notes(res: FitView) -> Iterator[str]:
+    for category, message in res.cautions:
+        yield f"Warning: {message}" if category else message
+    if res.pvalue < 0.05 and res.rule != "fallback":
+        yield (
+            "The invariance test rejects the selected set at 5%, so take care in reading its "
+            "terms as causes. diagnostics() shows which environments disagree."
+        )
+    yield from search_note(res)
+    yield from data_notes(res.data)
+    yield (
+        "Standard errors and tests are conditional on the selected set. bootstrap() shows how "
+        "stable the selection is."
+    )
+
+
+def fit_summary(res: FitView, coefficients: pd.DataFrame, alpha: float) -> Report:
+    return Report(
+        [_overview(res), *_coefficients(coefficients, alpha), *_left_out(res)], list(_notes(res))
+    )

@@ -1,0 +1,42 @@
+"""The plain figures that the summaries of fits are made from."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class DataView:
+    response: str
+    terms: list[str]
+    n_rows: int
+    n_env: int
+    n_clusters: int | None
+    n_missing: int
+    n_weightless: int
+    env_intercepts: bool
+
+
+@dataclass(frozen=True, eq=False)
+class FitView:
+    data: DataView
+    tau: float
+    estimator: str
+    gamma: float
+    rule: str
+    bandwidth: float
+    objective: float
+    cov_type: str
+    optimizer: str
+    completed: bool
+    selected: list[str]
+    params: pd.Series
+    bse: pd.Series  # NaN where not selected
+    prsquared: float
+    loss: float
+    pooled_loss: float
+    statistic: float
+    df: int
+    pvalue: float
+    left_out: pd.DataFrame
+    cautions: list[tuple[str, str]]  # a warning's class, or "" for a note; and its text

@@ -1,0 +1,60 @@
+"""A record as labelled tables, for the user and for the summaries."""
+
+from dataclasses import fields
+
+import numpy as np
+import pandas as pd
+
+from iqreg.estimators.record import Record
+from iqreg.inference.explanation import LeftOut
+from iqreg.report.view import DataView, FitView
+from iqreg.results.specification import Prepared
+
+
+def standard_errors(prepared: Prepared, record: Record) -> pd.Series:
+    names = prepared.column_names
+    errors = np.linalg.norm(record.details.root[: len(names)], axis=1)
+    return pd.Series(np.where(prepared.columns_of(record.terms), errors, np.nan), names)
+
+
+def left_out_table(prepared: Prepared, record: Record) -> pd.DataFrame:
+    rows, names = record.details.explanation, prepared.term_names
+    index = pd.Index([names[row.term] for row in rows], name="term")
+    return pd.DataFrame(map(vars, rows), index, [field.name for field in fields(LeftOut)][1:])
+
+
+def fit_view(prepared: Prepared, record: Record) -> FitView:
+    design, names = prepared.design, prepared.column_names
+    test, losses = record.details.test, record.details.losses
+    return FitView(
+        data=DataView(
+            response=design.response,
+            terms=prepared.term_names,
+            n_rows=len(design.y),
+            n_env=len(design.env_labels),
+            n_clusters=None if design.groups is None else prepared.sample.n_groups,
+            n_missing=design.n_missing,
+            n_weightless=design.n_weightless,
+            env_intercepts=design.env_intercepts,
+        ),
+        tau=record.options.tau,
+        estimator=record.options.estimator,
+        gamma=record.gamma,
+        rule=record.rule,
+        bandwidth=record.bandwidth,
+        objective=record.objective,
+        cov_type=record.options.cov_type,
+        optimizer=record.search.optimizer,
+        completed=record.search.completed,
+        selected=prepared.names(record.terms),
+        params=pd.Series(record.coefficients[: len(names)], names),
+        bse=standard_errors(prepared, record),
+        prsquared=losses.explained,
+        loss=losses.fit,
+        pooled_loss=losses.pooled,
+        statistic=test.value,
+        df=test.df,
+        pvalue=test.pvalue,
+        left_out=left_out_table(prepared, record),
+        cautions=list(record.cautions),
+    )

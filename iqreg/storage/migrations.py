@@ -1,0 +1,29 @@
+"""The steps from each released format to the next.
+
+Raise FORMAT, and add a step, whenever `designs` or `records` writes anything new.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+FORMAT = 2
+Content = dict[str, Any]
+
+
+def _from_format_1(content: Content) -> Content:
+    design = content["design"]
+    # With unnamed arrays, a term could refer to its column by the name that it had before
+    # the constant became "const".
+    for term in design["encoding"]["terms"] if design["formula"] is None else ():
+        term["factors"], term["blocks"] = (term["name"],), [[(term["name"], None)]]
+    return content
+
+
+_STEPS: dict[int, Callable[[Content], Content]] = {1: _from_format_1}
+
+
+def migrate(content: Content, version: int) -> Content:
+    """Bring unpacked content of the given format up to the present one."""
+    for step in range(version, FORMAT):
+        content = _STEPS[step](content)
+    return content

@@ -1,0 +1,151 @@
+"""The keys of a saved fit. They are spelt out, so that renaming a field changes no file."""
+
+from dataclasses import asdict
+from typing import Any
+
+from iqreg.estimators.cautions import Caution
+from iqreg.estimators.options import Options, Unsaved
+from iqreg.estimators.record import Considered, Details, Losses, Record, Search
+from iqreg.inference.explanation import LeftOut
+from iqreg.inference.invariance import Statistic
+from iqreg.search import BUILT_IN
+
+State = dict[str, Any]
+
+
+def _write_options(options: Options) -> State:
+    optimizer: Any = options.optimizer
+    return {
+        "tau": options.tau,
+        "estimator": options.estimator,
+        "gamma": options.gamma,
+        "bandwidth": options.bandwidth,
+        "kernel": options.kernel,
+        "max_terms": options.max_terms,
+        "seed": options.seed,
+        "cov_type": options.cov_type,
+        "optimizer": {
+            "name": str(getattr(optimizer, "name", type(optimizer).__name__)),
+            # A built-in optimizer's fields are its public arguments, which are never renamed.
+            "settings": asdict(optimizer) if type(optimizer) in BUILT_IN.values() else None,
+        },
+    }
+
+
+def _read_options(state: State) -> Options:
+    name, settings = state["optimizer"]["name"], state["optimizer"]["settings"]
+    return Options(
+        tau=state["tau"],
+        estimator=state["estimator"],
+        gamma=state["gamma"],
+        bandwidth=state["bandwidth"],
+        kernel=state["kernel"],
+        max_terms=state["max_terms"],
+        seed=state["seed"],
+        cov_type=state["cov_type"],
+        optimizer=Unsaved(name) if settings is None else BUILT_IN[name](**settings),
+    )
+
+
+def _write_considered(row: Considered) -> State:
+    return {
+        "gamma": row.gamma,
+        "terms": row.terms,
+        "loss": row.loss,
+        "pvalue": row.pvalue,
+        "held_out_loss": row.held_out_loss,
+        "chosen": row.chosen,
+    }
+
+
+def _read_considered(state: State) -> Considered:
+    return Considered(
+        gamma=state["gamma"],
+        terms=state["terms"],
+        loss=state["loss"],
+        pvalue=state["pvalue"],
+        held_out_loss=state["held_out_loss"],
+        chosen=state["chosen"],
+    )
+
+
+def _write_left_out(row: LeftOut) -> State:
+    return {
+        "term": row.term,
+        "reason": row.reason,
+        "loss_change": row.loss_change,
+        "signal_pvalue": row.signal_pvalue,
+        "invariance_pvalue": row.invariance_pvalue,
+        "added_statistic": row.added_statistic,
+        "added_pvalue": row.added_pvalue,
+    }
+
+
+def _read_left_out(state: State) -> LeftOut:
+    return LeftOut(
+        term=state["term"],
+        reason=state["reason"],
+        loss_change=state["loss_change"],
+        signal_pvalue=state["signal_pvalue"],
+        invariance_pvalue=state["invariance_pvalue"],
+        added_statistic=state["added_statistic"],
+        added_pvalue=state["added_pvalue"],
+    )
+
+
+def write_record(record: Record) -> State:
+    """Every figure is computed first, so that no later release changes what the result says."""
+    search, details = record.search, record.details
+    test, losses = details.test, details.losses
+    return {
+        "options": _write_options(record.options),
+        "terms": record.terms,
+        "coefficients": record.coefficients,
+        "gamma": record.gamma,
+        "rule": record.rule,
+        "bandwidth": record.bandwidth,
+        "objective": record.objective,
+        "converged": record.converged,
+        "optimizer": search.optimizer,
+        "completed": search.completed,
+        "n_solves": search.n_solves,
+        "gates": search.gates,
+        "runners_up": list(search.runners_up),
+        "cautions": [(caution.category, caution.message) for caution in record.cautions],
+        "root": details.root,
+        "test": {"value": test.value, "df": test.df, "shares": test.shares},
+        "losses": {"fit": losses.fit, "pooled": losses.pooled, "null": losses.null},
+        "pooled": details.pooled,
+        "tuning": [_write_considered(row) for row in details.tuning],
+        "explanation": [_write_left_out(row) for row in details.explanation],
+    }
+
+
+def read_record(state: State) -> Record:
+    test, losses = state["test"], state["losses"]
+    return Record(
+        options=_read_options(state["options"]),
+        terms=state["terms"],
+        coefficients=state["coefficients"],
+        gamma=state["gamma"],
+        rule=state["rule"],
+        bandwidth=state["bandwidth"],
+        objective=state["objective"],
+        converged=state["converged"],
+        search=Search(
+            optimizer=state["optimizer"],
+            completed=state["completed"],
+            n_solves=state["n_solves"],
+            gates=state["gates"],
+            runners_up=tuple(state["runners_up"]),
+        ),
+        cautions=tuple(Caution(category, message) for category, message in state["cautions"]),
+        details=Details(
+            root=state["root"],
+            test=Statistic(test["value"], test["df"], test["shares"]),
+            losses=Losses(losses["fit"], losses["pooled"], losses["null"]),
+            pooled=state["pooled"],
+            tuning=tuple(map(_read_considered, state["tuning"])),
+            explanation=tuple(map(_read_left_out, state["explanation"])),
+        ),
+    )

@@ -1,0 +1,1 @@
+"""What many fits show. Each study takes arrays and returns plain values."""
