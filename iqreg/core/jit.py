@@ -1,6 +1,10 @@
 """The compiler settings of the numerical core."""
 
+import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,16 +20,42 @@ OPTIONS: Any = {
 }
 
 
+def _digest() -> str:
+    """A hash of the source of the whole core."""
+    sources = (file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
+
+
+_DIGEST = _digest()
+
+
 def compiled(function: F) -> F:
     """Compile an entry point: it releases the GIL and is cached on disk.
 
     Numba caches beside the source, or in the user's cache folder if the install is
     read-only. If neither can be written, each process compiles for itself.
+
+    Numba checks only the function's own file for changes, although the machine code holds
+    all that the function calls. Its cache files are named after the qualified name, so
+    the digest there ties them to all of the core.
     """
+    function.__qualname__ = f"{function.__name__}_{_DIGEST}"
     try:
-        return cast(F, numba.njit(cache=True, nogil=True, **OPTIONS)(function))
+        dispatcher = numba.njit(cache=True, nogil=True, **OPTIONS)(function)
     except RuntimeError:
         return cast(F, numba.njit(nogil=True, **OPTIONS)(function))
+    if folder := getattr(getattr(dispatcher, "stats", None), "cache_path", None):
+        _remove_stale(folder)
+    return cast(F, dispatcher)
+
+
+@cache
+def _remove_stale(folder: str) -> None:
+    """Delete the machine code of other versions. Numba gives each source folder its own."""
+    for file in Path(folder).glob("*.nb[ci]"):
+        if _DIGEST not in file.name:
+            with suppress(OSError):
+                file.unlink()
 
 
 def internal(function: F) -> F:

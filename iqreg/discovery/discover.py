@@ -15,7 +15,7 @@ from iqreg.design.environments import environment_weights
 from iqreg.discovery.cells import Cells, read_cells
 from iqreg.discovery.network import DiscoveredNetwork, check_thresholds
 from iqreg.discovery.tasks import Answer, Plan, run_task
-from iqreg.estimators.cautions import ORDER_ONE
+from iqreg.estimators.ksiqr import far_from_order_one
 from iqreg.estimators.options import Options
 from iqreg.exceptions import FailedFitWarning, UnitsWarning, warn
 from iqreg.model import DECILES
@@ -154,12 +154,11 @@ def discover(
 
 
 def _check_units(cells: Cells) -> None:
-    sizes = np.median(np.abs(cells.values), axis=0), np.abs(cells.values).max(axis=0)
-    odd = (sizes[0] > ORDER_ONE) | (sizes[1] < 1 / ORDER_ONE)
-    if odd.any():
+    columns = zip(cells.variables, cells.values.T, strict=True)
+    if odd := [name for name, values in columns if far_from_order_one(values)]:
         warn(
             "KS-IQR's gamma and bandwidth assume residuals and columns of order 1, but "
-            f"{listing(cells.variables[j] for j in np.flatnonzero(odd))} are not. Pass "
+            f"{listing(odd)} are not. Pass "
             "standardize='within', or use the unit-free estimator='adaptive'.",
             UnitsWarning,
         )

@@ -55,6 +55,7 @@ class Estimator(ABC):
             )
         self.max_terms = most
         self.hints: list[TermSet] = []  # sets from earlier searches, to start from
+        self.n_solves = 0  # over all searches, also those that led to no candidate
         self._candidates: dict[float, Candidate] = {}
 
     def select(self, gamma: float) -> Candidate:
@@ -68,6 +69,7 @@ class Estimator(ABC):
         setting, spec = self.pose(gamma)
         rng = np.random.default_rng(self.options.seed)
         outcome = run(optimizer, Problem(setting, spec, rng, self.hints, self.tick))
+        self.n_solves += outcome.n_solves
         return Candidate(
             gamma, self.prune(outcome.terms) if gamma else outcome.terms, outcome, spec
         )

@@ -10,10 +10,10 @@ from iqreg._validation import listing
 from iqreg.core.pooled import SMALLEST_SCALE
 from iqreg.core.sample import thinned
 from iqreg.estimators.fitting import Fit
+from iqreg.estimators.ksiqr import ORDER_ONE, far_from_order_one
 from iqreg.inference.evidence import Evidence, same_mean_pvalue
 from iqreg.inference.invariance import LEVEL
 
-ORDER_ONE = 10.0  # KS-IQR's scales may be this many times larger or smaller than 1
 _FEW_CLUSTERS = 30
 _MASS_POINT = 0.05
 
@@ -95,17 +95,10 @@ def _too_alike(fit: Fit) -> Iterator[Caution]:
 def _units(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
     if fit.options.estimator != "ks-iqr" or fit.tuning.chosen.gamma == 0:
         return
-    sample, gram = fit.evidence.sample, fit.estimate.scaled.data.gram
-    sizes = np.sqrt(sample.env_weights @ gram.diagonal(axis1=1, axis2=2))
-    odd = [
-        (name, size)
-        for name, size, values in zip(names, sizes, sample.x, strict=False)
-        # A heavy tail or a rare dummy has an odd mean square in any units.
-        if (size > ORDER_ONE and np.median(np.abs(values)) > ORDER_ONE)
-        or (size < 1 / ORDER_ONE and np.abs(values).max() < 1)
-    ]
+    sample = fit.evidence.sample
+    odd = [name for name, x in zip(names, sample.x, strict=True) if far_from_order_one(x)]
     spread = sample.spread(fit.residuals)
-    parts = [f"columns {listing((name for name, _ in odd), 4)} are not"] if odd else []
+    parts = [f"columns {listing(odd, 4)} are not"] if odd else []
     if not 1 / ORDER_ONE**1.5 < spread < ORDER_ONE:
         parts.append(f"the residuals have scale {spread:.3g}")
     if parts:

@@ -31,6 +31,7 @@ class Fit:
     evidence: Evidence
     tuning: Tuning
     estimate: Estimate
+    n_solves: int
 
     @property
     def terms(self) -> TermSet:
@@ -87,7 +88,7 @@ def fit_with(
     estimator = (Adaptive if options.estimator == "adaptive" else KSIQR)(evidence, options, tick)
     estimator.hints = list(hints)
     tuning = tune(estimator)
-    return Fit(options, evidence, tuning, estimator.finish(tuning.chosen))
+    return Fit(options, evidence, tuning, estimator.finish(tuning.chosen), estimator.n_solves)
 
 
 def fit_sample(sample: Sample, terms: Terms, options: Options) -> Fit:

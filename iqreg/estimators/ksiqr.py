@@ -13,6 +13,18 @@ from iqreg.core.scaling import Scaled, unscaled
 from iqreg.estimators.base import Candidate, Estimate, Estimator
 from iqreg.search.problem import Setting
 
+ORDER_ONE = 10.0  # KS-IQR's scales may be this many times larger or smaller than 1
+
+
+def far_from_order_one(values: Floats) -> bool:
+    """Whether a column's units are far from what gamma and the bandwidth assume.
+
+    A heavy tail or a rare dummy has an odd mean square in any units, and does not count.
+    """
+    size = np.abs(values)
+    tiny = size.max() < 1 and np.sqrt(np.mean(size**2)) < 1 / ORDER_ONE
+    return bool(tiny or np.median(size) > ORDER_ONE)
+
 
 def published_bandwidth(sample: Sample, tau: float, gamma: float) -> float:
     """sqrt(tau (1 - tau) p gamma / n*), with n* the least of n_e / omega_e."""

@@ -128,7 +128,6 @@ class Record:
     def of(cls, fit: Fit, names: Sequence[str]) -> "Record":
         """``names`` are those of the design's columns."""
         chosen, outcome = fit.tuning.chosen, fit.tuning.chosen.outcome
-        n_solves = sum(candidate.outcome.n_solves for candidate in fit.tuning.candidates)
         return cls(
             fit.options,
             fit.terms,
@@ -139,7 +138,11 @@ class Record:
             outcome.solution.value,
             fit.estimate.converged,
             Search(
-                outcome.optimizer, outcome.completed, n_solves, outcome.runners_up, outcome.gates
+                outcome.optimizer,
+                outcome.completed,
+                fit.n_solves,
+                outcome.runners_up,
+                outcome.gates,
             ),
             tuple(cautions(fit, names)),
             PendingDetails(fit),

@@ -11,7 +11,7 @@ from iqreg._validation import count, flag, positive
 from iqreg.core.annealing import Gated, anneal
 from iqreg.core.scaling import Scaled
 from iqreg.core.terms import TermSet
-from iqreg.search.moves import SHORTLIST, descend, escape, polish, shrink
+from iqreg.search.moves import SHORTLIST, descend, descend_from_starts, escape, polish, shrink
 from iqreg.search.problem import Problem
 
 _MOST_ROWS = 50_000  # minibatches come from a subsample of this size
@@ -85,10 +85,7 @@ class Gumbel:
             if value < lowest:
                 lowest, problem.gates = value, history
         if self.polish:
-            size = min(SHORTLIST + len(problem.keep), problem.max_terms)
-            rounded.append(needed := shrink(problem, problem.terms.everything, size))
-            for terms in [*problem.hints, problem.keep, needed]:
-                descend(problem, terms, swaps=False)
+            rounded.append(descend_from_starts(problem, problem.hints))
             while escape(problem, problem.best.union(*rounded)):
                 pass
             polish(problem)

@@ -143,3 +143,14 @@ def shrink(problem: Problem, terms: TermSet, size: int) -> TermSet:
         terms = terms.difference(weakest[: max(1, (len(terms) - size) // 8)])
         beta = problem.pooled(terms, beta).beta
     return terms
+
+
+def descend_from_starts(problem: Problem, hints: Iterable[TermSet]) -> TermSet:
+    """Descend from the hints, the kept terms, and the terms that the pooled fit needs most.
+
+    Returns the shortlist of those terms, for later moves to draw on.
+    """
+    shortlist = shrink(problem, problem.terms.everything, SHORTLIST + len(problem.keep))
+    for terms in [*hints, problem.keep, shrink(problem, shortlist, problem.max_terms)]:
+        descend(problem, terms, swaps=False)
+    return shortlist

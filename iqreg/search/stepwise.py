@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from iqreg._validation import count
 from iqreg.core.terms import TermSet
-from iqreg.search.moves import SHORTLIST, descend, escape, polish, shrink
+from iqreg.search.moves import descend, descend_from_starts, escape, polish
 from iqreg.search.problem import Problem
 
 _GENTLE = 8.0
@@ -33,10 +33,7 @@ class Stepwise:
 
     def search(self, problem: Problem) -> bool:
         problem.stages.append(self.name)
-        shortlist = shrink(problem, problem.terms.everything, SHORTLIST + len(problem.keep))
-        needed = shrink(problem, shortlist, problem.max_terms)
-        for terms in [*(problem.hints or self._gently(problem)), problem.keep, needed]:
-            descend(problem, terms, swaps=False)
+        shortlist = descend_from_starts(problem, problem.hints or self._gently(problem))
         pool = shortlist | problem.best
         for _ in range(self.random_starts):
             terms = problem.keep

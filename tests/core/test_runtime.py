@@ -108,3 +108,20 @@ print(k.smoothed_loss(numpy.zeros(1), 0.5, 1.0, 2)[0, 0], sum(k.smooth.stats.cac
 
     assert run(tmp_path / "blocked") == ["0.25", "0"]
     assert [run(tmp_path / "home") for _ in range(2)] == [["0.25", "0"], ["0.25", "1"]]
+
+
+def test_a_change_to_a_called_file_reaches_the_machine_code(tmp_path):
+    """As after pip install -U: one file changes, and the old cache stays behind."""
+    core = tmp_path / "iqreg" / "core"
+    core.mkdir(parents=True)
+    shutil.copy(Path(iqreg.__file__).parent / "core" / "jit.py", core)
+    (core.parent / "__init__.py").touch()
+    source = "from iqreg.core.jit import compiled\n{}\n@compiled\ndef {}():\n    return {}\n"
+    (core / "outer.py").write_text(source.format("from .inner import inner", "outer", "inner()"))
+    code = "from iqreg.core.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+    env = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "PYTHONPATH")}
+    for value in (1, 20):
+        (core / "inner.py").write_text(source.format("", "inner", value))
+        runs = [python(code, cwd=tmp_path, env=env) for _ in range(2)]
+        assert runs == [f"{value} 0\n", f"{value} 1\n"]
+    assert len(list(core.rglob("outer*.nbi"))) == 1

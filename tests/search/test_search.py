@@ -114,3 +114,14 @@ def test_many_rows_confirm_an_effect_too_weak_for_the_subsample():
     res = build(data, "y ~ .", "env").fit(progress=False)
     assert res.selected == [*sim.causes, "weak"]
     assert "subsample" in res.search.optimizer and "subsample" in str(res.summary())
+
+
+@pytest.mark.filterwarnings("ignore::iqreg.IQRegWarning")
+@pytest.mark.parametrize("gamma", ["auto", "cv", 4])
+def test_every_solve_is_counted(table, gamma, monkeypatch):
+    solves, real = [], iqreg.search.problem.minimise
+    monkeypatch.setattr(
+        iqreg.search.problem, "minimise", lambda *a, **k: solves.append(1) or real(*a, **k)
+    )
+    model = build(table, "noise ~ x + z + child", env_intercepts=True)
+    assert model.fit(gamma=gamma, optimizer="branch-and-bound").search.n_solves == len(solves)
