@@ -12,6 +12,7 @@ from iqreg.exceptions import (
     InferenceWarning,
     IQRegWarning,
     NoInvariantSetWarning,
+    SetAsideWarning,
     SimilarEnvironmentsWarning,
     UnitsWarning,
 )
@@ -38,6 +39,7 @@ __all__ = [
     "Optimizer",
     "Problem",
     "QuantileProcess",
+    "SetAsideWarning",
     "SimilarEnvironmentsWarning",
     "Stepwise",
     "UnitsWarning",

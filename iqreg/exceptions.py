@@ -11,6 +11,7 @@ __all__ = [
     "IQRegWarning",
     "InferenceWarning",
     "NoInvariantSetWarning",
+    "SetAsideWarning",
     "SimilarEnvironmentsWarning",
     "UnitsWarning",
 ]
@@ -37,7 +38,11 @@ class InferenceWarning(IQRegWarning):
 
 
 class NoInvariantSetWarning(IQRegWarning):
-    """No candidate set of terms passed the invariance test."""
+    """No set of terms is invariant or nearly so."""
+
+
+class SetAsideWarning(IQRegWarning):
+    """A few environments fit no common model, and the fit was made without them."""
 
 
 class SimilarEnvironmentsWarning(IQRegWarning):

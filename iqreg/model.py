@@ -11,11 +11,13 @@ from iqreg._typing import Floats
 from iqreg._validation import count, fraction, fractions, listing, lists_options, positive
 from iqreg.design import build
 from iqreg.design.design import Design
+from iqreg.design.environments import find_environments
 from iqreg.design.namespace import caller_namespace
 from iqreg.estimators.fitting import fit_with
 from iqreg.estimators.options import Options
 from iqreg.estimators.record import Record
-from iqreg.estimators.tuning import CV_LADDER
+from iqreg.estimators.rule import TOLERANCE
+from iqreg.estimators.tuning import LADDER
 from iqreg.inference.evidence import Evidence
 from iqreg.results.gamma_path import GammaPath, tabulate_path
 from iqreg.results.hypotheses import ChiSquaredTest, invariance_null
@@ -139,12 +141,14 @@ class InvariantQuantReg(Specification):
         q: float | None = None,
         estimator: str = "adaptive",
         gamma: float | str | None = None,
+        tolerance: float = TOLERANCE,
+        set_aside: Any = True,
         bandwidth: float | None = None,
         kernel: str = "gaussian",
         optimizer: str | Optimizer = "auto",
         max_terms: int | None = None,
         moments: Moments = None,
-        cov_type: str = "nid",
+        cov_type: str = "local",
         random_state: Any = 0,
         n_jobs: int | None = None,
         progress: bool = True,
@@ -158,12 +162,18 @@ class InvariantQuantReg(Specification):
         estimator : {"adaptive", "ks-iqr"}
             The unit-free default, or the estimator of Fu and Jiang exactly.
         gamma : float, "auto" or "cv"
-            The weight of invariance against fit. "auto", the adaptive default, chooses it by
-            the invariance test, and "cv" by held-out loss. KS-IQR's default is 20. With 0
-            the fit is pooled quantile regression on all terms.
+            The weight of invariance against fit. "auto", the adaptive default, weighs each
+            candidate's drift against its loss, and "cv" goes by held-out loss. KS-IQR's default
+            is 20. With 0 the fit is pooled quantile regression on all terms.
+        tolerance : float
+            By what share of its size an effect may vary between environments, and still count
+            as nearly invariant. The default is 0.2, and 0 asks for exact invariance.
+        set_aside : bool, label or list of labels
+            With True, ``gamma="auto"`` may fit without up to a quarter of the environments, if
+            the response follows another law there. False forbids that; labels name them.
         bandwidth : float, optional
-            The smoothing of the objective, in units of y. The adaptive estimator's refit
-            chooses its own, unless gamma is 0.
+            Smooths the objective and the reported fit, in units of y. By default the reported
+            fit is exact, except that KS-IQR with a penalty has its published bandwidth.
         kernel : {"gaussian", "logistic", "uniform", "epanechnikov", "laplacian"}
         optimizer : str or Optimizer
             "auto", "branch-and-bound", "enumerate", "gumbel", "stepwise", or an instance.
@@ -172,10 +182,11 @@ class InvariantQuantReg(Specification):
         moments : function or list of functions, optional
             For KS-IQR's penalty J': each f adds the moment of f(x) for every selected
             column x but the intercept. For example, ``[np.square, np.tanh]``.
-        cov_type : {"nid", "kernel"}
-            How the sandwich estimates the residuals' density: from neighbouring quantile
-            fits, as R's quantreg does, or with Powell's kernel, which is safer if the
-            quantile is far from linear. KS-IQR with a penalty has a sandwich of its own.
+        cov_type : {"local", "environments", "nid", "kernel"}
+            "local" estimates each row's density at its own noise scale. "environments" also
+            counts the variation between environments, for the average effect over new ones.
+            "nid" and "kernel" are the estimates of R's quantreg. A smoothed fit has a sandwich
+            of its own, except under "environments".
         random_state : int or numpy.random.Generator
             Seeds the search's random starts.
         n_jobs : int, optional
@@ -191,12 +202,22 @@ class InvariantQuantReg(Specification):
             raise ValueError("tau and q both name the quantile; pass only one of them.")
         tau = next(value for value in (tau, q, 0.5) if value is not None)
         options = Options.checked(
-            tau, estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state, cov_type
+            tau,
+            estimator,
+            gamma,
+            bandwidth,
+            kernel,
+            optimizer,
+            max_terms,
+            random_state,
+            cov_type,
+            tolerance,
+            self._aside(set_aside),
         )
         prepared = self._with_moments(moments, options)
         evidence = Evidence(prepared.sample, prepared.terms, options.tau)
         with thread_limit(n_jobs), progress_bar("search", "solves", None, progress) as tick:
-            record = Record.of(fit_with(evidence, options, tick=tick), self.exog_names)
+            record = Record.of(fit_with(evidence, options, tick=tick), prepared.all_names)
         _warn([record])
         return InvariantQuantRegResults(self, prepared, record)
 
@@ -207,12 +228,14 @@ class InvariantQuantReg(Specification):
         *,
         estimator: str = "adaptive",
         gamma: float | str | None = None,
+        tolerance: float = TOLERANCE,
+        set_aside: Any = True,
         bandwidth: float | None = None,
         kernel: str = "gaussian",
         optimizer: str | Optimizer = "auto",
         max_terms: int | None = None,
         moments: Moments = None,
-        cov_type: str = "nid",
+        cov_type: str = "local",
         random_state: Any = 0,
         n_jobs: int | None = None,
         progress: bool = True,
@@ -232,10 +255,12 @@ class InvariantQuantReg(Specification):
             max_terms,
             random_state,
             cov_type,
+            tolerance,
+            self._aside(set_aside),
         )
         prepared, workers = self._with_moments(moments, options), Workers(n_jobs, progress)
         records = fit_process(
-            prepared.sample, prepared.terms, self.exog_names, options, levels, workers
+            prepared.sample, prepared.terms, prepared.all_names, options, levels, workers
         )
         _warn(records)
         return QuantileProcess(self, prepared, records)
@@ -243,7 +268,7 @@ class InvariantQuantReg(Specification):
     @lists_options
     def gamma_path(
         self,
-        gammas: Iterable[float] = (0.0, *CV_LADDER),
+        gammas: Iterable[float] = (0.0, *LADDER),
         tau: float = 0.5,
         *,
         estimator: str = "adaptive",
@@ -282,6 +307,8 @@ class InvariantQuantReg(Specification):
         *,
         estimator: str = "adaptive",
         gamma: float | str | None = None,
+        tolerance: float = TOLERANCE,
+        set_aside: Any = True,
         bandwidth: float | None = None,
         kernel: str = "gaussian",
         optimizer: str | Optimizer = "auto",
@@ -297,7 +324,16 @@ class InvariantQuantReg(Specification):
         of `fit_process`.
         """
         options = Options.checked(
-            tau, estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state
+            tau,
+            estimator,
+            gamma,
+            bandwidth,
+            kernel,
+            optimizer,
+            max_terms,
+            random_state,
+            tolerance=tolerance,
+            set_aside=self._aside(set_aside),
         )
         prepared, workers = self._with_moments(moments, options), Workers(n_jobs, progress)
         if len(self.env_labels) == 2:
@@ -317,7 +353,7 @@ class InvariantQuantReg(Specification):
         tau, chosen = fraction("tau", tau), self._prepared.terms.keep
         for term in self._design.encoding.find(terms, "terms"):
             chosen = self._prepared.terms.including(chosen, term)
-        test = Evidence(self._prepared.sample, self._prepared.terms, tau).test(chosen)
+        test = Evidence(self._prepared.sample, self._prepared.terms, tau)[chosen].test
         null = invariance_null(
             self.endog_names, tau, self._prepared.names(chosen), self._prepared.sample.levels
         )
@@ -344,6 +380,16 @@ class InvariantQuantReg(Specification):
         return intersect(
             prepared, pvalues_of_sets(prepared.sample, prepared.terms, tau, most, workers), alpha
         )
+
+    def _aside(self, set_aside: Any) -> tuple[int, ...] | None:
+        if set_aside is None or isinstance(set_aside, bool | np.bool_):
+            return None if set_aside else ()
+        found = find_environments(set_aside, self.env_labels, "set_aside")
+        if len(self.env_labels) - len(found) < 2:
+            raise ValueError(
+                "set_aside must leave at least two environments to compare; name fewer."
+            )
+        return found
 
     def _with_moments(self, moments: Moments, options: Options) -> Prepared:
         """The design with the extra instruments of J': every function of every column."""

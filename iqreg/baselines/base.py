@@ -59,8 +59,8 @@ class BaselineResults(Summarised):
 
     def predict(self, new: Any) -> pd.Series:
         """The fitted value of each new row."""
-        index, x = self._design.new_rows(new, sorted(self._terms), None)
-        return pd.Series(self.params.to_numpy() @ x, index)
+        rows = self._design.rows(new, self._terms, None)
+        return pd.Series(self.params.to_numpy() @ rows.x, rows.labels)
 
     def summary(self) -> "Summary":
         """The coefficients."""

@@ -6,7 +6,7 @@ from iqreg.estimators.options import Options
 
 
 class PooledQuantReg(Baseline):
-    """Quantile regression on all terms and rows, with negligible smoothing.
+    """Quantile regression on all terms and rows, solved exactly.
 
     ``InvariantQuantReg.fit(tau, gamma=0)`` is the same fit, with standard errors.
     """

@@ -19,21 +19,14 @@ def cholesky(a: Floats, tolerance: float) -> bool:
     """Factor the lower triangle in place; return whether it is positive semi-definite.
 
     The diagonal ends up holding reciprocals, and 0 for a dependent column, so that the
-    solves below apply a generalised inverse. Leading zeros of a row cost nothing, which
-    keeps one intercept per environment cheap.
+    solves below apply a generalised inverse.
     """
-    n = len(a)
-    first = np.empty(n, np.int64)
     semidefinite = True
-    for i in range(n):
-        lead = 0
-        while lead < i and a[i, lead] == 0:
-            lead += 1
-        first[i] = lead
+    for i in range(len(a)):
         pivot = a[i, i]
-        for j in range(lead, i):
+        for j in range(i):
             total = a[i, j]
-            for c in range(np.uint64(max(lead, first[j])), np.uint64(j)):
+            for c in range(j):
                 total -= a[i, c] * a[j, c]
             a[i, j] = total * a[j, j]
             pivot -= a[i, j] * a[i, j]
@@ -63,10 +56,50 @@ def backward(factor: Floats, v: Floats) -> None:
             v[j] -= factor[i, j] * value
 
 
-def inverse_root(matrix: Floats) -> Floats:
-    """L^-1 for the Cholesky factor L, with a zero row for each dependent column."""
-    root, transposed = np.array(matrix, order="C"), np.eye(len(matrix))
-    cholesky(root, DEPENDENT)
-    for row in transposed:
-        forward(root, row)
-    return transposed.T
+@compiled
+def solve_arrow(matrix: Floats, tolerance: float, v: Floats) -> bool:
+    """Overwrite v with the solution of a symmetric system; return whether it is semi-definite.
+
+    ``matrix`` is (unknowns, k). If it is square, it holds the upper triangle. Otherwise its
+    first rows belong to the environments' levels, which touch only the slopes: each holds
+    its diagonal entry and then its entries for the k - 1 slopes. Eliminating the levels
+    keeps the cost linear in their number.
+    """
+    n, k = matrix.shape
+    first = 1 if n > k else 0
+    lead, m = n - k + first, k - first
+    root, slopes, semidefinite = np.empty((m, m)), v[lead:], True
+    for a in range(m):
+        for b in range(a + 1):
+            root[a, b] = matrix[lead + b, first + a]
+    for e in range(lead):
+        semidefinite &= matrix[e, 0] > 0
+        inverse = 1 / matrix[e, 0] if matrix[e, 0] > 0 else 0.0
+        v[e] *= inverse
+        for a in range(m):
+            slopes[a] -= matrix[e, 1 + a] * v[e]
+            for b in range(a + 1):
+                root[a, b] -= matrix[e, 1 + a] * matrix[e, 1 + b] * inverse
+    semidefinite &= cholesky(root, tolerance)
+    forward(root, slopes)
+    backward(root, slopes)
+    for e in range(lead):
+        for a in range(m if matrix[e, 0] > 0 else 0):
+            v[e] -= matrix[e, 1 + a] * slopes[a] / matrix[e, 0]
+    return semidefinite
+
+
+@compiled
+def _invert_roots(matrices: Floats, out: Floats) -> None:
+    for e in range(len(matrices)):
+        cholesky(matrices[e], DEPENDENT)
+        for a in range(matrices.shape[1]):
+            out[e, a, a] = 1.0
+            forward(matrices[e], out[e, a])
+
+
+def inverse_roots(matrices: Floats) -> Floats:
+    """L^-1 for each matrix's Cholesky factor L, with a zero row for each dependent column."""
+    transposed = np.zeros(matrices.shape)
+    _invert_roots(np.array(matrices, order="C"), transposed)
+    return np.ascontiguousarray(transposed.transpose(0, 2, 1))

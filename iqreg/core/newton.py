@@ -10,7 +10,7 @@ import numpy as np
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.jit import compiled, internal
-from iqreg.core.linalg import backward, cholesky, forward
+from iqreg.core.linalg import solve_arrow
 from iqreg.core.objective import Work, assemble, predict_dual, prepare
 from iqreg.core.passes import Data, Spec, slot, sweep
 
@@ -44,7 +44,7 @@ def project(data: Data, columns: Ints, work: Work, beta: Floats) -> Floats:
     what they can of a dropped one.
     """
     n = len(work.gradient)
-    theta, lost, root = np.zeros(n), np.zeros(n), work.hessian[0]
+    theta, lost = np.zeros(n), np.zeros(n)
     dropped = np.empty(data.n_columns)
     for j in range(data.n_columns):
         dropped[j] = beta[j]
@@ -57,12 +57,7 @@ def project(data: Data, columns: Ints, work: Work, beta: Floats) -> Floats:
                 total += data.gram[e, columns[a], j] * dropped[j]
             lost[slot(data, e, a)] += data.omega[e] * total
             theta[slot(data, e, a)] = beta[_position(data, columns, e, a)]
-    for i in range(n):
-        for j in range(i + 1):
-            root[i, j] = work.metric[i, j]
-    cholesky(root, 1e-12)
-    forward(root, lost)
-    backward(root, lost)
+    solve_arrow(work.metric, 1e-12, lost)
     for i in range(n):
         theta[i] += lost[i]
     return theta
@@ -85,27 +80,25 @@ def _direction(work: Work, damping: float, step: Floats) -> tuple[float, float, 
     Returns the Newton decrement, the mean square change in the fitted values, and
     whether the full Hessian served.
     """
-    n = len(step)
-    root = np.empty((n, n))
+    n, k = work.metric.shape
+    matrix = np.empty((n, k))
     share = 1.0
     while True:
         for i in range(n):
-            for j in range(i + 1):
-                curvature = work.hessian[0, i, j] + share * work.hessian[1, i, j]
-                root[i, j] = curvature + damping * work.metric[i, j]
-        if cholesky(root, _SINGULAR) or share == 0:
+            step[i] = -work.gradient[i]
+            for a in range(k):
+                curvature = work.hessian[0, i, a] + share * work.hessian[1, i, a]
+                matrix[i, a] = curvature + damping * work.metric[i, a]
+        if solve_arrow(matrix, _SINGULAR, step) or share == 0:
             break
         share = 0.0
-    for i in range(n):
-        step[i] = -work.gradient[i]
-    forward(root, step)
-    backward(root, step)
     decrement = length = 0.0
     for i in range(n):
+        own = max(i - (n - k), 0)
         decrement -= step[i] * work.gradient[i]
-        length += work.metric[i, i] * step[i] * step[i]
-        for j in range(i):
-            length += 2 * work.metric[i, j] * step[i] * step[j]
+        length += work.metric[i, own] * step[i] * step[i]
+        for a in range(own + 1, k):
+            length += 2 * work.metric[i, a] * step[i] * step[n - k + a]
     return decrement, length, share > 0
 
 
@@ -183,6 +176,6 @@ def minimise(
     stops early, with a rough answer, once the value is under ``floor`` or is clearly
     going to stay over ``ceiling``.
     """
-    cost = len(data.y) * (len(columns) ** 2 + 100) + 20 * data.levels * len(data.omega) ** 2
+    cost = len(data.y) * (len(columns) ** 2 + 100)
     method = _newton if cost > _LARGE else _newton_compiled
     return Minimum(*method(data, spec, columns, instruments, start, floor, ceiling, tolerance))

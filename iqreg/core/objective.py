@@ -26,8 +26,8 @@ class Work(NamedTuple):
     dual: Floats  # (environments, features): the weights of the moments' second derivatives
     sums: Floats
     gradient: Floats
-    hessian: Floats  # lower triangles: [0] of Gauss-Newton, [1] of the rest
-    metric: Floats  # pooled second moments of the columns, over the unknowns
+    hessian: Floats  # [0] of Gauss-Newton, [1] of the rest, each laid out for `solve_arrow`
+    metric: Floats  # pooled second moments of the columns, in the same layout
 
 
 @compiled
@@ -47,7 +47,7 @@ def prepare(data: Data, spec: Spec, columns: Ints, instruments: Ints) -> Work:
             a, m = m, m + 1
         penalised[c] = a
     n = k + n_env - 1 if data.levels else k
-    roots, metric = np.zeros((n_env, q, q)), np.zeros((n, n))
+    roots, metric = np.zeros((n_env, q, q)), np.zeros((n, k))
     for e in range(n_env):
         if spec.whiten:
             for a in range(q):
@@ -57,7 +57,7 @@ def prepare(data: Data, spec: Spec, columns: Ints, instruments: Ints) -> Work:
         for a in range(k):
             for b in range(a + 1):
                 moment = data.gram[e, columns[a], columns[b]]
-                metric[slot(data, e, a), slot(data, e, b)] += data.omega[e] * moment
+                metric[slot(data, e, b), a] += data.omega[e] * moment
     return Work(
         features[:m],
         penalised,
@@ -66,7 +66,7 @@ def prepare(data: Data, spec: Spec, columns: Ints, instruments: Ints) -> Work:
         np.zeros((n_env, m)),
         np.empty((n_env, 3, m + 2, m + 2)),
         np.empty(n),
-        np.zeros((2, n, n)),
+        np.zeros((2, n, k)),
         metric,
     )
 
@@ -95,10 +95,10 @@ def assemble(data: Data, spec: Spec, work: Work) -> float:
                 total = 0.0
                 for c in range(q):
                     total += v[a, c] * v[b, c]
-                i, j = slot(data, e, a), slot(data, e, b)
+                j = slot(data, e, b)
                 if a < k:
-                    hessian[0, i, j] += loss * sums[e, 0, a, b] + 2 * penalty * total
-                    hessian[1, i, j] += 2 * penalty * sums[e, 1, a, b]
+                    hessian[0, j, a] += loss * sums[e, 0, a, b] + 2 * penalty * total
+                    hessian[1, j, a] += 2 * penalty * sums[e, 1, a, b]
                 elif b < k:
                     gradient[j] += loss * sums[e, 2, 0, b] + 2 * penalty * total
                 else:
@@ -135,10 +135,9 @@ def evaluate(data: Data, spec: Spec, work: Work, theta: Floats) -> float:
 
 
 def exact_hessian(data: Data, spec: Spec, work: Work, theta: Floats) -> Floats:
-    """The full symmetric Hessian of Q at ``theta``."""
+    """The Hessian of Q at ``theta``, laid out for `solve_arrow`."""
     evaluate(data, spec, work, theta)
     if len(work.penalised):
         predict_dual(data, spec, work, np.zeros_like(theta))
         evaluate(data, spec, work, theta)
-    lower = work.hessian.sum(axis=0)
-    return lower + np.tril(lower, -1).T
+    return work.hessian.sum(axis=0)

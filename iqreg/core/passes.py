@@ -69,7 +69,7 @@ def load(data: Data, e: int, f: int, lo: int, n: int, out: Floats) -> None:
 
 
 @internal
-def _add_gram(z: Floats, d: Floats, n: int, m: int, k: int, out: Floats) -> None:
+def add_gram(z: Floats, d: Floats, n: int, m: int, k: int, out: Floats) -> None:
     """Add the lower triangle of z[:m] diag(d) z[:k]' in 3 x 3 tiles held in registers."""
     for a in range(0, m, 3):
         a0, a1, a2 = z[a], z[a + 1], z[a + 2]
@@ -164,7 +164,7 @@ def accumulate(
                 total += score[i] * z[a, i]
             out[2, 0, a] += total
         n = _keep_near(z, m, rows, n, near)
-        _add_gram(z, density, n, m, k, out[0])
+        add_gram(z, density, n, m, k, out[0])
         if curved:
             r[:] = 0.0
             for a in range(m):
@@ -174,7 +174,7 @@ def accumulate(
                         r[i] += u * z[a, i]
             for i in range(n):
                 r[i] *= slope[i]
-            _add_gram(z, r, n, k, k, out[1])
+            add_gram(z, r, n, k, k, out[1])
 
 
 def sweep(
@@ -184,6 +184,8 @@ def sweep(
 
     The chunks do not depend on the number of threads, so neither does the result.
     """
+    if len(data.y) <= max(32768, 2048 * len(data.omega)) and len(features) < 100:
+        return _sweep_serially(data, spec, features, k, theta, dual, sums)
     size = int(np.clip(2e8 / (len(features) + 2) ** 2, BLOCK, 32768))
     chunks = [
         (e, lo, min(lo + size, int(end)))
@@ -204,41 +206,17 @@ def sweep(
             sums[chunk[0]] += part
 
 
+def _serial(
+    data: Data, spec: Spec, features: Ints, k: int, theta: Floats, dual: Floats, sums: Floats
+) -> None:
+    for e in range(len(data.omega)):
+        lo, hi = data.starts[e], data.starts[e + 1]
+        accumulate(data, spec, features, k, theta, dual, e, lo, hi, sums[e])
+
+
+_sweep_serially = compiled(_serial)
+
+
 @overload(sweep, jit_options=OPTIONS, strict=False)
 def _sweep_in_compiled_code(*_: Any) -> Any:
-    def serial(
-        data: Data, spec: Spec, features: Ints, k: int, theta: Floats, dual: Floats, sums: Floats
-    ) -> None:
-        for e in range(len(data.omega)):
-            lo, hi = data.starts[e], data.starts[e + 1]
-            accumulate(data, spec, features, k, theta, dual, e, lo, hi, sums[e])
-
-    return serial
-
-
-def second_moments(data: Data, features: Ints) -> Floats:
-    """Each environment's sum of w z z', for any weights in ``data.w``."""
-    # A uniform kernel wider than any residual has the same density, 1 / 2h, on every row.
-    m, n_env, h = len(features), len(data.omega), 2.0**200
-    sums, theta = np.empty((n_env, 3, m + 2, m + 2)), np.zeros(m + n_env)
-    sweep(data, Spec(0.5, h, 2, 1.0, 0.0, False), features, m, theta, np.zeros((n_env, m)), sums)
-    lower = np.tril(sums[:, 0, :m, :m]) * (2 * h)
-    return lower + np.tril(lower, -1).transpose(0, 2, 1)
-
-
-@compiled
-def residuals(data: Data, beta: Floats) -> Floats:
-    """y less the fit. BLAS would do, but its idle threads spin and starve the next sweep."""
-    r, z = data.y.copy(), np.empty(BLOCK)
-    for e in range(len(data.omega)):
-        for start in range(data.starts[e], data.starts[e + 1], BLOCK):
-            n, part = min(BLOCK, data.starts[e + 1] - start), r[start:]
-            for i in range(n):
-                part[i] -= beta[data.n_columns + e]
-            for j in range(data.n_columns):
-                b = beta[j]
-                if b != 0:
-                    load(data, e, j, start, n, z)
-                    for i in range(n):
-                        part[i] -= b * z[i]
-    return r
+    return _serial

@@ -1,26 +1,18 @@
 """Pooled smoothed quantile regression on one support: the convex case, gamma = 0."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.newton import Minimum, minimise
+from iqreg.core.linalg import solve_arrow
+from iqreg.core.newton import Minimum, expand, minimise
+from iqreg.core.objective import prepare
 from iqreg.core.passes import Spec
+from iqreg.core.rows import first_moments
+from iqreg.core.sample import thinned
 from iqreg.core.scaling import Scaled
 
 NO_INSTRUMENTS = np.empty(0, np.int64)
 SMALLEST_SCALE = 1e-9  # of the response's; residuals under this count as a perfect fit
-_PILOT_ROWS = 20_000
-
-
-class PooledFit(NamedTuple):
-    """A fit at the bandwidth that its own residuals call for, in the solver's units."""
-
-    beta: Floats
-    scale: float  # robust standard deviation of the residuals
-    h: float
-    residuals: Floats
 
 
 def bandwidth_rate(k: int, n: float) -> float:
@@ -30,6 +22,16 @@ def bandwidth_rate(k: int, n: float) -> float:
 
 def convex_spec(tau: float, h: float, kernel: int = 0) -> Spec:
     return Spec(tau, h, kernel, 1.0, 0.0, False)
+
+
+def typical_size(residuals: Floats) -> float:
+    """The median absolute residual, or a higher quantile if most are 0."""
+    size = np.abs(thinned(residuals, 50_000))
+    for share in (0.5, 0.9, 1.0):
+        rank = int(share * (len(size) - 1))
+        if (value := float(np.partition(size, rank)[rank])) > SMALLEST_SCALE:
+            return value
+    return SMALLEST_SCALE
 
 
 def descend(scaled: Scaled, spec: Spec, columns: Ints, start: Floats, wide: float) -> Minimum:
@@ -45,39 +47,33 @@ def descend(scaled: Scaled, spec: Spec, columns: Ints, start: Floats, wide: floa
     return minimise(scaled.data, spec, columns, NO_INSTRUMENTS, start)
 
 
-def subsample_fit(scaled: Scaled, tau: float, columns: Ints) -> PooledFit | None:
-    """The fit on part of the rows, or None if they are too few for that to save time."""
-    size = max(_PILOT_ROWS, 50 * scaled.sample.n_env, 50 * len(columns))
-    if len(scaled.data.y) <= 4 * size:
-        return None
-    return fit_pooled(scaled.thin(size, np.random.default_rng(0)), tau, columns)
+def rough_fit(scaled: Scaled, tau: float, columns: Ints) -> tuple[Floats, Floats]:
+    """Least squares on the clipped response, moved to the quantile; and its residuals."""
+    data, sample = scaled.data, scaled.sample
+    moments = first_moments(data, columns, sample.mass * np.clip(data.y, -6, 6))
+    theta = moments.sum(axis=0)
+    if sample.levels:
+        theta = np.concatenate([moments[:, 0], theta[1:]])
+    solve_arrow(prepare(data, convex_spec(tau, 1.0), columns, NO_INSTRUMENTS).metric, 1e-12, theta)
+    beta = expand(data, columns, theta)
+    residuals = scaled.residuals(beta)
+    if sample.intercept >= 0:
+        shift = sample.quantiles(residuals, [tau])[0]
+        beta[scaled.positions(columns[:1])] += shift
+        residuals -= shift
+    return beta, residuals
 
 
-def _pilot(scaled: Scaled, tau: float, columns: Ints, start: Floats) -> tuple[Floats, float]:
-    """A start and a guess at the residual scale."""
-    sample = scaled.sample
-    if fit := subsample_fit(scaled, tau, columns):
-        return fit.beta, fit.scale
-    wide = max(sample.spread(scaled.data.y), SMALLEST_SCALE)
-    beta = descend(scaled, convex_spec(tau, wide), columns, start, 0.0).beta
-    return beta, sample.spread(scaled.residuals(beta))
-
-
-def fit_pooled(scaled: Scaled, tau: float, columns: Ints, start: Floats | None = None) -> PooledFit:
-    """Fit with a Gaussian kernel and a bandwidth proportional to the fit's own residual scale.
-
-    The answer depends on nothing but the support and the data, so it is the same
-    whichever search proposed the support, and it follows any change of units.
-    """
-    sample = scaled.sample
-    rate = bandwidth_rate(len(columns), sample.effective_size)
-    beta, scale = _pilot(scaled, tau, columns, scaled.zeros() if start is None else start)
-    scale = max(scale, SMALLEST_SCALE)
-    for attempt in range(12):
+def smooth_fit(
+    scaled: Scaled, tau: float, columns: Ints, beta: Floats, residuals: Floats
+) -> tuple[Floats, Floats]:
+    """From a rough fit, one at the bandwidth that its own residuals call for."""
+    rate, scale = bandwidth_rate(len(columns), len(residuals)), 1.5 * typical_size(residuals)
+    for _ in range(12):
         spec = convex_spec(tau, rate * scale)
-        beta = descend(scaled, spec, columns, beta, scale if attempt else 0.0).beta
+        beta = minimise(scaled.data, spec, columns, NO_INSTRUMENTS, beta, tolerance=1e-4).beta
         residuals = scaled.residuals(beta)
-        guess, scale = scale, max(sample.spread(residuals), SMALLEST_SCALE)
-        if scale > 0.7 * guess:
+        guess, scale = scale, 1.5 * typical_size(residuals)
+        if scale > 0.5 * guess:
             break
-    return PooledFit(beta, scale, spec.h, residuals)
+    return beta, residuals

@@ -1,7 +1,9 @@
 """The numbers of a regression problem, with rows sorted by environment."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +15,14 @@ def thinned(values: Floats, enough: int) -> Floats:
     return values[
         ..., :: (values.shape[-1] // enough - 1) | 1 if values.shape[-1] > 2 * enough else 1
     ]
+
+
+class Cells(NamedTuple):
+    """The groups of rows that share both a cluster and an environment."""
+
+    of_row: Ints
+    env: Ints
+    cluster: Ints  # numbered from 0 without gaps
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +43,7 @@ class Sample:
     def n_env(self) -> int:
         return len(self.env_weights)
 
-    @property
+    @cached_property
     def sizes(self) -> Ints:
         return np.diff(self.starts)
 
@@ -62,12 +72,29 @@ class Sample:
         """The number of clusters; without any, each row is its own."""
         return len(self.y) if self.groups is None else len(np.unique(self.groups))
 
+    @cached_property
+    def cells(self) -> Cells | None:
+        if self.groups is None:
+            return None
+        cluster = np.unique(self.groups, return_inverse=True)[1]
+        codes, of_row = np.unique(self.env * self.n_groups + cluster, return_inverse=True)
+        return Cells(of_row, codes // self.n_groups, codes % self.n_groups)
+
+    @cached_property
+    def effective_sizes(self) -> Floats:
+        """Kish's effective number of rows in each environment."""
+        return 1 / self.env_sums(self.weights**2)
+
+    def per_row(self, values: Any) -> Any:
+        """One value per environment, repeated for its rows."""
+        return np.repeat(values, self.sizes)
+
     def rows(self, e: int) -> slice:
         return slice(int(self.starts[e]), int(self.starts[e + 1]))
 
     def mean(self, values: Floats) -> float:
         """The weighted mean of one value per row."""
-        return float(np.sum(self.mass * values))
+        return float(np.einsum("i,i", self.mass, values))
 
     def env_sums(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.starts[:-1])
@@ -93,6 +120,10 @@ class Sample:
             extra=None if self.extra is None else self.extra.take(rows, axis=1),
         )
 
+    def without(self, envs: Collection[int]) -> "Sample":
+        """The sample of the other environments."""
+        return self.take(np.flatnonzero(self.per_row(~np.isin(np.arange(self.n_env), list(envs)))))
+
     def thin(self, size: int, rng: np.random.Generator) -> "Sample":
         """About ``size`` shuffled rows, spread as evenly as can be over the environments."""
         quota = max(size // self.n_env, 50)
@@ -114,7 +145,10 @@ class Sample:
     def quantiles(self, values: Floats, levels: list[float]) -> Floats:
         """Weighted quantiles of one value per row; negating the values mirrors them."""
         if self.uniform:
-            return np.quantile(thinned(values, 100_000), levels, method="hazen")
+            ordered = np.sort(thinned(values, 100_000))  # faster than np.quantile's selection
+            at = np.clip(np.multiply(levels, len(ordered)) - 0.5, 0, len(ordered) - 1)
+            low, high = ordered[at.astype(int)], ordered[np.ceil(at).astype(int)]
+            return low + (at % 1) * (high - low)
         distinct, inverse = np.unique(values, return_inverse=True)
         mass = np.bincount(inverse, self.mass)
         return np.interp(levels, np.cumsum(mass) - mass / 2, distinct)

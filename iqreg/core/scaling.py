@@ -1,12 +1,14 @@
 """A sample as the solver sees it: centred, scaled, and with its instruments."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.passes import Data, residuals, second_moments
+from iqreg.core.passes import Data
+from iqreg.core.rows import second_moments, subtract_fit
 from iqreg.core.sample import Sample, thinned
 
 _CHUNK = 8192
@@ -30,14 +32,6 @@ class Scaled:
     def instruments_of(self, columns: Ints) -> Ints:
         return np.array([f for j in columns.tolist() for f in self.instruments[j]], np.int64)
 
-    def slots(self, k: int, e: int) -> Ints:
-        """Where environment e finds the coefficients of k columns among the unknowns."""
-        slots = np.arange(k)
-        if self.sample.levels:
-            slots += self.sample.n_env - 1
-            slots[0] = e
-        return slots
-
     def positions(self, columns: Ints) -> Ints:
         """Where the unknowns of a support sit in a full coefficient vector."""
         if not self.sample.levels:
@@ -59,40 +53,73 @@ class Scaled:
                 yield e, rows, block
 
     def residuals(self, beta: Floats) -> Floats:
-        return residuals(self.data, beta)
+        r = self.data.y.copy()
+        subtract_fit(self.data, beta, r)
+        return r
+
+    def fitted(self, beta: Floats) -> Floats:
+        values = np.zeros(len(self.data.y))
+        subtract_fit(self.data, -beta, values)
+        return values
+
+    def values(self, columns: Ints, rows: Ints) -> Floats:
+        """The (columns, rows) regressors."""
+        block = self.data.x[columns[:, None], rows]
+        block -= self.data.centre[columns, None]
+        block *= self.data.factor[columns, None]
+        return block
+
+    @cached_property
+    def level_starts(self) -> Ints:
+        """The blocks of rows that share an intercept, in the form of ``sample.starts``."""
+        if self.sample.levels:
+            return self.data.starts
+        return np.array([0, len(self.data.y)] if self.sample.intercept >= 0 else [0], np.int64)
 
     def thin(self, size: int, rng: np.random.Generator) -> "Scaled":
         """A shuffled subsample in the same units, so that coefficients carry over."""
-        part = self.sample.thin(size, rng)
-        data = self.data._replace(
-            x=_stored(part) if len(self.data.x) > len(part.x) else part.x,
+        return _with_gram(self._on(self.sample.thin(size, rng), self.data))
+
+    def without(self, envs: Collection[int]) -> "Scaled":
+        """The other environments, in the same units."""
+        part, old = self.sample.without(envs), self.data
+        low, high, gram = (np.delete(a, list(envs), axis=0) for a in (old.low, old.high, old.gram))
+        return self._on(
+            part,
+            old._replace(omega=part.env_weights, low=low, high=high, gram=gram, whitening=gram),
+        )
+
+    def _on(self, part: Sample, data: Data) -> "Scaled":
+        data = data._replace(
+            x=_stored(part) if len(data.x) > len(part.x) else part.x,
             y=(part.y - self.y_centre) / self.y_scale,
             w=part.weights,
             starts=part.starts,
         )
-        return _with_gram(replace(self, sample=part, data=data))
+        return replace(self, sample=part, data=data)
 
-    def to_units(self) -> tuple[Floats, Floats]:
-        """The matrix and offset that take a coefficient vector to the data's units."""
-        p, sample = self.data.n_columns, self.sample
-        factor = self.data.factor[:p] * self.y_scale
-        matrix = np.diag(np.concatenate([factor, np.zeros(sample.n_env)]))
-        offset = self.zeros()
+    def changes_in_units(self, changes: Floats) -> Floats:
+        """Changes of the coefficient vector, one per column of ``changes``, in the data's units."""
+        p, sample, data = self.data.n_columns, self.sample, self.data
+        out = changes * self.y_scale
+        out[:p] *= data.factor[:p, None]
         if sample.intercept >= 0:
-            rows = p + np.arange(sample.n_env) if sample.levels else np.array([sample.intercept])
-            unit = self.data.factor[sample.intercept]
-            matrix[rows, :p] = -self.data.centre[:p] * factor * unit
-            matrix[rows, rows] = self.y_scale * unit
-            offset[rows] = self.y_centre * unit
-        if sample.levels:  # the intercept proper is the weighted mean of the levels
-            matrix[sample.intercept] = sample.env_weights @ matrix[p:]
-            offset[sample.intercept] = offset[p]
-        return matrix, offset
+            unit, shift = data.factor[sample.intercept], data.centre[:p] @ out[:p]
+            if sample.levels:  # the intercept proper is the weighted mean of the levels
+                out[p:] = (out[p:] - shift) * unit
+                out[sample.intercept] = sample.env_weights @ out[p:]
+            else:
+                out[sample.intercept] -= shift * unit
+        return out
 
     def coefficients(self, beta: Floats) -> Floats:
         """A coefficient vector in the data's units."""
-        matrix, offset = self.to_units()
-        return matrix @ beta + offset
+        out, sample = self.changes_in_units(beta[:, None])[:, 0], self.sample
+        if sample.intercept >= 0:
+            offset = self.y_centre * self.data.factor[sample.intercept]
+            out[sample.intercept] += offset
+            out[self.data.n_columns :] += offset * sample.levels
+        return out
 
 
 def _stored(sample: Sample) -> Floats:
@@ -100,7 +127,7 @@ def _stored(sample: Sample) -> Floats:
 
 
 def _with_gram(scaled: Scaled) -> Scaled:
-    gram = second_moments(scaled.data, np.arange(len(scaled.data.source)))
+    gram = second_moments(scaled.data, np.arange(len(scaled.data.source)), scaled.data.w)
     return replace(scaled, data=scaled.data._replace(gram=gram, whitening=gram))
 
 

@@ -1,5 +1,6 @@
 """Simulated data with a known truth, and the Sachs protein data."""
 
+from iqreg.datasets.flawed_worlds import make_world
 from iqreg.datasets.paper_models import make_model1, make_model2, make_model3
 from iqreg.datasets.random_models import make_random_network, make_random_scm
 from iqreg.datasets.sachs import load_sachs
@@ -14,4 +15,5 @@ __all__ = [
     "make_model3",
     "make_random_network",
     "make_random_scm",
+    "make_world",
 ]

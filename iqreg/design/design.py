@@ -1,8 +1,8 @@
 """The checked arrays of a model, and the names that go with them."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,16 @@ from iqreg.design.encoding import Encoding
 from iqreg.design.environments import match_environments, read_labels
 from iqreg.design.factors import Source
 from iqreg.design.namespace import caller_namespace
+
+NEW, UNNAMED = -1, -2
+
+
+class Rows(NamedTuple):
+    """Rows to predict."""
+
+    labels: pd.Index
+    x: Floats  # (columns, rows), NaN in incomplete rows
+    env: Ints  # a fitted environment, NEW or UNNAMED
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,33 +71,38 @@ class Design:
             )
         return pd.DataFrame(array, columns=names)
 
-    def _with_levels(self, x: Floats, codes: Ints) -> Floats:
-        """Append an indicator per environment, which replaces the intercept where code >= 0."""
-        x = np.concatenate([x, np.zeros((len(self.env_labels), x.shape[1]))])
-        seen, intercept = np.flatnonzero(codes >= 0), self.encoding.intercept
-        x[len(self.x) + codes[seen], seen] = x[intercept, seen]
-        x[intercept, seen] *= 0
-        return x
-
-    def own_rows(self) -> tuple[pd.Index, Floats]:
-        """The index and design of the training rows, as `new_rows` gives them."""
+    def own_rows(self) -> Rows:
+        """The training rows, in the table's order."""
         back = np.argsort(self.order)
-        x, codes = self.x[:, back], np.searchsorted(self.starts, back, "right") - 1
-        return self.index, self._with_levels(x, codes) if self.env_intercepts else x
+        return Rows(self.index, self.x[:, back], np.searchsorted(self.starts, back, "right") - 1)
 
-    def new_rows(self, new: Any, terms: Sequence[int], env: Any) -> tuple[pd.Index, Floats]:
-        """The index of new rows, and a design to multiply the leading coefficients by."""
+    def rows(self, new: Any, terms: Iterable[int], env: Any, *, by_env: bool = False) -> Rows:
+        """New rows, or the training rows for None. Environments are read only if they matter."""
+        if new is None:
+            return self.own_rows()
         frame = self.new_frame(new)
-        x = self.encoding.encode(Source(frame, caller_namespace()), terms)
-        if not self.env_intercepts:
-            return frame.index, x
+        x = self.encoding.encode(Source(frame, caller_namespace()), sorted(terms))
+        unnamed = env is None and not any(table.has(frame, name) for name in self.env_columns)
+        if unnamed or not (self.env_intercepts or by_env):
+            return Rows(frame.index, x, np.full(len(frame), UNNAMED))
         if env is None:
-            if not any(name in frame.columns for name in self.env_columns):
-                return frame.index, x
             env = self.env_columns if len(self.env_columns) > 1 else self.env_columns[0]
         elif isinstance(env, tuple) or not pd.api.types.is_list_like(env):
-            is_column = env in frame.columns and env not in self.env_labels
+            is_column = table.has(frame, env) and env not in self.env_labels
             env = env if is_column else pd.Series([env] * len(frame), frame.index)
         labels = read_labels(frame, env, "env")
-        x[:, labels.isna().to_numpy()] = np.nan
-        return frame.index, self._with_levels(x, match_environments(labels, self.env_labels))
+        missing = labels.isna().to_numpy()
+        if self.env_intercepts:
+            x[:, missing] = np.nan
+        return Rows(
+            frame.index, x, np.where(missing, UNNAMED, match_environments(labels, self.env_labels))
+        )
+
+    def times(self, rows: Rows, coefficients: Floats) -> Floats:
+        """The rows times a coefficient per column and level, or times several such vectors."""
+        p, intercept = len(rows.x), self.encoding.intercept
+        values = coefficients[:p].T @ rows.x
+        if self.env_intercepts:
+            offsets = coefficients[p:] - coefficients[intercept]
+            values += offsets[np.maximum(rows.env, 0)].T * (rows.env >= 0) * rows.x[intercept]
+        return values

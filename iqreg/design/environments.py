@@ -18,10 +18,13 @@ def named_columns(frame: pd.DataFrame, argument: Any) -> list[Hashable]:
     """The columns that an argument names; none if it holds the values themselves."""
     if isinstance(argument, str | int):
         return [argument]
-    if not isinstance(argument, list | tuple) or len(argument) > frame.shape[1]:
+    if (
+        not isinstance(argument, list | tuple)
+        or len(argument) > frame.shape[1] + frame.index.nlevels
+    ):
         return []
     names = all(isinstance(item, str) for item in argument)
-    known = names and len(set(argument) & set(frame.columns)) == len(argument)
+    known = names and len(set(argument) & {*frame.columns, *frame.index.names}) == len(argument)
     return list(argument) if known or (names and len(argument) != len(frame)) else []
 
 
@@ -116,3 +119,16 @@ def match_environments(values: pd.Series, labels: Sequence[Any]) -> Ints:
             )
             break
     return codes
+
+
+def find_environments(given: Any, labels: Sequence[Any], argument: str) -> tuple[int, ...]:
+    """The positions of one label, or of a list of them."""
+    single = not pd.api.types.is_list_like(given) or (isinstance(given, tuple) and given in labels)
+    wanted = pd.Series([given] if single else list(given), dtype=object)
+    codes = codes_of(wanted, labels)
+    if unknown := list(wanted[codes < 0]):
+        raise ValueError(
+            f"{argument} names {listing(unknown)}, which is not an environment."
+            f"{suggestion(unknown[0], labels)} The environments are {listing(labels, 12)}."
+        )
+    return tuple(sorted(set(codes.tolist())))

@@ -67,9 +67,16 @@ def not_found(frame: pd.DataFrame, name: object) -> ValueError:
     )
 
 
+def has(frame: pd.DataFrame, name: Hashable) -> bool:
+    """Whether a column or a level of the index has that name."""
+    return name in frame.columns or (name is not None and name in frame.index.names)
+
+
 def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
-    if name not in frame.columns:
+    if not has(frame, name):
         raise not_found(frame, name)
+    if name not in frame.columns:
+        return plain(frame.index.get_level_values(name).to_series())
     values = frame[name]
     if isinstance(values, pd.DataFrame):
         raise ValueError(f"The table has {values.shape[1]} columns named {name!r}; rename them.")

@@ -16,6 +16,7 @@ from iqreg._version import __version__
 from iqreg.design import build
 from iqreg.estimators.fitting import fit_sample
 from iqreg.estimators.options import Options
+from iqreg.estimators.rule import NONE
 from iqreg.results.specification import Prepared
 
 # Per quantile: the slope of each variable, and whether the fit counts as invariant; or an error.
@@ -51,7 +52,12 @@ def _fit(plan: Plan, values: Floats, env: Ints, target: int, env_weights: Any) -
             continue
         slopes = np.zeros(values.shape[1])
         slopes[sources] = fit.coefficients[1 : 1 + len(sources)]
-        answer.append({"slopes": slopes.tolist(), "invariant": fit.tuning.rule != "fallback"})
+        answer.append(
+            {
+                "slopes": slopes.tolist(),
+                "invariant": plan.options.gamma != "auto" or fit.verdict != NONE,
+            }
+        )
     return answer
 
 

@@ -1,21 +1,25 @@
 """What the two estimators have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from iqreg._typing import Floats
+from iqreg.core.exact import fit_exact
+from iqreg.core.newton import CONVERGED
 from iqreg.core.passes import Spec
+from iqreg.core.pooled import convex_spec, descend
 from iqreg.core.sample import Sample
-from iqreg.core.scaling import Scaled
+from iqreg.core.scaling import Scaled, standardised
 from iqreg.core.terms import TermSet
 from iqreg.estimators.options import Options
+from iqreg.estimators.proposals import Proposer
+from iqreg.estimators.rule import Rule
 from iqreg.inference.evidence import Evidence
 from iqreg.search.problem import Problem, Setting
-from iqreg.search.protocol import Optimizer
 from iqreg.search.report import Outcome, run
 
 
@@ -25,18 +29,17 @@ class Candidate:
 
     gamma: float
     terms: TermSet
-    outcome: Outcome
-    spec: Spec  # of the search
+    outcome: Outcome | None = None  # None if no optimizer ran
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Coefficients in the units of ``scaled``, and the objective that they minimise."""
+    """Coefficients in the units of ``scaled``."""
 
     scaled: Scaled
-    spec: Spec
     beta: Floats
     converged: bool
+    spec: Spec | None = None  # the smoothed objective that they minimise, if they are not exact
 
 
 class Estimator(ABC):
@@ -46,6 +49,7 @@ class Estimator(ABC):
 
     def __init__(self, evidence: Evidence, options: Options, tick: Callable[[], Any]) -> None:
         self.evidence, self.options, self.tick = evidence, options, tick
+        self.rule = Rule(evidence, options.tolerance)
         self.sample, self.terms = evidence.sample, evidence.terms
         most = len(self.terms.columns) if options.max_terms is None else options.max_terms
         if most < len(self.terms.keep):
@@ -53,38 +57,55 @@ class Estimator(ABC):
                 f"max_terms={most} is less than the {len(self.terms.keep)} terms in keep, which "
                 "it counts too. Raise max_terms or keep fewer terms."
             )
-        self.max_terms = most
+        self.max_terms, self.proposer = most, Proposer(self.rule, most)
         self.hints: list[TermSet] = []  # sets from earlier searches, to start from
         self.n_solves = 0  # over all searches, also those that led to no candidate
-        self._candidates: dict[float, Candidate] = {}
 
     def select(self, gamma: float) -> Candidate:
         """The set that minimises the objective at ``gamma``."""
-        if gamma not in self._candidates:
-            self._candidates[gamma] = found = self.search(gamma, self.options.optimizer)
-            self.hints = [found.outcome.terms]
-        return self._candidates[gamma]
-
-    def search(self, gamma: float, optimizer: Optimizer) -> Candidate:
-        setting, spec = self.pose(gamma)
-        rng = np.random.default_rng(self.options.seed)
-        outcome = run(optimizer, Problem(setting, spec, rng, self.hints, self.tick))
+        if gamma == 0 and self.max_terms >= len(self.terms.columns):
+            return Candidate(0.0, self.terms.everything)
+        outcome = run(self.options.optimizer, self.problem(gamma))
         self.n_solves += outcome.n_solves
-        return Candidate(
-            gamma, self.prune(outcome.terms) if gamma else outcome.terms, outcome, spec
-        )
+        self.hints = [outcome.terms]
+        if not gamma or not self.refits:
+            return Candidate(gamma, outcome.terms, outcome)
+        wary = self.options.gamma == "auto" and gamma > 1  # the lowest rung is the ordinary fit
+        return Candidate(gamma, self.rule.prune(outcome.terms, wary=wary), outcome)
 
-    def prune(self, terms: TermSet) -> TermSet:
-        return terms
+    def solve(self, gamma: float, terms: TermSet, others: Iterable[TermSet] = ()) -> Outcome:
+        """The objective of a set that was found some other way, and of its rivals."""
+        problem = self.problem(gamma)
+        start = None if not self.refits else self.evidence[terms].beta
+        solution = problem.probe(terms, start, np.inf)
+        rivals = sorted(
+            ((rival, problem.probe(rival, None, np.inf).value) for rival in others),
+            key=lambda item: item[1],
+        )
+        return Outcome(terms, solution, "none", True, problem.n_solves, tuple(rivals), None)
+
+    def problem(self, gamma: float) -> Problem:
+        rng = np.random.default_rng(self.options.seed)
+        return Problem(*self.pose(gamma), rng, self.hints, self.tick)
+
+    def finish(self, candidate: Candidate) -> Estimate:
+        """The quantile regression of the set: exact, unless the user gave a bandwidth."""
+        found, options = self.evidence[candidate.terms], self.options
+        if not options.bandwidth:
+            return Estimate(found.scaled, found.beta, found.converged)
+        spec = convex_spec(
+            options.tau, options.bandwidth / found.scaled.y_scale, options.kernel_code
+        )
+        minimum = descend(found.scaled, spec, found.columns, found.beta, 0.0)
+        return Estimate(found.scaled, minimum.beta, minimum.status == CONVERGED, spec)
+
+    def refit(self, candidate: Candidate, sample: Sample) -> Floats:
+        """A candidate's coefficients from other rows, in the data's units."""
+        scaled = standardised(sample)
+        return scaled.coefficients(
+            fit_exact(scaled, self.options.tau, self.terms.support(candidate.terms)).beta
+        )
 
     @abstractmethod
     def pose(self, gamma: float) -> tuple[Setting, Spec]:
         """The problem to search."""
-
-    @abstractmethod
-    def finish(self, candidate: Candidate) -> Estimate:
-        """The coefficients to report."""
-
-    @abstractmethod
-    def refit(self, candidate: Candidate, sample: Sample) -> Floats:
-        """A candidate's coefficients from other rows, in the data's units."""

@@ -7,15 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from iqreg._validation import listing
-from iqreg.core.pooled import SMALLEST_SCALE
-from iqreg.core.sample import thinned
-from iqreg.estimators.fitting import Fit
+from iqreg.estimators.doubts import Names, doubts
+from iqreg.estimators.fit import Fit
 from iqreg.estimators.ksiqr import ORDER_ONE, far_from_order_one
-from iqreg.inference.evidence import Evidence, same_mean_pvalue
+from iqreg.estimators.rule import INVARIANT, NONE
+from iqreg.inference.diagnostics import same_mean_pvalue
+from iqreg.inference.evidence import Evidence
 from iqreg.inference.invariance import LEVEL
-
-_FEW_CLUSTERS = 30
-_MASS_POINT = 0.05
 
 
 class Caution(NamedTuple):
@@ -24,32 +22,53 @@ class Caution(NamedTuple):
 
 
 def _levels_are_the_cause(fit: Fit) -> bool:
-    old = fit.evidence
+    old, rule = fit.evidence, fit.estimator.rule
     if old.sample.levels or old.sample.intercept < 0:
         return False
     new = Evidence(replace(old.sample, levels=True), old.terms, old.tau)
-    sets = {candidate.terms for candidate in fit.tuning.candidates}
-    return any(
-        new.pvalue(terms) > LEVEL or new.test(terms).value < 0.5 * old.test(terms).value
-        for terms in sets
-        if terms or len(sets) == 1
-    )
+    leaders = sorted({c.terms for c in fit.tuning.candidates if c.terms}, key=rule.score)[:2]
+    return any(new[terms].drift < 0.5 * old[terms].drift for terms in {fit.terms, *leaders})
 
 
 def _no_invariant_set(fit: Fit) -> Iterator[Caution]:
-    if fit.tuning.rule != "fallback":
+    if fit.options.gamma != "auto" or fit.verdict == INVARIANT:
         return
-    what = "No set of terms passed the invariance test, so gamma was chosen by held-out loss."
-    if any(fit.evidence.pvalue(candidate.terms) > LEVEL for candidate in fit.tuning.candidates):
-        what = what.replace("test,", "test, apart from sets that explain little,")
-    if not fit.evidence.terms.free:
-        what = "The kept terms fail the invariance test, and there is no other set to try."
+    found, levels = (
+        fit.evidence[fit.terms],
+        "The environments differ in level: try env_intercepts=True.",
+    )
+    if fit.verdict != NONE:
+        # Terms can pass for steady by standing in for levels that the model does not allow.
+        if found.drift > 1.5 * fit.options.tolerance * found.scale and _levels_are_the_cause(fit):
+            yield Caution("", levels)
+        return
+    what = "No set of terms passed the invariance test or came near, so this is an ordinary fit."
+    if any(fit.estimator.rule.passes(c.terms) for c in fit.tuning.candidates):
+        what = (
+            "The only sets that pass the invariance test explain little, so this is an ordinary "
+            "fit."
+        )
     advice = "Something that acts on the response may be missing, or its effects may differ."
-    if _levels_are_the_cause(fit):
-        advice = "The environments differ in level: try env_intercepts=True."
+    if not found.test.df:
+        what = "No set can be called invariant, since the fit leaves nothing to test."
+        advice = "It needs a term with a clear effect that varies within two environments or more."
+    elif not fit.evidence.terms.free:
+        what = "The kept terms fail the invariance test, and there is no other set to try."
+    if found.test.df and _levels_are_the_cause(fit):
+        advice = levels
     yield Caution(
         "NoInvariantSetWarning", f"{what} Read the terms as predictors, not causes. {advice}"
     )
+
+
+def _set_aside(fit: Fit, names: Names) -> Iterator[Caution]:
+    if fit.aside and fit.options.set_aside is None:
+        yield Caution(
+            "SetAsideWarning",
+            f"The fit sets aside environment {listing(names.environments[e] for e in fit.aside)}, "
+            "where the response follows another law than in the rest, as after an intervention on "
+            "it. The coefficients do not apply there. See diagnostics(), or pass set_aside=False.",
+        )
 
 
 def _look_alike(evidence: Evidence) -> bool:
@@ -67,15 +86,20 @@ def _look_alike(evidence: Evidence) -> bool:
 def _too_alike(fit: Fit) -> Iterator[Caution]:
     evidence, everything = fit.evidence, fit.evidence.terms.everything
     tested = fit.options.estimator == "adaptive" or fit.tuning.rule != "fixed"
-    if not tested or fit.tuning.chosen.gamma == 0 or not fit.terms - evidence.terms.keep:
+    if (
+        not tested
+        or fit.options.gamma == 0
+        or fit.verdict != INVARIANT
+        or not fit.terms - evidence.terms.keep
+    ):
         return
     n, left_out = (
         evidence.sample.effective_size,
         len(evidence.terms.support(everything - fit.terms)),
     )
-    if evidence.loss(fit.terms) > evidence.loss(everything) * (1 + 3 * left_out * np.log(n) / n):
+    if evidence[fit.terms].loss > evidence[everything].loss * (1 + 3 * left_out * np.log(n) / n):
         return  # the fit gave up real signal, so invariance did rule something out
-    if evidence.pvalue(everything) > LEVEL and _look_alike(evidence):
+    if evidence[everything].test.pvalue > LEVEL and _look_alike(evidence):
         yield Caution(
             "SimilarEnvironmentsWarning",
             "The environments are too alike to tell causes from effects: no variable differs "
@@ -83,7 +107,7 @@ def _too_alike(fit: Fit) -> Iterator[Caution]:
             "selected terms predict the response, but may include its effects. Add an "
             "environment in which the predictors were set or drawn differently.",
         )
-    elif evidence.pvalue(everything) > 0.05:
+    elif evidence[everything].test.pvalue > 0.05:
         yield Caution(
             "",
             "The fit on all terms passes the invariance test too, so these environments may be "
@@ -110,53 +134,13 @@ def _units(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
         )
 
 
-def _ties(fit: Fit) -> Iterator[Caution]:
-    sample, tau = fit.evidence.sample, fit.options.tau
-    residuals = np.abs(thinned(fit.residuals, 50_000))
-    value = np.quantile(thinned(sample.y, 50_000), tau, method="nearest")
-    tied = int(np.sum(sample.y == value))
-    if tied >= max(5, _MASS_POINT * len(sample.y)):
-        yield Caution(
-            "InferenceWarning",
-            f"tau = {tau:g} falls on a mass point: {tied / len(sample.y):.0%} of the responses "
-            f"equal {value:g}. Standard errors and tests assume a continuous response. Choose "
-            "another tau or, for counts, add uniform noise on [0, 1) to the response.",
-        )
-    elif np.median(residuals) <= 100 * SMALLEST_SCALE * sample.spread(sample.y):
-        yield Caution(
-            "InferenceWarning",
-            "The fit is perfect on most rows, so standard errors and tests mean nothing. Check "
-            "whether a predictor is computed from the response.",
-        )
-
-
-def _scarcity(fit: Fit) -> Iterator[Caution]:
-    sample, tau = fit.evidence.sample, fit.options.tau
-    k = len(fit.evidence.terms.support(fit.terms))
-    beyond = sample.effective_size * min(tau, 1 - tau)
-    if beyond < max(10, 2 * k):
-        yield Caution(
-            "InferenceWarning",
-            f"Only about {beyond:.0f} rows lie beyond the {tau:g} quantile, for {k} coefficients, "
-            "so standard errors and tests are unreliable. Use more rows, fewer terms or a tau "
-            "nearer 0.5.",
-        )
-    if sample.groups is not None:
-        fewest = min(len(np.unique(sample.groups[sample.rows(e)])) for e in range(sample.n_env))
-        if sample.n_groups < _FEW_CLUSTERS or fewest <= 2 * k:
-            yield Caution(
-                "InferenceWarning",
-                f"There are {sample.n_groups} clusters, and only {fewest} in one environment. With "
-                "so few, cluster-robust errors are too small and the invariance test can barely "
-                "reject. Use finer clusters if they are independent.",
-            )
-
-
-def cautions(fit: Fit, names: Sequence[str]) -> list[Caution]:
-    """``names`` are those of the design's columns."""
-    found = [*_no_invariant_set(fit), *_too_alike(fit), *_units(fit, names)]
-    found += [*_ties(fit), *_scarcity(fit)]
+def cautions(fit: Fit, names: Names) -> list[Caution]:
+    found = [*_no_invariant_set(fit), *_set_aside(fit, names), *_too_alike(fit)]
+    found += [
+        *_units(fit, names.columns),
+        *(Caution("InferenceWarning", d) for d in doubts(fit, names)),
+    ]
     if not fit.estimate.converged:
-        advice = "Try a larger bandwidth, or look for extreme values in the data."
+        advice = "Look for extreme values in the data, or pass a larger bandwidth."
         found.append(Caution("ConvergenceWarning", f"The solver did not converge. {advice}"))
     return found

@@ -37,7 +37,7 @@ def held_out_losses(estimator: Estimator, candidates: list[Candidate]) -> list[f
     that is held out gets its best intercept, so that only the slopes are judged.
     """
     sample, tau = estimator.sample, estimator.options.tau
-    fold = folds(sample, estimator.evidence.fit(estimator.terms.everything).residuals)
+    fold = folds(sample, estimator.evidence[estimator.terms.everything].fit.residuals)
     totals = np.zeros(len(candidates))
     for label in np.unique(fold):
         rows = np.flatnonzero(fold == label)

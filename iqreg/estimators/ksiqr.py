@@ -7,7 +7,7 @@ import numpy as np
 from iqreg._typing import Floats
 from iqreg.core.newton import minimise
 from iqreg.core.passes import Spec
-from iqreg.core.pooled import convex_spec, descend
+from iqreg.core.pooled import bandwidth_rate, convex_spec, descend
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled, unscaled
 from iqreg.estimators.base import Candidate, Estimate, Estimator
@@ -37,17 +37,22 @@ class KSIQR(Estimator):
     def _unscaled(self) -> Scaled:
         return unscaled(self.sample)
 
+    def _spec(self, gamma: float) -> Spec:
+        options = self.options
+        h = options.bandwidth or published_bandwidth(self.sample, options.tau, gamma)
+        return Spec(options.tau, h, options.kernel_code, 1.0, gamma, False)
+
     def pose(self, gamma: float) -> tuple[Setting, Spec]:
         options, everything = self.options, self.terms.everything
         if gamma > 0:
             scaled = self._unscaled
-            h = options.bandwidth or published_bandwidth(self.sample, options.tau, gamma)
+            h = self._spec(gamma).h
             start, wide = scaled.zeros(), self.sample.spread(self.sample.y)
         else:
             # Without the penalty units do not matter, and the published bandwidth is 0.
-            scaled, pilot = self.evidence.scaled, self.evidence.fit(everything)
-            h = options.bandwidth / scaled.y_scale if options.bandwidth else pilot.h
-            start, wide = pilot.beta, pilot.h
+            scaled, pilot = self.evidence.scaled, self.evidence[everything]
+            usual = bandwidth_rate(len(pilot.columns), self.sample.effective_size) * pilot.scale
+            h, start, wide = (options.bandwidth or usual) / scaled.y_scale, pilot.beta, 0.0
         spec = convex_spec(options.tau, h, options.kernel_code)
         full = descend(scaled, spec, self.terms.support(everything), start, wide)
         # The objective stays in the units of y.
@@ -55,13 +60,14 @@ class KSIQR(Estimator):
         return Setting(scaled, self.terms, 0.0, self.max_terms, full.beta, {}), spec
 
     def finish(self, candidate: Candidate) -> Estimate:
-        scaled = self._unscaled if candidate.gamma > 0 else self.evidence.scaled
-        solution = candidate.outcome.solution
-        return Estimate(scaled, candidate.spec, solution.beta, solution.converged)
+        if not candidate.gamma or candidate.outcome is None:
+            return super().finish(candidate)
+        solution, spec = candidate.outcome.solution, self._spec(candidate.gamma)
+        return Estimate(self._unscaled, solution.beta, solution.converged, spec)
 
     def refit(self, candidate: Candidate, sample: Sample) -> Floats:
         scaled, columns = unscaled(sample), self.terms.support(candidate.terms)
-        spec = candidate.spec
+        spec = self._spec(candidate.gamma)
         convex = convex_spec(spec.tau, spec.h, spec.kernel)
         start = descend(scaled, convex, columns, scaled.zeros(), sample.spread(sample.y)).beta
         beta = minimise(scaled.data, spec, columns, scaled.instruments_of(columns), start).beta

@@ -7,6 +7,8 @@ import numpy as np
 
 from iqreg._validation import choice, count, fraction, is_number, listing, positive, suggestion
 from iqreg.core.kernels import KERNELS
+from iqreg.estimators.rule import TOLERANCE
+from iqreg.inference.assessment import COV_TYPES
 from iqreg.search import BUILT_IN, Optimizer, Problem
 
 DEFAULT_GAMMAS: dict[str, float | str] = {"adaptive": "auto", "ks-iqr": 20.0}
@@ -36,6 +38,8 @@ class Options:
     max_terms: int | None
     seed: int
     cov_type: str
+    tolerance: float = TOLERANCE
+    set_aside: tuple[int, ...] | None = None  # environments; None lets the fit find them
 
     @classmethod
     def checked(
@@ -48,7 +52,9 @@ class Options:
         optimizer: Any = "auto",
         max_terms: Any = None,
         random_state: Any = 0,
-        cov_type: Any = "nid",
+        cov_type: Any = "local",
+        tolerance: Any = TOLERANCE,
+        set_aside: tuple[int, ...] | None = None,
     ) -> "Options":
         estimator = choice("estimator", estimator, DEFAULT_GAMMAS)
         return cls(
@@ -60,7 +66,9 @@ class Options:
             _optimizer(optimizer),
             None if max_terms is None else count("max_terms", max_terms, 0),
             seed_from(random_state),
-            choice("cov_type", cov_type, ("nid", "kernel")),
+            choice("cov_type", cov_type, COV_TYPES),
+            _tolerance(tolerance),
+            set_aside,
         )
 
     @property
@@ -73,6 +81,15 @@ def _gamma(value: Any) -> float | str:
         return value
     if not is_number(value) or value < 0:
         raise ValueError(f"gamma must be a number of at least 0, 'auto' or 'cv'; got {value!r}.")
+    return float(value)
+
+
+def _tolerance(value: Any) -> float:
+    if not is_number(value) or not 0 <= value <= 1:
+        hint = (
+            f" For {value}%, pass {value / 100:g}." if is_number(value) and 1 < value <= 100 else ""
+        )
+        raise ValueError(f"tolerance must be a share between 0 and 1; got {value!r}.{hint}")
     return float(value)
 
 

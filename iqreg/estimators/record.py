@@ -1,23 +1,28 @@
 """All that is known of one fit, as typed and frozen data."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
 from iqreg._typing import Floats
+from iqreg.core.kernels import check_loss
 from iqreg.core.terms import TermSet
 from iqreg.estimators.cautions import Caution, cautions
-from iqreg.estimators.fitting import Fit
+from iqreg.estimators.doubts import Names
+from iqreg.estimators.fit import Fit
 from iqreg.estimators.options import Options
+from iqreg.estimators.rule import Rule
 from iqreg.inference.diagnostics import null_loss
 from iqreg.inference.explanation import LeftOut, explain
 from iqreg.inference.invariance import Statistic
+from iqreg.inference.sandwich import Covariance
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
+    bandwidth: float  # in the units of y; 0 if nothing was smoothed
+    objective: float
     optimizer: str
     completed: bool
     n_solves: int
@@ -49,18 +54,38 @@ class Considered:
     pvalue: float
     held_out_loss: float
     chosen: bool
+    drift: float = np.nan
+
+
+@dataclass(frozen=True)
+class Standing:
+    """How invariant the chosen set is. Drifts are in the units of y."""
+
+    verdict: str
+    drift: float
+    pooled_drift: float  # of the fit on all terms
+
+    @classmethod
+    def of(cls, rule: Rule, terms: TermSet) -> "Standing":
+        return cls(
+            rule.verdict(terms),
+            rule.evidence[terms].drift,
+            rule.evidence[rule.terms.everything].drift,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Details:
     """The figures that take further work once the set is chosen."""
 
-    root: Floats  # root @ root.T is the covariance of the coefficients
+    search: Search
+    covariance: Covariance
     test: Statistic
     losses: Losses
     pooled: Floats  # the coefficients of the fit on all terms
     tuning: tuple[Considered, ...]
     explanation: tuple[LeftOut, ...]
+    standing: Standing | None  # None in a result of format 1
 
 
 class PendingDetails:
@@ -70,42 +95,71 @@ class PendingDetails:
         self._fit = fit
 
     @cached_property
-    def root(self) -> Floats:
-        return self._fit.covariance_root()
+    def search(self) -> Search:
+        fit, chosen, estimator = self._fit, self._fit.tuning.chosen, self._fit.estimator
+        found, outcome, n_solves = (
+            fit.evidence[fit.terms],
+            chosen.outcome,
+            fit.n_solves + fit.n_ranked,
+        )
+        name, completed = "moments" if fit.tuning.rule == "test" else "none", fit.tuning.completed
+        if outcome is not None:
+            name, completed, n_solves = outcome.optimizer, outcome.completed, fit.n_solves
+        elif chosen.gamma or fit.options.bandwidth:
+            others = dict.fromkeys(c.terms for c in fit.tuning.candidates if c.terms != fit.terms)
+            outcome = estimator.solve(
+                chosen.gamma, fit.terms, sorted(others, key=estimator.rule.score)[:3]
+            )
+        else:
+            objective = found.loss / (found.scale if estimator.refits else 1.0)
+            return Search(0.0, objective, name, completed, n_solves, (), None)
+        setting, spec = estimator.pose(chosen.gamma)
+        bandwidth, objective = spec.h * setting.scaled.y_scale, outcome.solution.value
+        return Search(
+            bandwidth, objective, name, completed, n_solves, outcome.runners_up, outcome.gates
+        )
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return self._fit.covariance()
 
     @cached_property
     def test(self) -> Statistic:
-        return self._fit.evidence.test(self._fit.terms)
+        test = self._fit.evidence[self._fit.terms].test
+        return replace(test, shares=self._fit.for_all(test.shares, np.nan))
 
     @cached_property
     def losses(self) -> Losses:
-        fit = self._fit
-        null = null_loss(fit.evidence.sample, fit.options.tau)
-        return Losses(fit.loss, min(fit.loss, fit.pooled.loss), null)
+        fit, evidence = self._fit, self._fit.evidence
+        own = evidence.sample.mean(check_loss(fit.residuals, evidence.tau))
+        pooled = min(own, evidence[evidence.terms.everything].loss)
+        return Losses(own, pooled, null_loss(evidence.sample, evidence.tau))
 
     @cached_property
     def pooled(self) -> Floats:
-        return self._fit.pooled.coefficients
+        return self._fit.pooled
 
     @cached_property
     def tuning(self) -> tuple[Considered, ...]:
         evidence, tuning = self._fit.evidence, self._fit.tuning
-        held_out = tuning.held_out or [np.nan] * len(tuning.candidates)
-        return tuple(
-            Considered(
-                c.gamma,
-                c.terms,
-                evidence.loss(c.terms),
-                evidence.test(c.terms).pvalue,
-                loss,
-                c is tuning.chosen,
+        held_out, rows = tuning.held_out or [np.nan] * len(tuning.candidates), []
+        for c, loss in zip(tuning.candidates, held_out, strict=True):
+            found, chosen = evidence[c.terms], c is tuning.chosen
+            rows.append(
+                Considered(
+                    c.gamma, c.terms, found.loss, found.test.pvalue, loss, chosen, found.drift
+                )
             )
-            for c, loss in zip(tuning.candidates, held_out, strict=True)
-        )
+        return tuple(rows)
 
     @cached_property
     def explanation(self) -> tuple[LeftOut, ...]:
-        return explain(self._fit.evidence, self._fit.terms, self._fit.options.max_terms)
+        fit = self._fit
+        return explain(fit.evidence, fit.terms, fit.options.max_terms, fit.options.tolerance)
+
+    @cached_property
+    def standing(self) -> Standing:
+        return Standing.of(self._fit.estimator.rule, self._fit.terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,34 +170,22 @@ class Record:
     terms: TermSet
     coefficients: Floats  # one per column, then one level per environment
     gamma: float
-    rule: str
-    bandwidth: float
-    objective: float
+    rule: str  # as in `Tuning`; format 1 also has "fallback", where no set passed
+    aside: tuple[int, ...]
     converged: bool
-    search: Search
     cautions: tuple[Caution, ...]
     details: Details | PendingDetails
 
     @classmethod
-    def of(cls, fit: Fit, names: Sequence[str]) -> "Record":
-        """``names`` are those of the design's columns."""
-        chosen, outcome = fit.tuning.chosen, fit.tuning.chosen.outcome
+    def of(cls, fit: Fit, names: Names) -> "Record":
         return cls(
             fit.options,
             fit.terms,
             fit.coefficients,
-            chosen.gamma,
+            fit.tuning.chosen.gamma,
             fit.tuning.rule,
-            chosen.spec.h * fit.estimate.scaled.y_scale,
-            outcome.solution.value,
+            tuple(fit.aside),
             fit.estimate.converged,
-            Search(
-                outcome.optimizer,
-                outcome.completed,
-                fit.n_solves,
-                outcome.runners_up,
-                outcome.gates,
-            ),
             tuple(cautions(fit, names)),
             PendingDetails(fit),
         )

@@ -1,155 +1,135 @@
-"""Sandwich covariances of the unknowns of one support, in the solver's units."""
-
-from collections.abc import Iterable, Iterator
+"""The bread and the meat of each kind of standard error, in the solver's units."""
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.special import ndtri
 
 from iqreg._typing import Floats, Ints
+from iqreg.core.exact import PooledFit, fit_exact
 from iqreg.core.kernels import smoothed_loss
-from iqreg.core.newton import minimise
 from iqreg.core.objective import exact_hessian, prepare
-from iqreg.core.passes import Spec, second_moments
-from iqreg.core.pooled import NO_INSTRUMENTS, SMALLEST_SCALE, convex_spec
+from iqreg.core.passes import Spec
+from iqreg.core.pooled import NO_INSTRUMENTS, SMALLEST_SCALE
+from iqreg.core.rows import cell_sums, first_moments, second_moments
+from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled
-
-_WINDOW = 0.4
-
-
-def cluster_sums(groups: Ints, scores: Floats, n_groups: int) -> Floats:
-    """Add up the rows of ``scores`` by cluster."""
-    rows = np.arange(len(groups))
-    indicator = csr_array((np.ones(len(rows)), (groups, rows)), (n_groups, len(rows)))
-    return np.asarray(indicator @ scores)
+from iqreg.inference.blocks import Eliminated, invert
+from iqreg.inference.density import WINDOW, hall_sheather
+from iqreg.inference.sandwich import Covariance, Meat, Parts, in_units, parts, sum_by
 
 
-def _gather(scaled: Scaled, n: int, parts: Iterable[tuple[int, Floats]]) -> Floats:
-    """Add up environments' square matrices over the n unknowns."""
-    total = np.zeros((n, n))
-    for e, part in parts:
-        slots = scaled.slots(len(part), e)
-        total[slots[:, None], slots] += part
-    return total
+def score_variances(sample: Sample, scores: Floats, tau: float) -> Floats:
+    """The variance of a score in each environment.
+
+    A level fixes how many rows lie below it, which shows in a small environment.
+    """
+    variance = tau * (1 - tau)
+    if not sample.levels:
+        return np.full(sample.n_env, variance)
+    free = np.maximum(1 - 1 / sample.effective_sizes, 0.1)
+    return np.maximum(sample.env_sums(sample.weights * scores**2) / free, 0.05 * variance)
 
 
-def _meat(scaled: Scaled, k: int, n: int, scores: Iterator[tuple[int, slice, Floats]]) -> Floats:
-    """The covariance of a sum of scores, from blocks (environment, rows, k x rows)."""
-    sample = scaled.sample
-    if sample.groups is None:
-        return _gather(scaled, n, ((e, block @ block.T) for e, _, block in scores))
-    totals = np.zeros((int(sample.groups.max()) + 1, n))
-    for e, rows, block in scores:
-        codes, local = np.unique(sample.groups[rows], return_inverse=True)
-        totals[codes[:, None], scaled.slots(k, e)] += cluster_sums(local, block.T, len(codes))
-    return totals.T @ totals * sample.n_groups / max(sample.n_groups - 1, 1)
+def squared_weight_moments(scaled: Scaled, columns: Ints) -> Floats:
+    """Each environment's sum of w^2 z z', with the weights that sum to 1 there."""
+    if scaled.sample.uniform:  # the second moments are at hand
+        return scaled.data.gram[:, columns[:, None], columns] / scaled.sample.sizes[:, None, None]
+    return second_moments(scaled.data, columns, scaled.data.w**2)
 
 
-def invert(bread: Floats) -> Floats:
-    unit = np.sqrt(np.abs(bread.diagonal())) + 1e-100
-    values, vectors = np.linalg.eigh(bread / np.outer(unit, unit))
-    # A flat direction gets a vast variance, where a pseudo-inverse would give it none.
-    values = np.where(np.abs(values) > 1e-14, values, 1e-14)
-    return np.asarray((vectors / values) @ vectors.T / np.outer(unit, unit))
+def exact_meat(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Meat:
+    sample, cells, sums = scaled.sample, scaled.sample.cells, None
+    variances = score_variances(sample, fit.scores, tau) * sample.env_weights**2
+    if cells is not None:
+        sums = cell_sums(
+            scaled.data, columns, sample.mass * fit.scores, cells.of_row, len(cells.env)
+        )
+    return Meat(squared_weight_moments(scaled, columns) * variances[:, None, None], sums)
 
 
-def _hall_sheather(tau: float, n: float) -> float:
-    """The step in tau for a difference quotient, by Hall and Sheather (1988)."""
-    z = float(ndtri(tau))
-    return float((1.96**2 * 1.5 * np.exp(-z * z) / (2 * np.pi) / (2 * z * z + 1) / n) ** (1 / 3))
-
-
-def kernel_bread(
-    scaled: Scaled, columns: Ints, tau: float, beta: Floats, residuals: Floats
-) -> Floats:
-    """Powell's kernel estimate of the Hessian, which holds even if the model is wrong.
+def kernel_blocks(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Floats:
+    """Powell's kernel estimate of the Hessian, with one bandwidth for all rows.
 
     The bandwidth follows the distance between two residual quantiles around tau, so it
-    widens in a sparse tail. They allow for the k rows that any quantile fit passes through.
+    widens in a sparse tail. They allow for the rows that any quantile fit passes through.
     """
-    sample, theta = scaled.sample, beta[scaled.positions(columns)]
-    n = sample.effective_size
-    d = _hall_sheather(tau, n) + len(theta) / n
-    low, high = sample.quantiles(residuals, [max(tau - d, tau / 4), min(tau + d, (3 + tau) / 4)])
-    h = max(_WINDOW * (high - low), 0.1 * sample.spread(residuals) * n ** (-1 / 3), SMALLEST_SCALE)
-    spec = convex_spec(tau, float(h))
-    return exact_hessian(
-        scaled.data, spec, prepare(scaled.data, spec, columns, NO_INSTRUMENTS), theta
-    )
+    sample, r, n = scaled.sample, fit.residuals, scaled.sample.effective_size
+    d = hall_sheather(tau, n) + len(scaled.positions(columns)) / n
+    low, high = sample.quantiles(r, [max(tau - d, tau / 4), min(tau + d, (3 + tau) / 4)])
+    h = max(WINDOW * (high - low) / 2, 0.1 * sample.spread(r) * n ** (-1 / 3), SMALLEST_SCALE)
+    return second_moments(scaled.data, columns, sample.mass * smoothed_loss(r, tau, h)[2])
 
 
-def quotient_bread(
-    scaled: Scaled, columns: Ints, spec: Spec, beta: Floats, residuals: Floats
-) -> Floats:
+def quotient_blocks(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Floats:
     """The Hessian of Hendricks and Koenker (1992), as in quantreg's ``se="nid"``.
 
-    A row's density is 2 d over the gap between its fitted quantiles at tau - d and tau + d.
+    A row's density is 2 d over the gap between its fitted quantiles at tau - d and tau + d,
+    and 0 where they meet or cross.
     """
-    sample, tau = scaled.sample, spec.tau
-    d = min(_hall_sheather(tau, sample.effective_size), 0.75 * min(tau, 1 - tau))
-    fits, constant = [], scaled.zeros()
-    if sample.intercept >= 0:
-        constant[scaled.positions(columns[:1])] = 1.0
-    low, middle, high = sample.quantiles(residuals, [tau - d, tau, tau + d])
-    for level, shift in ((tau - d, low - middle), (tau + d, high - middle)):
-        start, moved = beta + shift * constant, spec._replace(tau=level)
-        fits.append(
-            minimise(scaled.data, moved, columns, NO_INSTRUMENTS, start, tolerance=1e-6).beta
+    sample, d = scaled.sample, hall_sheather(tau, scaled.sample.effective_size)
+    while d > min(tau, 1 - tau):
+        d /= 2
+    gap = (
+        fit_exact(scaled, tau - d, columns).residuals
+        - fit_exact(scaled, tau + d, columns).residuals
+    )
+    apart = gap > 1e-7 * sample.mean(np.abs(gap)) + SMALLEST_SCALE
+    if sample.mean(apart.astype(float)) < 0.5:  # a mass point, or too few rows per level
+        return kernel_blocks(scaled, columns, tau, fit)
+    return second_moments(scaled.data, columns, sample.mass * 2 * d / np.where(apart, gap, np.inf))
+
+
+def between_environments(
+    scaled: Scaled, columns: Ints, blocks: Floats, fit: PooledFit
+) -> Covariance:
+    """The covariance if the environments are a random draw, by a linearised jackknife.
+
+    Each is left out in turn, or each cluster of them if they nest in clusters. With Student's
+    t this stays valid for few of them (MacKinnon, Nielsen and Webb, 2023, call it CV3).
+    """
+    sample, cells = scaled.sample, scaled.sample.cells
+    nested = cells is not None and len(cells.env) == sample.n_env
+    unit = cells.cluster if cells is not None and nested else np.arange(sample.n_env)
+    n, bread = int(unit.max()) + 1, Eliminated.of_blocks(blocks, sample.levels)
+    centring, m = bread.centring(sample.n_env), len(bread.matrix)
+    scores = first_moments(scaled.data, columns, sample.mass * fit.scores)
+    scores = sum_by(unit, np.einsum("eij,ej->ei", centring, scores), n)
+    own = (centring @ blocks @ centring.transpose(0, 2, 1)).reshape(sample.n_env, m * m)
+    # A direction that only one unit informs has no score left, and so no spread to show.
+    rest = (1 + 1e-6) * bread.matrix - sum_by(unit, own, n).reshape(n, m, m)
+    moves = np.array([invert(a) @ s for a, s in zip(rest, scores, strict=True)]).reshape(n, m)
+    moves *= np.sqrt((n - 1) / n)
+    found = Parts(moves.T @ moves, bread.centres, bread.masses, 0.0)
+    if sample.levels:
+        omega, levels = sample.env_weights, fit.beta[scaled.data.n_columns :]
+        pulls = np.bincount(unit, omega * (levels - omega @ levels)) / (
+            1 - np.bincount(unit, omega)
         )
-    gap = np.maximum(scaled.residuals(fits[0] - fits[1]) - scaled.data.y, 0)
-    typical = float(sample.quantiles(gap, [0.5])[0])
-    if typical < SMALLEST_SCALE:
-        return kernel_bread(scaled, columns, tau, beta, residuals)
-    # Where the two fits nearly cross, 1 / gap would let a single row decide the errors.
-    density = 2 * d * gap / (gap**2 + (0.1 * typical) ** 2)
-    return _weighted_gram(scaled, columns, sample.mass * density)
+        pulls *= np.sqrt((n - 1) / n)
+        noise = sample.env_sums((sample.mass * fit.scores) ** 2) / bread.masses**2
+        found = Parts(found.slopes, np.zeros_like(bread.centres), noise, float(pulls @ pulls))
+    return in_units(scaled, columns, bread, found)._replace(df=float(n - 1))
 
 
-def _weighted_gram(scaled: Scaled, columns: Ints, weights: Floats) -> Floats:
-    moments = second_moments(scaled.data._replace(w=weights), columns)
-    return _gather(scaled, len(scaled.positions(columns)), enumerate(moments))
-
-
-def pooled_covariance(
-    scaled: Scaled, columns: Ints, tau: float, bread: Floats, residuals: Floats
-) -> Floats:
-    """The sandwich for a pooled quantile regression.
-
-    With independent rows the score's variance is taken as tau (1 - tau), as in R's
-    quantreg; with clusters, the scores are summed within each.
-    """
-    sample, inverse = scaled.sample, invert(bread)
-    if sample.groups is not None:
-        score = sample.mass * ((residuals < 0) - tau)
-        scores = ((e, rows, block * score[rows]) for e, rows, block in scaled.blocks(columns))
-        return inverse @ _meat(scaled, len(columns), len(bread), scores) @ inverse
-    if sample.uniform:  # the second moments are at hand
-        parts = scaled.data.gram[:, columns[:, None], columns] * sample.env_weights[:, None, None]
-        meat = _gather(scaled, len(bread), enumerate(parts)) / len(sample.y)
-    else:
-        meat = _weighted_gram(scaled, columns, sample.mass**2)
-    return tau * (1 - tau) * inverse @ meat @ inverse
-
-
-def penalised_covariance(scaled: Scaled, spec: Spec, columns: Ints, beta: Floats) -> Floats:
-    """The sandwich of KS-IQR's own estimating equations, grad Q = 0.
+def smoothed_covariance(scaled: Scaled, spec: Spec, columns: Ints, beta: Floats) -> Covariance:
+    """The sandwich of a smoothed fit's own estimating equations, grad Q = 0.
 
     They are sum_e omega_e (g_e + 2 gamma J_e' m_e), with m_e the penalised moments and J_e
     their Jacobian. A row moves g_e, m_e and J_e, and all three enter its influence.
     """
-    sample, k = scaled.sample, len(columns)
-    work = prepare(scaled.data, spec, columns, scaled.instruments_of(columns))
-    bread = exact_hessian(scaled.data, spec, work, beta[scaled.positions(columns)])
+    sample, k, cells = scaled.sample, len(columns), scaled.sample.cells
+    instruments = scaled.instruments_of(columns) if spec.gamma else NO_INSTRUMENTS
+    spec = spec._replace(loss_weight=1.0)
+    work = prepare(scaled.data, spec, columns, instruments)
+    hessian = exact_hessian(scaled.data, spec, work, beta[scaled.positions(columns)])
     _, score, density, _ = smoothed_loss(scaled.residuals(beta), spec.tau, spec.h, spec.kernel)
-
-    def influences() -> Iterator[tuple[int, slice, Floats]]:
-        for e, rows, block in scaled.blocks(work.features):
-            x, z = block[:k], block[work.penalised]
-            jacobian, moments = work.whitened[e, :k], work.whitened[e, k]
-            penalty = (jacobian @ z) * score[rows] + x * ((moments @ z) * density[rows])
-            mean = work.sums[e, 2, 0, :k] + 4 * spec.gamma * jacobian @ moments
-            centred = x * score[rows] + 2 * spec.gamma * penalty - mean[:, None]
-            yield e, rows, centred * sample.mass[rows]
-
-    inverse = invert(bread)
-    return inverse @ _meat(scaled, k, len(bread), influences()) @ inverse
+    blocks, sums = np.zeros((sample.n_env, k, k)), np.zeros((len(cells.env) if cells else 0, k))
+    for e, rows, block in scaled.blocks(work.features):
+        x, z = block[:k], block[work.penalised]
+        jacobian, moments = work.whitened[e, :k], work.whitened[e, k]
+        penalty = (jacobian @ z) * score[rows] + x * ((moments @ z) * density[rows])
+        mean = work.sums[e, 2, 0, :k] + 4 * spec.gamma * jacobian @ moments
+        influence = (x * score[rows] + 2 * spec.gamma * penalty - mean[:, None]) * sample.mass[rows]
+        blocks[e] += influence @ influence.T
+        if cells is not None:
+            np.add.at(sums, cells.of_row[rows], influence.T)
+    bread = Eliminated.of_arrow(hessian, sample.levels)
+    return in_units(scaled, columns, bread, parts(sample, bread, Meat(blocks, sums)))

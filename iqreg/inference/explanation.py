@@ -9,6 +9,9 @@ from iqreg.core.terms import TermSet
 from iqreg.inference.evidence import Evidence
 from iqreg.inference.invariance import LEVEL
 
+BREAKS = "breaks invariance"
+_UNEVEN = 0.001  # a variation of about 3% in the spread
+
 
 @dataclass(frozen=True)
 class LeftOut:
@@ -23,24 +26,30 @@ class LeftOut:
     added_pvalue: float
 
 
-def explain(evidence: Evidence, selected: TermSet, max_terms: int | None) -> tuple[LeftOut, ...]:
+def explain(
+    evidence: Evidence, selected: TermSet, max_terms: int | None, tolerance: float
+) -> tuple[LeftOut, ...]:
     """Add each left-out term to the selected set in turn, and see what changes."""
-    before, level, rows = evidence.test(selected), evidence.signal_level, []
+    base, level, rows = evidence[selected], evidence.signal_level, []
+    before = base.test
+    # Where the selected set drifts, any column correlated with it shows some of that drift.
+    dispersion = before.value / before.df if before.pvalue <= LEVEL else 1.0
     for term in sorted(evidence.terms.everything - selected):
         larger = evidence.terms.including(selected, term)
-        wald, df = evidence.strengths(larger)[term]
-        after, signal = evidence.test(larger), float(chdtrc(df, wald))
-        added = after.df - before.df
-        rise = float(chdtrc(added, max(after.value - before.value, 0))) if added > 0 else 1.0
+        found = evidence[larger]
+        after, signal = found.test, found.signals(tolerance * found.scale).pvalue(term, dispersion)
+        added, gain = after.df - before.df, after.value - before.value
+        rise = float(chdtrc(added, max(gain, 0) / dispersion)) if added > 0 else 1.0
         if rise < (0.05 if signal < level else LEVEL):
-            reason = "breaks invariance"
+            reason = BREAKS
         elif signal >= level:
             reason = "no signal"
         elif max_terms is not None and len(larger) > max_terms:
             reason = "over max_terms"
+        elif found.unevenness > base.unevenness + _UNEVEN:
+            reason = "uneven spread"
         else:
             reason = "borderline"
-        change = evidence.loss(larger) / (evidence.loss(selected) or np.nan) - 1
-        gain = after.value - before.value
+        change = found.loss / (base.loss or np.nan) - 1
         rows.append(LeftOut(term, reason, change, signal, after.pvalue, gain, rise))
     return tuple(rows)

@@ -1,32 +1,37 @@
 """The test that one coefficient vector sets the moments to zero in every environment.
 
-    T = min over b of g(b)' V^-1 g(b)
+    T = min over b of sum_e (g_e - J_e b)' V_e^-1 (g_e - J_e b)
 
-stacks the environments' moments in g, with V their covariance. Under invariance T is
-chi-squared with rank(V) less the number of coefficients as its degrees of freedom.
+g_e holds environment e's moments of the exact fit's scores, J_e their Jacobian and V_e their
+covariance for independent rows. The scores are little more than signs, so neither the size
+nor the shape of the noise matters (Gutenbrunner and Jureckova, 1992).
+
+With many rows in each environment T is chi-squared, with sum_e rank(V_e) less the number of
+coefficients as its degrees of freedom. Small environments, far quantiles and clusters change
+its mean and variance. Both are computed, and T is mapped to the chi-squared of equal p-value.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.sparse import csr_array
+from scipy.special import chdtrc, chdtri
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.kernels import smoothed_loss
-from iqreg.core.linalg import DEPENDENT, cholesky, forward, inverse_root
-from iqreg.core.newton import minimise
-from iqreg.core.objective import Work, evaluate, prepare
-from iqreg.core.passes import Spec, second_moments
-from iqreg.core.pooled import PooledFit
-from iqreg.core.sample import Sample
+from iqreg.core.exact import PooledFit
+from iqreg.core.leverage import huber_weights
+from iqreg.core.linalg import inverse_roots
+from iqreg.core.rows import cell_sums, first_moments, leverages, line_minimum, second_moments
+from iqreg.core.sample import Cells, Sample
 from iqreg.core.scaling import Scaled
-from iqreg.inference.covariance import cluster_sums
+from iqreg.inference.covariance import score_variances, squared_weight_moments
+from iqreg.inference.density import Density, normal_density
 
 # A set is ruled out below this p-value. At 5%, one true set in twenty would be, and the
 # set that then takes its place has usually lost a cause.
 LEVEL = 0.001
-_LEVERAGE = 2.0  # rows beyond this many times the average leverage are weighted down
-_HEAVY = 0.1  # ... if that takes away more than this share of the leverage
+_CLEAR = 5.0  # times its mean: a share of T beyond this is nearly all signal
 
 
 @dataclass(frozen=True)
@@ -42,114 +47,148 @@ class Statistic:
         return float(chdtrc(self.df, self.value)) if self.df > 0 else np.nan
 
 
-def _tamed(scaled: Scaled, columns: Ints) -> Scaled:
-    """The sample with rows of extreme leverage weighted down, if there are any.
+@dataclass(frozen=True)
+class Departure:
+    """How far each environment's own fit lies from the common one, in the solver's units."""
 
-    A few such rows would dominate V_e and leave the test blind to all the others. The
-    weights depend on the tested columns alone, so the moments stay valid, and they are
-    those of Huber's scatter estimate, so no recoding of the columns changes them.
+    test: Statistic
+    gaps: Floats  # mean squares, less what noise explains, so some are negative
+    floors: Floats  # what noise explains
+    relative: float  # the mean of the gaps, in residual scales squared, if the noise were normal
+    noise: float  # its standard deviation under invariance
+    by_column: Floats  # how much each coefficient varies, over what noise explains
+
+
+def _independent_variance(
+    sample: Sample, tau: float, ranks: Floats, squares: Floats, df: int
+) -> float:
+    """The variance of T, given each environment's sum of squared leverages.
+
+    It is that of a quadratic form in scores with their own kurtosis. With levels, the scores
+    are in effect permuted within each environment (Box and Watson, 1962).
     """
-    data, k = scaled.data, len(columns)
-    scatter = data.gram[:, columns[:, None], columns]
-    shrink = np.ones(len(data.y))
-    for round_ in range(8):
-        roots = np.array([inverse_root(matrix) for matrix in scatter])
-        scatter, excess = np.zeros_like(scatter), np.zeros(len(scatter))
-        for e, rows, block in scaled.blocks(columns):
-            leverage = np.sum((roots[e] @ block) ** 2, axis=0) / (_LEVERAGE * (k + 2))
-            shrink[rows] = 1 / np.sqrt(np.maximum(leverage, 1))
-            excess[e] += data.w[rows] @ np.maximum(leverage - 1, 0) * _LEVERAGE
-            scatter[e] += (block * (data.w[rows] / np.maximum(leverage, 1))) @ block.T
-        if round_ == 0 and excess.max() < _HEAVY:
-            return scaled
-    return replace(scaled, data=data._replace(w=data.w * shrink))
+    kurtosis, variances = 1 / (tau * (1 - tau)) - 6, 2 * ranks
+    if sample.levels:
+        m, q = sample.effective_sizes, ranks
+        squares = squares - (2 * q + 1) / m - q * (q + 2) * (m - 1) / (m * (m + 1))
+        variances = variances * np.maximum(m - 1 - q, 0) / (m + 1)
+    left = df / ranks.sum()
+    return max(float(left * variances.sum() + left**2 * kurtosis * squares.sum()), 0.5 * df)
 
 
-def _score_variance(sample: Sample, score: Floats, tau: float) -> Floats:
-    """The score's variance in each environment under the null hypothesis.
+def _clustered_moments(cells: Cells, scores: Floats, basis: Floats) -> tuple[float, float]:
+    """The mean and variance of T = |sum_c u_c|^2, if the clusters' signs are arbitrary.
 
-    It is tau (1 - tau) - E[Kbar (1 - Kbar)]. Squared scores would estimate it too, but in
-    a tail they shrink just when an environment has too few rows beyond the fit.
+    u_c is cluster c's whitened scores in all environments, less their part in ``basis``. No
+    covariance of all moments is inverted, so there may be many more of them than clusters.
     """
-    below = score + tau
-    variance = tau * (1 - tau) - sample.env_sums(sample.weights * below * (1 - below))
-    return np.maximum(variance, 0.25 * tau * (1 - tau))
+    k = scores.shape[1]
+    position = (cells.env[:, None] * k + np.arange(k)).ravel()
+    s = csr_array((scores.ravel(), (np.repeat(cells.cluster, k), position)))
+    fitted = s @ basis
+    own = np.bincount(cells.cluster, np.sum(scores**2, axis=1)) - np.sum(fitted**2, axis=1)
+    by_env, by_cluster = (np.sum(np.bincount(codes) ** 2.0) for codes in (cells.env, cells.cluster))
+    gram = s @ s.T if by_env < k * by_cluster else s.T @ s
+    square = gram.data @ gram.data - 2 * np.sum((s.T @ fitted) ** 2)
+    square += np.sum((fitted.T @ fitted) ** 2)
+    spare = len(own) / (len(own) - 1)
+    return float(own.sum() * spare), float(2 * (square - own @ own) * spare**3)
 
 
-def _cluster_scores(
-    scaled: Scaled, columns: Ints, score: Floats, variance: Floats, groups: Ints
-) -> list[tuple[Ints, Floats]]:
-    """Per environment: its clusters, and their parts of its moments at the null's variance."""
-    sample = scaled.sample
-    ratio = np.sqrt(variance / (sample.env_sums(sample.weights * score**2) + 1e-12))
-    score = score * scaled.data.w * np.repeat(ratio, sample.sizes)
-    present = [np.unique(groups[sample.rows(e)]) for e in range(sample.n_env)]
-    totals = [np.zeros((len(codes), len(columns))) for codes in present]
-    for e, rows, block in scaled.blocks(columns):
-        local = np.searchsorted(present[e], groups[rows])
-        totals[e] += cluster_sums(local, (block * score[rows]).T, len(present[e]))
-    return list(zip(present, totals, strict=True))
+def _as_chi_squared(value: float, mean: float, variance: float, df: int) -> float:
+    """The chi-squared(df) with the p-value that ``value`` has in the gamma of those moments."""
+    shape = 2 * mean**2 / max(variance, 1e-6 * mean**2 / df)
+    if (pvalue := chdtrc(shape, value * shape / mean)) > 1e-250:
+        return float(chdtri(df, pvalue))
+    own, wanted = 2 / (9 * shape), 2 / (9 * df)  # Wilson and Hilferty's cube root
+    return float(df * (1 - wanted + (np.cbrt(value / mean) - 1 + own) * np.sqrt(wanted / own)) ** 3)
 
 
-def _steadied(clustered: Floats, independent: Floats, events: float) -> Floats:
-    """Pull a cluster-robust V_e towards the shape that independent rows would give it.
+def departure(
+    scaled: Scaled, columns: Ints, tau: float, fit: PooledFit, density: Density
+) -> Departure:
+    """Test a set of columns, given its pooled fit."""
+    sample, data, cells, k = scaled.sample, scaled.data, scaled.sample.cells, len(columns)
+    nothing = np.zeros(sample.n_env)
+    untestable = Departure(Statistic(0.0, 0, nothing), nothing, nothing, 0.0, 0.0, np.zeros(k))
+    if k == sample.levels or (cells is not None and len(cells.env) == sample.n_env):
+        return untestable
+    plain = inverse_roots(data.gram[:, columns[:, None], columns])
+    leverage = leverages(data, columns, plain)
+    w, jacobian = data.w, density.model_blocks / data.omega[:, None, None]
+    if (shrink := huber_weights(scaled, columns, leverage)) is None:
+        roots = inverse_roots(squared_weight_moments(scaled, columns))
+    else:
+        w = w * shrink
+        roots = inverse_roots(second_moments(data, columns, w**2))
+        jacobian = second_moments(data, columns, w * density.rows)
+    if shrink is None and sample.uniform:
+        leverage *= w
+    else:
+        leverage = leverages(data, columns, roots) * w**2
+    ranks = np.count_nonzero(roots.diagonal(axis1=1, axis2=2), axis=1) - float(sample.levels)
+    if (df := int(ranks.sum()) - k + sample.levels) <= 0:
+        return untestable
+    variances = score_variances(sample, fit.scores, tau)
+    whiten = roots / np.sqrt(variances)[:, None, None]
+    jacobian = whiten @ jacobian
+    if sample.levels:  # each level absorbs one direction of its environment's moments
+        level = jacobian[:, :, :1] / np.linalg.norm(jacobian[:, :, :1], axis=1, keepdims=True)
+        rest = np.eye(k) - level * level.transpose(0, 2, 1)
+        whiten, jacobian = rest @ whiten, rest @ jacobian[:, :, 1:]
+    basis = np.linalg.qr(jacobian.reshape(sample.n_env * k, -1))[0]
+    moments = first_moments(data, columns, w * fit.scores)
+    left = np.einsum("eij,ej->ei", whiten, moments).ravel()
+    left -= basis @ (left @ basis)
+    shares = np.sum(left.reshape(-1, k) ** 2, axis=1)
+    expected = np.maximum(ranks - np.sum(basis.reshape(sample.n_env, -1) ** 2, axis=1), 0)
+    if cells is None:
+        squares = sample.env_sums(leverage**2)
+        mean, variance = float(df), _independent_variance(sample, tau, ranks, squares, df)
+    else:
+        # Squared scores shrink just when an environment has too few rows beyond the fit, so
+        # they are scaled to their variance under invariance.
+        ratio = variances / (sample.env_sums(sample.weights * fit.scores**2) + 1e-12)
+        if sample.levels:
+            counts = np.bincount(cells.env)
+            ratio *= (1 - 1 / sample.effective_sizes) * counts / np.maximum(counts - 1, 1)
+        sums = cell_sums(data, columns, w * fit.scores, cells.of_row, len(cells.env))
+        scores = np.einsum("cij,cj->ci", (whiten * np.sqrt(ratio)[:, None, None])[cells.env], sums)
+        mean, variance = _clustered_moments(cells, scores, basis)
+        if mean <= 0:
+            return untestable
+        expected *= mean / df
+    value = _as_chi_squared(float(shares.sum()), mean, variance, df)
+    test = Statistic(value, df, shares * value / (shares.sum() or 1.0))
+    sizes = np.sum(whiten**2, axis=1)
+    varies = sizes > 1e-12 * sizes.max(axis=0)
+    along = np.einsum("eij,ei->ej", whiten, left.reshape(-1, k)) ** 2 / np.where(
+        varies, sizes, np.inf
+    )
+    by_column = along.sum(axis=0) * df / mean / np.maximum(varies.sum(axis=0) - 1, 1)
 
-    In a tail, few clusters have rows beyond the fit, and the noise in V_e makes the test
-    reject too often. The overall design effect is kept, and the pull fades with ``events``.
-    """
-    root = inverse_root(independent)
-    rank = max(int(np.count_nonzero(root.diagonal())), 1)
-    pull = rank / (rank + events)
-    design_effect = np.trace(root @ clustered @ root.T) / rank
-    return (1 - pull) * clustered + pull * design_effect * independent
+    # A unit of T is worth this mean square gap, to first order. Scores saturate, so a gap
+    # that stands clear of the noise is measured directly.
+    worth = variances / (sample.effective_sizes * sample.env_sums(data.w * density.rows) ** 2)
+    floors = worth * expected
+    unit = data.omega * variances / (sample.effective_sizes * normal_density(tau) ** 2)
+    relative, noise = (
+        unit @ (shares - expected),
+        np.sqrt(variance * unit**2 @ expected / expected.sum()),
+    )
+    for e in np.flatnonzero(shares > _CLEAR * (expected + 2)).tolist():
+        step = roots[e].T @ roots[e] @ moments[e]
+        worth[e] = line_minimum(data, columns, fit.residuals, tau, e, step) / shares[e]
+    return Departure(
+        test, worth * (shares - expected), floors, float(relative), float(noise), by_column
+    )
 
 
-def _joint(
-    scaled: Scaled, work: Work, clusters: list[tuple[Ints, Floats]], n_groups: int
-) -> tuple[float, int]:
-    """T and its degrees of freedom when clusters tie the environments' moments together.
-
-    One linearised step from the minimum that ignores the ties is asymptotically exact.
-    """
-    k, q = work.whitened.shape[1] - 1, len(work.penalised)
-    scores = np.zeros((n_groups, len(clusters) * q))
-    system = np.zeros((len(work.gradient) + 1, len(clusters) * q))  # the Jacobian, then g
-    for e, (codes, totals) in enumerate(clusters):
-        for row in totals:
-            forward(work.roots[e], row)
-        scores[codes, e * q : (e + 1) * q] = totals
-        system[[*scaled.slots(k, e), -1], e * q : (e + 1) * q] = work.whitened[e]
-    root = scores.T @ scores
-    cholesky(root, DEPENDENT)
-    for row in system:
-        forward(root, row)
-    rest = system[-1] - np.linalg.lstsq(system[:-1].T, system[-1], rcond=None)[0] @ system[:-1]
-    return float(rest @ rest), int(np.count_nonzero(root.diagonal())) - len(work.gradient)
-
-
-def statistic(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Statistic:
-    """Test a set of columns, starting from its pooled ``fit`` with a Gaussian kernel."""
-    scaled = _tamed(scaled, columns)
-    sample, data = scaled.sample, scaled.data
-    score = smoothed_loss(fit.residuals, tau, fit.h)[1]
-    variance, clusters = _score_variance(sample, score, tau), None
-    covariance = second_moments(data._replace(w=data.w**2), columns) * variance[:, None, None]
-    if sample.groups is not None:
-        clusters = _cluster_scores(scaled, columns, score, variance, sample.groups)
-        for e, (codes, totals) in enumerate(clusters):
-            events = len(codes) * min(tau, 1 - tau)
-            covariance[e] = _steadied(totals.T @ totals, covariance[e], events)
-    # T is the whitened penalty with V_e in place of the second moments, and no loss.
-    spec = Spec(tau, fit.h, 0, 0.0, 1.0, True)
-    whitening = np.zeros_like(data.gram)
-    whitening[:, columns[:, None], columns] = covariance
-    data = data._replace(whitening=whitening, omega=np.ones(sample.n_env))
-    beta = minimise(data, spec, columns, columns, fit.beta, tolerance=1e-9).beta
-    work = prepare(data, spec, columns, columns)
-    value = evaluate(data, spec, work, beta[scaled.positions(columns)])
-    shares = np.sum(work.whitened[:, -1] ** 2, axis=1)
-    df = int(np.count_nonzero(work.roots.diagonal(axis1=1, axis2=2))) - len(work.gradient)
-    if clusters and sum(len(codes) for codes, _ in clusters) > sample.n_groups:
-        value, df = _joint(scaled, work, clusters, int(max(c[-1] for c, _ in clusters)) + 1)
-        shares *= value / (shares.sum() or 1.0)
-    return Statistic(value, max(df, 0), shares)
+def gaps_from(scaled: Scaled, columns: Ints, tau: float, r: Floats, envs: Sequence[int]) -> Floats:
+    """The mean square gap between some environments' own fits and a fit with residuals r."""
+    data = scaled.data
+    moments = first_moments(data, columns, data.w * (tau - 0.5 + 0.5 * np.sign(r)))
+    roots = inverse_roots(data.gram[:, columns[:, None], columns])
+    return np.array(
+        [line_minimum(data, columns, r, tau, e, roots[e].T @ roots[e] @ moments[e]) for e in envs]
+    )

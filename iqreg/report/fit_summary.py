@@ -5,37 +5,57 @@ from collections.abc import Iterator
 import pandas as pd
 
 from iqreg.report.tables import Report, Table, number, pvalue
+from iqreg.report.verdict import verdict
 from iqreg.report.view import DataView, FitView
 
-_RULES = {"fixed": "", "test": " (by test)", "cv": " (held-out)", "fallback": " (held-out)"}
+_RULES = {
+    "fixed": "",
+    "test": " (auto)",
+    "common": " (auto)",
+    "cv": " (held-out)",
+    "fallback": " (held-out)",
+}
 _MOST_LISTED = 15
+
+
+def _drift(value: float) -> str:
+    return "-" if pd.isna(value) else f"{value:.3g}" if value < 1000 else f"{value:.0f}"
 
 
 def _overview(res: FitView) -> Table:
     data = res.data
     paid = res.loss / res.pooled_loss - 1 if res.pooled_loss else float("nan")
-    penalised = res.estimator == "ks-iqr" and res.gamma > 0
-    sandwich = "sandwich" if penalised else f"sandwich ({res.cov_type})"
+    own = res.smoothed and res.cov_type != "environments"
+    sandwich = "sandwich" if own else f"sandwich ({res.cov_type})"
+    if res.cov_type == "environments":
+        sandwich = "between environments"
+    elif data.n_clusters is not None:
+        sandwich = f"{data.n_clusters} clusters"
+    environments = (
+        f"{data.n_env - len(res.set_aside)} of {data.n_env}" if res.set_aside else data.n_env
+    )
     dropped = data.n_missing + data.n_weightless
     left = [
         ("Dep. Variable:", data.response),
         ("Quantile (tau):", f"{res.tau:g}"),
         ("Estimator:", res.estimator),
         ("Gamma:", f"{res.gamma:g}{_RULES[res.rule]}"),
-        ("Bandwidth:", f"{res.bandwidth:.4g}"),
-        ("Objective:", f"{res.objective:.6g}"),
+        ("Bandwidth:", f"{res.bandwidth:.4g}" if res.smoothed else "none"),
         ("Search:", "completed" if res.completed else "not completed"),
-        ("Covariance:", sandwich if data.n_clusters is None else f"{data.n_clusters} clusters"),
+        ("Covariance:", sandwich),
+        ("Verdict:", res.verdict),
+        ("Drift:", _drift(res.drift)),
     ]
     right = [
         ("No. Observations:", data.n_rows),
         ("Rows dropped:", dropped),
-        ("Environments:", data.n_env),
+        ("Environments:", environments),
         ("Terms selected:", f"{len(res.selected)} of {len(data.terms)}"),
         ("Pseudo R-squared:", f"{res.prsquared:.4f}"),
         ("Loss above pooled fit:", f"{paid:.1%}" if paid < 10 else f"{paid + 1:.3g} times"),
         (f"Invariance chi2({res.df}):", f"{res.statistic:.2f}" if res.df else "-"),
         ("Invariance p-value:", pvalue(res.pvalue)),
+        ("Drift with all terms:", _drift(res.pooled_drift)),
     ]
     rows = [(*a, *b) for a, b in zip(left, right, strict=True)]
     return Table(rows, align="lllr", title="Invariant Quantile Regression Results")
@@ -77,7 +97,7 @@ def _left_out(res: FitView) -> Iterator[Table]:
     if folded:
         rows.append((f"{quiet.sum()} other terms", "no signal", "", "", ""))
     if rows:
-        header = ["Left out", "why", "loss if added", "signal p", "invariance p"]
+        header = ["Left out", "reason", "loss_change", "signal_pvalue", "added_pvalue"]
         yield Table(rows, header, "llrrr")
 
 
@@ -103,11 +123,8 @@ def data_notes(data: DataView) -> Iterator[str]:
 def _notes(res: FitView) -> Iterator[str]:
     for category, message in res.cautions:
         yield f"Warning: {message}" if category else message
-    if res.pvalue < 0.05 and res.rule != "fallback":
-        yield (
-            "The invariance test rejects the selected set at 5%, so take care in reading its "
-            "terms as causes. diagnostics() shows which environments disagree."
-        )
+    if res.set_aside:
+        yield "Every figure here is from the other environments; resid and diagnostics() cover all."
     yield from search_note(res)
     yield from data_notes(res.data)
     yield (
@@ -118,5 +135,7 @@ def _notes(res: FitView) -> Iterator[str]:
 
 def fit_summary(res: FitView, coefficients: pd.DataFrame, alpha: float) -> Report:
     return Report(
-        [_overview(res), *_coefficients(coefficients, alpha), *_left_out(res)], list(_notes(res))
+        [_overview(res), *_coefficients(coefficients, alpha), *_left_out(res)],
+        list(_notes(res)),
+        verdict(res),
     )

@@ -19,6 +19,8 @@ def _table(fits: Sequence[FitView], names: Sequence[str], title: str) -> Table:
         pairs = [(fit.params[name], fit.bse[name]) for fit in fits]
         rows.append([name, *("-" if pd.isna(se) else number(b) for b, se in pairs)])
         rows.append(["", *("" if pd.isna(se) else f"({number(se)})" for _, se in pairs)])
+    rows.append(["Verdict", *(fit.verdict.removesuffix(" invariant") for fit in fits)])
+    rows.append(["Drift", *(number(fit.drift) for fit in fits)])
     rows.append(["Gamma", *(f"{fit.gamma:g}" for fit in fits)])
     rows.append(["Pseudo R-squared", *(f"{fit.prsquared:.4f}" for fit in fits)])
     rows.append(["Invariance p-value", *(pvalue(fit.pvalue) for fit in fits)])

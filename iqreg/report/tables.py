@@ -8,14 +8,17 @@ import csv
 import html
 import io
 import math
+import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
+_WARNING = re.compile(r"(At tau = [^:]*: )?Warning: ")
+_FORMULA = re.compile(r"(?![+-]?[\d.]*(e[+-]\d+)?%?$)\s*[=+\-@]")
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {
@@ -51,6 +54,15 @@ def pvalue(value: float) -> str:
 def _html(text: str) -> str:
     # A dollar sign alone in its element cannot pair up as mathematics in Jupyter.
     return html.escape(text).replace("$", "<span>$</span>")
+
+
+def _csv(rows: Iterable[Sequence[str]]) -> str:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows(
+        [f"'{cell}" if _FORMULA.match(cell) else cell for cell in row] for row in rows
+    )
+    return out.getvalue()
 
 
 class Table(SimpleTable):  # type: ignore[misc]
@@ -111,15 +123,20 @@ class Table(SimpleTable):  # type: ignore[misc]
         def render(row: list[str], tag: str) -> str:
             sides = ("left" if side == "l" else "right" for side in self.align)
             cells = (
-                f'<{tag} style="text-align:{side}">{_html(cell)}</{tag}>'
+                f'<{tag} style="text-align:{side};padding:0.15em 0.7em">{_html(cell)}</{tag}>'
                 for cell, side in zip(row, sides, strict=True)
             )
             return f"<tr>{''.join(cells)}</tr>"
 
-        lines = [f"<caption>{_html(self.title)}</caption>"] if self.title else []
+        lines = (
+            [f'<caption style="caption-side:top;font-weight:600">{_html(self.title)}</caption>']
+            if self.title
+            else []
+        )
         lines += [render(self.header, "th")] if self.header else []
         lines += [render(row, "td") for row in self.cells]
-        return "\n".join(['<table class="simpletable">', *lines, "</table>"])
+        style = "margin:1em 0;border-collapse:collapse;border-top:2px solid;border-bottom:2px solid"
+        return "\n".join([f'<table class="simpletable" style="{style}">', *lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         rows = [" & ".join(c.translate(_LATEX) for c in row) + r" \\" for row in self._all_rows]
@@ -130,16 +147,17 @@ class Table(SimpleTable):  # type: ignore[misc]
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
     def as_csv(self, **_: Any) -> str:
-        out = io.StringIO()
-        csv.writer(out, lineterminator="\n").writerows(self._all_rows)
-        return out.getvalue()
+        return _csv(self._all_rows)
 
 
 class Report(Summary):  # type: ignore[misc]
-    """Tables, then notes."""
+    """A leading paragraph, tables, then notes."""
 
-    def __init__(self, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
+    lead = ""
+
+    def __init__(self, tables: Sequence[Table], notes: Sequence[str] = (), lead: str = "") -> None:
         super().__init__()
+        self.lead = " ".join(lead.splitlines())
         self.tables = list(tables)
         self.extra_txt = "\n".join(" ".join(note.splitlines()) for note in notes) or None
 
@@ -159,13 +177,35 @@ class Report(Summary):  # type: ignore[misc]
             )
             for note in self._notes
         ]
-        return "\n".join([text.replace(f"{rule}\n{rule}", rule), *notes])
+        lead = [textwrap.fill(self.lead, WIDTH, break_on_hyphens=False), ""] if self.lead else []
+        return "\n".join([*lead, text.replace(f"{rule}\n{rule}", rule), *notes])
 
     def as_html(self) -> str:
-        notes = "".join(f"<li>{_html(note)}</li>" for note in self._notes)
-        tables = [table.as_html() for table in self.tables]
-        return "\n".join([*tables, f'<ul style="max-width:48em">{notes}</ul>' if notes else ""])
+        # Styles are inline, since notebook viewers strip style sheets.
+        def paragraph(text: str, style: str) -> str:
+            return f'<p style="max-width:46em;margin:0.6em 0;{style}">{_html(text)}</p>'
+
+        parts = [paragraph(self.lead, "font-weight:600")] if self.lead else []
+        warnings = [note for note in self._notes if _WARNING.match(note)]
+        alert = "padding:0.5em 0.8em;border-left:4px solid #D55E00;background:rgba(213,94,0,0.12)"
+        parts += [paragraph(note, alert) for note in warnings]
+        parts += [table.as_html() for table in self.tables]
+        if notes := "".join(
+            f"<li>{_html(note)}</li>" for note in self._notes if note not in warnings
+        ):
+            parts.append(f'<ul style="max-width:46em">{notes}</ul>')
+        return "\n".join(parts)
 
     def as_latex(self) -> str:
+        lead, *notes = (text.translate(_LATEX) for text in (self.lead, *self._notes))
         tables = [table.as_latex_tabular() for table in self.tables]
-        return "\n\n".join([*tables, *(note.translate(_LATEX) for note in self._notes)])
+        return "\n\n".join(filter(None, [lead, *tables, *notes]))
+
+    def as_csv(self) -> str:
+        lead = _csv([[self.lead]]) if self.lead else ""
+        parts = [
+            lead,
+            *(table.as_csv() for table in self.tables),
+            _csv([note] for note in self._notes),
+        ]
+        return "\n".join(filter(None, parts))

@@ -24,8 +24,12 @@ class FitView:
     estimator: str
     gamma: float
     rule: str
+    verdict: str
+    drift: float
+    pooled_drift: float
+    set_aside: list[object]
+    smoothed: bool  # whether the coefficients minimise a smoothed objective
     bandwidth: float
-    objective: float
     cov_type: str
     optimizer: str
     completed: bool

@@ -1,7 +1,6 @@
 """Fits across quantiles."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -108,15 +107,11 @@ class QuantileProcess(Saveable, Summarised):
             frames.append(pd.DataFrame(columns))
         return pd.concat(frames, ignore_index=True)
 
-    @cached_property
-    def _evidence(self) -> dict[float, Evidence]:
-        first = Evidence(self._prepared.sample, self._prepared.terms, self.taus[0])
-        return {tau: first.at(tau) for tau in self.taus}
-
     def test_equal(self, term: str, *, taus: Sequence[float] | None = None) -> ChiSquaredTest:
         """Test that a term's coefficients are the same at all ``taus`` (by default, all).
 
-        At each tau the selected set is refitted with the term in it and without a penalty.
+        Every tau is refitted without a penalty on the same terms: this one, and all that any
+        of the ``taus`` selected. A slope can change just because another term enters.
         """
         fits = {self[tau].tau: self[tau] for tau in (self.taus if taus is None else taus)}
         found = self._design.encoding.find(term, "term")
@@ -124,8 +119,13 @@ class QuantileProcess(Saveable, Summarised):
             raise ValueError(
                 "test_equal needs one term other than the intercept, and two taus or more."
             )
-        sets = {tau: self._records[tau].terms for tau in fits}
-        statistic, df = equal_across(self._evidence, sets, min(found))
+        records, terms = [self._records[tau] for tau in fits], self._prepared.terms
+        common = terms.including(frozenset().union(*(r.terms for r in records)), min(found))
+        aside, sample = set().union(*(r.aside for r in records)), self._prepared.sample
+        evidence = Evidence(sample.without(aside) if aside else sample, terms, self.taus[0])
+        statistic, df = equal_across(
+            [evidence.at(tau)[common] for tau in fits], terms.columns[min(found)]
+        )
         null = f"{self._prepared.names(found)[0]} has the same effect at tau = {listing(fits, 20)}."
         return ChiSquaredTest(statistic, df, null)
 
@@ -136,12 +136,9 @@ class QuantileProcess(Saveable, Summarised):
         Fernandez-Val and Galichon, 2010). The arguments are those of a fit's ``predict``.
         """
         design, records = self._design, self._records.values()
-        terms = sorted(frozenset().union(*(record.terms for record in records)))
-        index, x = design.own_rows() if new is None else design.new_rows(new, terms, env)
-        coefficients = np.array([record.coefficients[: len(x)] for record in records])
-        return pd.DataFrame(
-            np.sort(coefficients @ x, axis=0).T, index, pd.Index(self.taus, name="tau")
-        )
+        rows = design.rows(new, frozenset().union(*(record.terms for record in records)), env)
+        fitted = design.times(rows, np.column_stack([record.coefficients for record in records]))
+        return pd.DataFrame(np.sort(fitted, axis=0).T, rows.labels, pd.Index(self.taus, name="tau"))
 
     def predict_interval(
         self, new: Any = None, coverage: float = 0.8, *, env: Any = None

@@ -1,6 +1,7 @@
 """The result of one fit."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from iqreg._parallel import Workers
 from iqreg._typing import Bools, Floats
 from iqreg._validation import count
 from iqreg.estimators.options import seed_from
-from iqreg.estimators.record import Record
+from iqreg.estimators.record import Record, Standing
 from iqreg.inference import diagnostics
+from iqreg.inference.evidence import Evidence
 from iqreg.results import hypotheses
 from iqreg.results.bootstrap import BootstrapResults, tabulate_draws
 from iqreg.results.display import Summarised
@@ -20,8 +22,9 @@ from iqreg.results.hypotheses import ChiSquaredTest
 from iqreg.results.prediction import Prediction, normal_interval
 from iqreg.results.saving import Saveable
 from iqreg.results.specification import Prepared, Specification
-from iqreg.results.views import fit_view, left_out_table, standard_errors
+from iqreg.results.views import fit_view, left_out_table, standard_errors, standing_of
 from iqreg.storage.states import FIT, Saved
+from iqreg.studies import hindsight
 from iqreg.studies.bootstrap import bootstrap
 
 if TYPE_CHECKING:
@@ -68,11 +71,6 @@ class InvariantQuantRegResults(Saveable, Summarised):
         In a loaded result it has the model's names and data, but no fitting methods.
     tau, gamma : float
     estimator : str
-    bandwidth : float
-        The search's bandwidth, in units of y.
-    objective : float
-        The minimised Q. For the adaptive estimator it is unit-free, and is the search's
-        minimum before weak terms are pruned and the rest refitted.
     nobs : int
     converged : bool
     """
@@ -81,8 +79,7 @@ class InvariantQuantRegResults(Saveable, Summarised):
         self.model, self._prepared, self._record = model, prepared, record
         self._design, self.nobs = prepared.design, model.nobs
         self.tau, self.estimator = record.options.tau, record.options.estimator
-        self.gamma, self.bandwidth = record.gamma, record.bandwidth
-        self.objective, self.converged = record.objective, record.converged
+        self.gamma, self.converged = record.gamma, record.converged
 
     def _saved(self) -> Saved:
         return Saved(FIT, self._design, [self._record], self._prepared.extra)
@@ -104,12 +101,54 @@ class InvariantQuantRegResults(Saveable, Summarised):
 
     @property
     def _root(self) -> Floats:
-        return np.asarray(self._record.details.root[: len(self._design.x)])
+        return np.asarray(self._record.details.covariance.root[: len(self._design.x)])
 
     @property
     def selected(self) -> list[str]:
         """The selected terms in formula order, without the intercept."""
         return self._prepared.names(self._record.terms)
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return hindsight.evidence_of(self._prepared.sample, self._prepared.terms, self._record)
+
+    @cached_property
+    def _standing(self) -> Standing:
+        return standing_of(self._prepared, self._record)
+
+    @property
+    def verdict(self) -> str:
+        """Whether the selected set is "invariant", "nearly invariant", or neither ("none")."""
+        return self._standing.verdict
+
+    @property
+    def drift(self) -> float:
+        """How far an environment's own fit typically lies from the common one, in units of y.
+
+        It is the root mean square gap, less what sampling noise explains; NaN if there is
+        nothing to test.
+        """
+        return self._standing.drift
+
+    @property
+    def pooled_drift(self) -> float:
+        """The `drift` of the fit on all terms, for comparison."""
+        return self._standing.pooled_drift
+
+    @property
+    def set_aside(self) -> list[Any]:
+        """The environments that the fit was made without."""
+        return [self._design.env_labels[e] for e in self._record.aside]
+
+    @property
+    def bandwidth(self) -> float:
+        """The smoothing of the objective, in units of y; 0 if there is none."""
+        return self._record.details.search.bandwidth
+
+    @property
+    def objective(self) -> float:
+        """Q at ``gamma``, minimised on the search's set before any pruning or refit."""
+        return self._record.details.search.objective
 
     @property
     def params(self) -> pd.Series:
@@ -189,7 +228,7 @@ class InvariantQuantRegResults(Saveable, Summarised):
     @property
     def search(self) -> SearchReport:
         """Which optimizer ran, whether it completed, and the runner-up sets."""
-        search, prepared, history = self._record.search, self._prepared, None
+        search, prepared, history = self._record.details.search, self._prepared, None
         if (gates := search.gates) is not None:
             steps = pd.Index(gates[:, 0].astype(int), name="step")
             history = pd.DataFrame(
@@ -200,10 +239,11 @@ class InvariantQuantRegResults(Saveable, Summarised):
 
     @property
     def tuning(self) -> pd.DataFrame:
-        """Each candidate that the choice of gamma weighed: its set, loss and test."""
-        frame = pd.DataFrame(list(self._record.details.tuning)).rename(
-            columns={"terms": "selected"}
-        )
+        """Each candidate that the choice weighed: its gamma, set, loss, test and drift."""
+        rows = list(self._record.details.tuning)
+        if self._record.details.standing is None:
+            rows = hindsight.with_drifts(self._evidence, self._record)
+        frame = pd.DataFrame(rows).rename(columns={"terms": "selected"})
         return frame.assign(selected=frame["selected"].map(self._prepared.names))
 
     def invariance_test(self) -> ChiSquaredTest:
@@ -221,7 +261,7 @@ class InvariantQuantRegResults(Saveable, Summarised):
 
         The columns are ``rows``, ``weight``, the mean check ``loss``, ``share_below`` the fit
         (which should be tau) with its ``share_below_se``, and the environment's
-        ``contribution`` to the invariance statistic.
+        ``contribution`` to the invariance statistic, which is NaN if it was ``set_aside``.
         """
         sample = self._prepared.sample
         columns = {
@@ -229,6 +269,7 @@ class InvariantQuantRegResults(Saveable, Summarised):
             "weight": sample.env_weights,
             **diagnostics.by_environment(sample, self._residuals, self.tau),
             "contribution": self._record.details.test.shares,
+            "set_aside": np.isin(np.arange(sample.n_env), self._record.aside),
         }
         return pd.DataFrame(columns, self._prepared.env_index)
 
@@ -241,9 +282,6 @@ class InvariantQuantRegResults(Saveable, Summarised):
         ``invariance_pvalue``, and the statistic's rise (``added_statistic``, ``added_pvalue``).
         """
         return left_out_table(self._prepared, self._record)
-
-    def _new_rows(self, new: Any, env: Any) -> tuple[pd.Index, Floats]:
-        return self._design.new_rows(new, sorted(self._record.terms), env)
 
     def predict(self, new: Any = None, *, env: Any = None) -> pd.Series:
         """The fitted quantile of each new row, with the index kept and NaN in incomplete rows.
@@ -259,8 +297,8 @@ class InvariantQuantRegResults(Saveable, Summarised):
         """
         if new is None:
             return self.fittedvalues
-        index, x = self._new_rows(new, env)
-        return pd.Series(self._record.coefficients[: len(x)] @ x, index)
+        rows = self._design.rows(new, self._record.terms, env)
+        return pd.Series(self._design.times(rows, self._record.coefficients), rows.labels)
 
     def get_prediction(self, new: Any = None, *, env: Any = None) -> Prediction:
         """`predict`, with standard errors and intervals for the fitted quantile.
@@ -268,13 +306,11 @@ class InvariantQuantRegResults(Saveable, Summarised):
         For a new environment under ``env_intercepts=True``, the error includes the
         variance of the intercepts between environments.
         """
-        index, x = self._design.own_rows() if new is None else self._new_rows(new, env)
-        variance = np.sum((self._record.details.root[: len(x)].T @ x) ** 2, axis=0)
-        if (levels := self.env_intercepts) is not None:
-            between = np.cov(levels, aweights=self._design.env_weights) * (1 + 1 / len(levels))
-            variance += between * x[self._design.encoding.intercept] ** 2
-        fitted = self._record.coefficients[: len(x)] @ x
-        return Prediction(pd.Series(fitted, index), pd.Series(np.sqrt(variance), index))
+        design, covariance = self._design, self._record.details.covariance
+        rows = design.rows(new, self._record.terms, env)
+        variance = np.sum(design.times(rows, covariance.root) ** 2, axis=0)
+        fitted = design.times(rows, self._record.coefficients)
+        return Prediction(pd.Series(fitted, rows.labels), pd.Series(np.sqrt(variance), rows.labels))
 
     def bootstrap(
         self,
@@ -307,6 +343,13 @@ class InvariantQuantRegResults(Saveable, Summarised):
         table = table.assign(pooled=self.pooled_params).mul(self._design.x.std(axis=1), axis=0)
         slopes = np.arange(len(table)) != self._design.encoding.intercept
         return coefficients(table[slopes], self._design.response, self.tau, alpha, ax)
+
+    def plot_tradeoff(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Each candidate set's loss against its drift, with the choice marked."""
+        from iqreg.report.plots.tradeoff import tradeoff
+
+        everything = self._record.details.losses.pooled, self.pooled_drift
+        return tradeoff(self.tuning, everything, self._design.response, ax)
 
     def plot_calibration(self, *, ax: "Axes | None" = None) -> "Figure":
         """The share of each environment's rows below the fit, against tau."""

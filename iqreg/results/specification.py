@@ -12,6 +12,7 @@ from iqreg._typing import Bools, Floats
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.design.design import Design
+from iqreg.estimators.doubts import Names
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,10 @@ class Prepared:
     @property
     def env_index(self) -> pd.Index:
         return pd.Index(self.design.env_labels, name=self.design.env_name, tupleize_cols=False)
+
+    @property
+    def all_names(self) -> Names:
+        return Names(self.column_names, self.term_names, self.design.env_labels)
 
     def names(self, terms: TermSet) -> list[str]:
         return [self.design.encoding.terms[t].name for t in sorted(terms)]

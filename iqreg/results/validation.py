@@ -27,7 +27,7 @@ class CrossValidation(Summarised):
         A row per held-out environment: its ``rows``, mean check ``loss`` and ``coverage`` (the
         share below the fit, ideally tau), the same for pooled quantile regression
         (``pooled_loss``, ``pooled_coverage``), the terms ``selected`` without it, and
-        ``fallback``, which says that no set passed the invariance test.
+        ``fallback``, which says that the verdict was "none".
     """
 
     tau: float
@@ -59,7 +59,7 @@ class CrossValidation(Summarised):
         notes = [f"Coverage is the share of rows below the fit, which should be {self.tau:g}."]
         if failed := int(self.table["fallback"].sum()):
             notes.append(
-                f"In {failed} of the {len(self.table)} fits no set passed the invariance test."
+                f"In {failed} of the {len(self.table)} fits no set was invariant or nearly so."
             )
         return Report([Table(rows, header, title="Leave one environment out")], notes)
 

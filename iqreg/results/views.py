@@ -5,16 +5,23 @@ from dataclasses import fields
 import numpy as np
 import pandas as pd
 
-from iqreg.estimators.record import Record
+from iqreg.estimators.record import Record, Standing
 from iqreg.inference.explanation import LeftOut
 from iqreg.report.view import DataView, FitView
 from iqreg.results.specification import Prepared
+from iqreg.studies import hindsight
 
 
 def standard_errors(prepared: Prepared, record: Record) -> pd.Series:
     names = prepared.column_names
-    errors = np.linalg.norm(record.details.root[: len(names)], axis=1)
+    errors = np.linalg.norm(record.details.covariance.root[: len(names)], axis=1)
     return pd.Series(np.where(prepared.columns_of(record.terms), errors, np.nan), names)
+
+
+def standing_of(prepared: Prepared, record: Record) -> Standing:
+    return record.details.standing or hindsight.standing(
+        hindsight.evidence_of(prepared.sample, prepared.terms, record), record
+    )
 
 
 def left_out_table(prepared: Prepared, record: Record) -> pd.DataFrame:
@@ -26,6 +33,7 @@ def left_out_table(prepared: Prepared, record: Record) -> pd.DataFrame:
 def fit_view(prepared: Prepared, record: Record) -> FitView:
     design, names = prepared.design, prepared.column_names
     test, losses = record.details.test, record.details.losses
+    standing = standing_of(prepared, record)
     return FitView(
         data=DataView(
             response=design.response,
@@ -41,11 +49,16 @@ def fit_view(prepared: Prepared, record: Record) -> FitView:
         estimator=record.options.estimator,
         gamma=record.gamma,
         rule=record.rule,
-        bandwidth=record.bandwidth,
-        objective=record.objective,
+        verdict=standing.verdict,
+        drift=standing.drift,
+        pooled_drift=standing.pooled_drift,
+        set_aside=[design.env_labels[e] for e in record.aside],
+        smoothed=bool(record.options.bandwidth)
+        or (record.options.estimator == "ks-iqr" and record.gamma > 0),
+        bandwidth=record.details.search.bandwidth,
         cov_type=record.options.cov_type,
-        optimizer=record.search.optimizer,
-        completed=record.search.completed,
+        optimizer=record.details.search.optimizer,
+        completed=record.details.search.completed,
         selected=prepared.names(record.terms),
         params=pd.Series(record.coefficients[: len(names)], names),
         bse=standard_errors(prepared, record),

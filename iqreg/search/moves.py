@@ -1,9 +1,6 @@
 """Descent by adding, dropping and swapping terms, which every search ends with."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import reduce
-from typing import ClassVar
 
 import numpy as np
 
@@ -116,22 +113,6 @@ def polish(problem: Problem) -> None:
                 problem.retry(terms, beta, problem.best_value)
         if problem.best_value >= before * (1 - 1e-9):
             return
-
-
-@dataclass(frozen=True)
-class Avoiding:
-    """A short local search from ``start`` that never uses the ``banned`` terms."""
-
-    name: ClassVar[str] = "stepwise"
-    start: TermSet
-    banned: TermSet
-
-    def search(self, problem: Problem) -> bool:
-        among = reduce(problem.excluding, self.banned, problem.terms.everything)
-        for terms in (self.start & among, problem.keep):
-            descend(problem, terms, swaps=False, among=among)
-        descend(problem, problem.best, among=among)
-        return False
 
 
 def shrink(problem: Problem, terms: TermSet, size: int) -> TermSet:

@@ -6,6 +6,8 @@ Raise FORMAT, and add a step, whenever `designs` or `records` writes anything ne
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 FORMAT = 2
 Content = dict[str, Any]
 
@@ -16,6 +18,12 @@ def _from_format_1(content: Content) -> Content:
     # the constant became "const".
     for term in design["encoding"]["terms"] if design["formula"] is None else ():
         term["factors"], term["blocks"] = (term["name"],), [[(term["name"], None)]]
+    for fit in content.get("fits") or [content["fit"]]:
+        fit["options"] |= {"tolerance": 0.2, "set_aside": ()}
+        fit |= {"aside": (), "standing": None, "error_df": np.inf}
+        fit["level_variances"] = np.zeros(len(design["env_labels"]))  # its root holds them
+        for row in fit["tuning"]:
+            row["drift"] = np.nan
     return content
 
 

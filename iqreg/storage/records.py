@@ -5,9 +5,10 @@ from typing import Any
 
 from iqreg.estimators.cautions import Caution
 from iqreg.estimators.options import Options, Unsaved
-from iqreg.estimators.record import Considered, Details, Losses, Record, Search
+from iqreg.estimators.record import Considered, Details, Losses, Record, Search, Standing
 from iqreg.inference.explanation import LeftOut
 from iqreg.inference.invariance import Statistic
+from iqreg.inference.sandwich import Covariance
 from iqreg.search import BUILT_IN
 
 State = dict[str, Any]
@@ -24,6 +25,8 @@ def _write_options(options: Options) -> State:
         "max_terms": options.max_terms,
         "seed": options.seed,
         "cov_type": options.cov_type,
+        "tolerance": options.tolerance,
+        "set_aside": options.set_aside,
         "optimizer": {
             "name": str(getattr(optimizer, "name", type(optimizer).__name__)),
             # A built-in optimizer's fields are its public arguments, which are never renamed.
@@ -43,6 +46,8 @@ def _read_options(state: State) -> Options:
         max_terms=state["max_terms"],
         seed=state["seed"],
         cov_type=state["cov_type"],
+        tolerance=state["tolerance"],
+        set_aside=state["set_aside"],
         optimizer=Unsaved(name) if settings is None else BUILT_IN[name](**settings),
     )
 
@@ -55,6 +60,7 @@ def _write_considered(row: Considered) -> State:
         "pvalue": row.pvalue,
         "held_out_loss": row.held_out_loss,
         "chosen": row.chosen,
+        "drift": row.drift,
     }
 
 
@@ -66,6 +72,7 @@ def _read_considered(state: State) -> Considered:
         pvalue=state["pvalue"],
         held_out_loss=state["held_out_loss"],
         chosen=state["chosen"],
+        drift=state["drift"],
     )
 
 
@@ -95,16 +102,16 @@ def _read_left_out(state: State) -> LeftOut:
 
 def write_record(record: Record) -> State:
     """Every figure is computed first, so that no later release changes what the result says."""
-    search, details = record.search, record.details
-    test, losses = details.test, details.losses
+    search, details = record.details.search, record.details
+    test, losses, standing = details.test, details.losses, details.standing
     return {
         "options": _write_options(record.options),
         "terms": record.terms,
         "coefficients": record.coefficients,
         "gamma": record.gamma,
         "rule": record.rule,
-        "bandwidth": record.bandwidth,
-        "objective": record.objective,
+        "bandwidth": search.bandwidth,
+        "objective": search.objective,
         "converged": record.converged,
         "optimizer": search.optimizer,
         "completed": search.completed,
@@ -112,7 +119,16 @@ def write_record(record: Record) -> State:
         "gates": search.gates,
         "runners_up": list(search.runners_up),
         "cautions": [(caution.category, caution.message) for caution in record.cautions],
-        "root": details.root,
+        "aside": record.aside,
+        "root": details.covariance.root,
+        "level_variances": details.covariance.own,
+        "error_df": details.covariance.df,
+        "standing": standing
+        and {
+            "verdict": standing.verdict,
+            "drift": standing.drift,
+            "pooled_drift": standing.pooled_drift,
+        },
         "test": {"value": test.value, "df": test.df, "shares": test.shares},
         "losses": {"fit": losses.fit, "pooled": losses.pooled, "null": losses.null},
         "pooled": details.pooled,
@@ -122,26 +138,29 @@ def write_record(record: Record) -> State:
 
 
 def read_record(state: State) -> Record:
-    test, losses = state["test"], state["losses"]
+    test, losses, standing = state["test"], state["losses"], state["standing"]
     return Record(
         options=_read_options(state["options"]),
         terms=state["terms"],
         coefficients=state["coefficients"],
         gamma=state["gamma"],
         rule=state["rule"],
-        bandwidth=state["bandwidth"],
-        objective=state["objective"],
+        aside=state["aside"],
         converged=state["converged"],
-        search=Search(
-            optimizer=state["optimizer"],
-            completed=state["completed"],
-            n_solves=state["n_solves"],
-            gates=state["gates"],
-            runners_up=tuple(state["runners_up"]),
-        ),
         cautions=tuple(Caution(category, message) for category, message in state["cautions"]),
         details=Details(
-            root=state["root"],
+            search=Search(
+                bandwidth=state["bandwidth"],
+                objective=state["objective"],
+                optimizer=state["optimizer"],
+                completed=state["completed"],
+                n_solves=state["n_solves"],
+                gates=state["gates"],
+                runners_up=tuple(state["runners_up"]),
+            ),
+            covariance=Covariance(state["root"], state["level_variances"], state["error_df"]),
+            standing=standing
+            and Standing(standing["verdict"], standing["drift"], standing["pooled_drift"]),
             test=Statistic(test["value"], test["df"], test["shares"]),
             losses=Losses(losses["fit"], losses["pooled"], losses["null"]),
             pooled=state["pooled"],

@@ -1,5 +1,7 @@
 """Selection repeated on resamples."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from iqreg._parallel import Workers
@@ -22,5 +24,7 @@ def bootstrap(
     sample: Sample, terms: Terms, options: Options, n: int, seed: int, workers: Workers
 ) -> list[tuple[TermSet, Floats]]:
     """The set and the coefficients of each resample, tuned and selected anew."""
+    if options.set_aside:
+        sample, options = sample.without(options.set_aside), replace(options, set_aside=())
     tasks = [(sample, terms, options, child) for child in np.random.SeedSequence(seed).spawn(n)]
     return workers.run(_draw, tasks, "bootstrap")

@@ -20,7 +20,7 @@ class Point(NamedTuple):
 
 def _point(sample: Sample, terms: Terms, options: Options) -> Point:
     fit = fit_sample(sample, terms, options)
-    return Point(fit.terms, fit.coefficients[: len(sample.x)], fit.evidence.test(fit.terms).pvalue)
+    return Point(fit.terms, fit.coefficients[: len(sample.x)], fit.evidence[fit.terms].test.pvalue)
 
 
 def gamma_path(

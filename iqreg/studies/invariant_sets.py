@@ -20,7 +20,8 @@ def all_sets(terms: Terms, max_terms: int | None) -> list[TermSet]:
 
 def _test_batch(sample: Sample, terms: Terms, tau: float, sets: Sequence[TermSet]) -> list[float]:
     evidence = Evidence(sample, terms, tau)
-    return [evidence.pvalue(chosen) for chosen in sets]
+    # The guarantee needs every set that is not refuted, so one that cannot be tested stays.
+    return [test.pvalue if test.df else 1.0 for test in (evidence[chosen].test for chosen in sets)]
 
 
 def pvalues_of_sets(

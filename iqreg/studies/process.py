@@ -6,6 +6,7 @@ from dataclasses import replace
 from iqreg._parallel import Workers
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
+from iqreg.estimators.doubts import Names
 from iqreg.estimators.fitting import fit_with
 from iqreg.estimators.options import Options
 from iqreg.estimators.record import Record
@@ -15,7 +16,7 @@ _CHAIN = 2  # quantiles per task; fixed, so that the answer does not depend on n
 
 
 def _chain(
-    sample: Sample, terms: Terms, names: list[str], options: Options, taus: Sequence[float]
+    sample: Sample, terms: Terms, names: Names, options: Options, taus: Sequence[float]
 ) -> list[Record]:
     """Fit neighbouring quantiles in turn, each started from the one before."""
     evidence, records = Evidence(sample, terms, taus[0]), []
@@ -31,7 +32,7 @@ def _chain(
 def fit_process(
     sample: Sample,
     terms: Terms,
-    names: list[str],
+    names: Names,
     options: Options,
     taus: Sequence[float],
     workers: Workers,

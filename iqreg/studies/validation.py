@@ -1,5 +1,6 @@
 """Fits that each leave one environment out."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.estimators.fitting import fit_sample
 from iqreg.estimators.options import Options
+from iqreg.estimators.rule import NONE
 from iqreg.inference.diagnostics import by_environment
 
 
@@ -21,12 +23,16 @@ class Fold(NamedTuple):
 def _leave_out(sample: Sample, terms: Terms, options: Options, e: int) -> Fold:
     inside = sample.env == e
     train, test = sample.take(np.flatnonzero(~inside)), sample.take(np.flatnonzero(inside))
+    if options.set_aside:
+        options = replace(
+            options, set_aside=tuple(a - (a > e) for a in options.set_aside if a != e)
+        )
     own = fit_sample(train, terms, options)
     scores = []
-    for fit in (own, own.pooled):
-        figures = by_environment(test, test.residuals(fit.coefficients[: len(test.x)]), options.tau)
+    for coefficients in (own.coefficients, own.pooled):
+        figures = by_environment(test, test.residuals(coefficients[: len(test.x)]), options.tau)
         scores += [float(figures["loss"][0]), float(figures["share_below"][0])]
-    return Fold(own.terms, own.tuning.rule == "fallback", scores)
+    return Fold(own.terms, options.gamma == "auto" and own.verdict == NONE, scores)
 
 
 def cross_validate(sample: Sample, terms: Terms, options: Options, workers: Workers) -> list[Fold]:

@@ -1,0 +1,100 @@
+"""Exact pooled quantile regression on one support.
+
+No single bandwidth suits rows whose noise differs in size or is very skewed, so reported
+fits are not smoothed. On a large table a smoothed fit only tells which rows lie near the
+answer. The linear programme is solved on those, with the rest merged into one row above
+and one below (Portnoy and Koenker, 1997). If no merged row ends on the wrong side, that
+solves the whole problem; otherwise the band of near rows grows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from iqreg._typing import Bools, Floats, Ints
+from iqreg.core import interior
+from iqreg.core.pooled import rough_fit, smooth_fit, typical_size
+from iqreg.core.rows import first_moments
+from iqreg.core.scaling import Scaled
+
+_BAND = 4.0  # times sqrt(rows * columns): the rows within about four errors of the fit
+_PER_LEVEL = 8
+
+
+class PooledFit(NamedTuple):
+    """In the solver's units."""
+
+    beta: Floats
+    residuals: Floats  # exactly 0 on the rows that the fit passes through
+    scores: Floats  # tau above the fit, tau - 1 below, and between them on it
+    converged: bool
+
+
+def _nearest(size: Floats, starts: Ints, share: float) -> Bools:
+    """In each block, that share of the rows with the least ``size``, and a few more."""
+    near = np.empty(len(size), bool)
+    for lo, hi in zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True):
+        rank = min(int(share * (hi - lo)) + _PER_LEVEL, hi - lo - 1)
+        near[lo:hi] = size[lo:hi] <= np.partition(size[lo:hi], rank)[rank]
+    return near
+
+
+def _reduced(
+    scaled: Scaled, slopes: Ints, r: Floats, rows: Ints, near: Bools, starts: Ints
+) -> tuple[Floats, Floats, Floats, Ints, Ints]:
+    """z, r, w and starts of the ``near`` rows and the merged ones; and where the former are."""
+    sample = scaled.sample
+    parts = [np.vstack([scaled.values(slopes, rows), r[rows], sample.mass[rows]])]
+    blocks = [np.searchsorted(starts, rows, "right") - 1]
+    for side in (r > 0, r <= 0) if len(rows) < len(r) else ():
+        w = sample.mass * (side & ~near)
+        sums = np.vstack(
+            [first_moments(scaled.data, slopes, w).T, sample.env_sums(w * r), sample.env_sums(w)]
+        )
+        sums = sums if sample.levels else sums.sum(axis=1, keepdims=True)
+        blocks.append(np.flatnonzero(sums[-1] > 0))
+        parts.append(sums := sums[:, blocks[-1]])
+        sums[:-1] /= sums[-1]
+    block = np.concatenate(blocks)
+    order = np.argsort(block, kind="stable")
+    table = np.hstack(parts).take(order, axis=1)
+    edges = np.searchsorted(block[order], np.arange(len(scaled.level_starts)))
+    return table[:-2], table[-2], table[-1], edges, np.flatnonzero(order < len(rows))
+
+
+def fit_exact(scaled: Scaled, tau: float, columns: Ints, start: Floats | None = None) -> PooledFit:
+    """Minimise the check loss. ``start`` is for a fit that is known to be close."""
+    n, n_levels = len(scaled.data.y), len(scaled.level_starts) - 1
+    starts = scaled.level_starts if n_levels else np.array([0, n])
+    slopes = columns[1:] if n_levels else columns
+    share = _BAND * np.sqrt((len(columns) + 1) / n)
+    banded = share + _PER_LEVEL * n_levels / n < 0.4
+    if start is None:
+        start, r = rough_fit(scaled, tau, columns)
+        if banded:
+            start, r = smooth_fit(scaled, tau, columns, start, r)
+    else:
+        r = scaled.residuals(start)
+    scale = typical_size(r)
+    near = _nearest(np.abs(r), starts, share) if banded else np.ones(n, bool)
+    while True:
+        rows = np.flatnonzero(near)
+        z, y, w, edges, own = _reduced(scaled, slopes, r, rows, near, starts)
+        found = interior.solve(z, y, w, edges, tau, typical_size(r[rows]))
+        beta = start.copy()
+        beta[slopes] += found.slopes
+        beta[scaled.positions(columns)[:n_levels]] += found.levels
+        new = scaled.residuals(beta)
+        size = np.abs(new)
+        tiny = size < 1e-8 * min(scale, scaled.sample.mean(size)) + 1e-13
+        wrong = (((new > 0) != (r > 0)) | tiny) & ~near
+        if not wrong.any() or not np.isfinite(beta).all():
+            break
+        if wrong.sum() > 0.1 * len(rows):
+            share *= 2
+            near |= _nearest(np.abs(r), starts, share) | _nearest(size, starts, share)
+        if wrong.sum() < 2 * len(rows):  # more than that come from an answer far astray
+            near |= wrong
+    scores = np.where(r > 0, tau, tau - 1)
+    scores[rows], new[tiny] = found.scores[own], 0.0
+    return PooledFit(beta, new, scores, found.converged)

@@ -1,0 +1,163 @@
+"""Quantile regression as a linear programme, by a primal-dual interior-point method.
+
+    minimise sum w (tau u + (1 - tau) v)  with  u - v = y - z'b - level,  u, v >= 0
+
+The dual gives each row an a in [0, 1] with sum w (a - 1 + tau) z = 0. The iterates follow
+the path u (1 - a) = v a = mu down to 0 by Mehrotra's predictor and corrector, as in the
+Frisch-Newton method of Portnoy and Koenker (1997). If several fits tie, the path ends
+inside their set, at a point that no order of rows, units or coding affects.
+
+Each block of rows has its own level. Centring z within blocks eliminates the levels.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from iqreg._typing import Floats, Ints
+from iqreg.core.jit import compiled, internal
+from iqreg.core.linalg import backward, cholesky, forward
+from iqreg.core.passes import add_gram
+
+_MOST_STEPS = 200
+_GAP = 1e-11  # the duality gap to reach, in residual scales
+_TO_BOUNDARY = 0.9995
+
+
+class Vertex(NamedTuple):
+    """The change from the starting fit, and each row's score a - 1 + tau."""
+
+    slopes: Floats
+    levels: Floats
+    scores: Floats
+    converged: bool
+
+
+@internal
+def _regress(
+    centred: Floats, root: Floats, d: Floats, starts: Ints, v: Floats, step: Floats, fit: Floats
+) -> None:
+    """Solve the normal equations with weights d and right side sum v z; fill in the fit."""
+    k, n = len(root), len(v)
+    for a in range(k):
+        total, z = 0.0, centred[a]
+        for i in range(n):
+            total += z[i] * v[i]
+        step[a] = total
+    forward(root, step)
+    backward(root, step)
+    fit[:] = 0.0
+    for e in range(len(starts) - 1):
+        top = bottom = 0.0
+        for i in range(np.uint64(starts[e]), np.uint64(starts[e + 1])):
+            top, bottom = top + v[i], bottom + d[i]
+        step[k + e] = top / bottom
+        fit[starts[e] : starts[e + 1]] = top / bottom
+    for a in range(k):
+        b, z = step[a], centred[a]
+        for i in range(n):
+            fit[i] += b * z[i]
+
+
+@internal
+def _reach(x: Floats, dx: Floats, sign: float) -> float:
+    """The inverse of the longest step along sign * dx that keeps x positive, or 1."""
+    worst = 1.0
+    for i in range(len(x)):
+        if -sign * dx[i] > worst * x[i]:
+            worst = -sign * dx[i] / x[i]
+    return worst
+
+
+@compiled
+def _advance(
+    z: Floats,
+    w: Floats,
+    starts: Ints,
+    tau: float,
+    state: Floats,
+    centred: Floats,
+    theta: Floats,
+) -> tuple[float, float]:
+    """Take one step. Returns the duality gap and the loss."""
+    k, n = z.shape
+    a, s, u, v = state[0], state[1], state[2], state[3]  # s = 1 - a, to full precision
+    da, du, dv = state[4], state[5], state[6]
+    d, right, fit = state[7], state[8], state[9]
+    gap = 0.0
+    for i in range(n):
+        d[i] = w[i] * a[i] * s[i] / (u[i] * a[i] + v[i] * s[i])
+        gap += w[i] * (u[i] * s[i] + v[i] * a[i])
+        du[i], dv[i] = -u[i], -v[i]
+    centres = np.zeros((len(starts) - 1, k))
+    for e in range(len(starts) - 1):
+        lo, hi = np.uint64(starts[e]), np.uint64(starts[e + 1])
+        mass = 0.0
+        for i in range(lo, hi):
+            mass += d[i]
+        for c in range(k):
+            total = 0.0
+            for i in range(lo, hi):
+                total += d[i] * z[c, i]
+            centres[e, c] = total = total / mass
+            for i in range(lo, hi):
+                centred[c, i] = z[c, i] - total
+    gram, root, step = np.zeros((k + 2, k + 2)), np.empty((k, k)), np.empty(len(theta))
+    add_gram(centred, d, n, k, k, gram)
+    for c in range(k):
+        for b in range(c + 1):
+            root[c, b] = gram[c, b]
+    cholesky(root, 1e-15)
+    primal = dual = 1.0
+    for corrector in range(2):
+        # du and dv come in as the changes that would do if a stood still.
+        for i in range(n):
+            right[i] = d[i] * (dv[i] - du[i]) + w[i] * (a[i] - 1 + tau)
+        _regress(centred, root, d, starts, right, step, fit)
+        for i in range(n):
+            da[i] = d[i] * (dv[i] - du[i] - fit[i]) / w[i]
+            du[i] += u[i] * da[i] / s[i]
+            dv[i] -= v[i] * da[i] / a[i]
+        primal = _TO_BOUNDARY / max(_reach(u, du, 1.0), _reach(v, dv, 1.0))
+        dual = _TO_BOUNDARY / max(_reach(a, da, 1.0), _reach(s, da, -1.0))
+        if not corrector:
+            hoped = 0.0
+            for i in range(n):
+                above = (u[i] + primal * du[i]) * (s[i] - dual * da[i])
+                hoped += w[i] * (above + (v[i] + primal * dv[i]) * (a[i] + dual * da[i]))
+            mu = 0.5 * gap * (hoped / gap) ** 3
+            for i in range(n):
+                du[i] = (mu + du[i] * da[i]) / s[i] - u[i]
+                dv[i] = (mu - dv[i] * da[i]) / a[i] - v[i]
+    gap = loss = 0.0
+    for i in range(n):
+        a[i], s[i] = a[i] + dual * da[i], s[i] - dual * da[i]
+        u[i], v[i] = u[i] + primal * du[i], v[i] + primal * dv[i]
+        gap += w[i] * (u[i] * s[i] + v[i] * a[i])
+        loss += w[i] * (tau * u[i] + (1 - tau) * v[i])
+    for e in range(len(centres)):
+        for c in range(k):
+            step[k + e] -= centres[e, c] * step[c]
+    for c in range(len(theta)):
+        theta[c] += primal * step[c]
+    return gap, loss
+
+
+def solve(z: Floats, r: Floats, w: Floats, starts: Ints, tau: float, scale: float) -> Vertex:
+    """Regress the residuals r of a starting fit, whose typical size is ``scale``, on z.
+
+    Block e owns rows starts[e]:starts[e + 1]; with ``starts = [0]`` there are no levels.
+    """
+    k, n = z.shape
+    state, centred, theta = np.empty((10, n)), np.zeros((k + 2, n)), np.zeros(k + len(starts) - 1)
+    centred[:k], w = z, w / w.sum()
+    # Start beside the path, and let the steps restore sum w (a - 1 + tau) z = 0. From the
+    # usual a = 1 - tau, a far quantile takes several times the steps.
+    state[2], state[3] = np.maximum(r, 0) + scale, np.maximum(-r, 0) + scale
+    state[:2] = state[2:4] / (state[2] + state[3])
+    converged = False
+    for _ in range(_MOST_STEPS):
+        gap, loss = _advance(z, w, starts, tau, state, centred, theta)
+        if converged := gap <= _GAP * min(scale, loss) + 1e-17:
+            break
+    return Vertex(theta[:k], theta[k:], state[0] - (1 - tau), converged)

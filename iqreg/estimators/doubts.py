@@ -1,0 +1,149 @@
+"""Data on which no standard error or test can be trusted."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from iqreg._typing import Ints
+from iqreg.core.pooled import SMALLEST_SCALE
+from iqreg.core.sample import Sample, thinned
+from iqreg.estimators.fit import Fit
+
+_FEW_CLUSTERS = 30
+_MASS_POINT = 0.05
+_HANDFUL = 4  # rows expected on the rarer side of the quantile
+_SMALL_SITES = 5  # the same, per environment
+
+
+class Names(NamedTuple):
+    columns: Sequence[str]
+    terms: Sequence[str]
+    environments: Sequence[object]
+
+
+def _groups(sample: Sample, columns: Sequence[int]) -> Ints | None:
+    """Each row's level, if a term has no more levels than it can fit freely.
+
+    A lone column that is mostly one value has two: that value, and the others.
+    """
+    some = thinned(sample.x[columns[0]], 500)
+    values, counts = np.unique(some, return_counts=True)
+    if len(columns) == 1:
+        common = counts.max() >= len(some) / 2
+        return (
+            (sample.x[columns[0]] != values[counts.argmax()]).astype(np.int64) if common else None
+        )
+    if len(values) > len(columns) + 1:
+        return None
+    key = np.zeros(len(sample.y))
+    for j, weight in zip(columns, np.sqrt(np.arange(len(columns)) + np.pi), strict=True):
+        key += weight * sample.x[j]
+    levels, codes = np.unique(key, return_inverse=True)
+    return codes if len(levels) <= len(columns) + 1 else None
+
+
+def _rare(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
+    sample, tau, rare = fit.evidence.sample, fit.options.tau, []
+    for term, codes in groups.items():
+        table = np.zeros((sample.n_env if sample.levels else 1, int(codes.max()) + 1))
+        np.add.at(table, (sample.env * sample.levels, codes), 1)
+        # A level is informed only where there are other rows to compare it with.
+        counts = np.minimum(table, table.sum(axis=1, keepdims=True) - table).sum(axis=0)
+        if codes.any() and (fewest := int(counts.min())) * min(tau, 1 - tau) < _HANDFUL:
+            rare.append(f"{names.terms[term]!r} ({fewest} rows)")
+    if rare:
+        yield (
+            f"A coefficient of {', '.join(rare[:6])} rests on too few rows for the {tau:g} "
+            "quantile, so its standard error and p-value are unreliable. Merge the rare level "
+            "with another, or leave the term out."
+        )
+
+
+def _ties(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
+    sample, tau, residuals = fit.evidence.sample, fit.options.tau, fit.residuals
+    advice = (
+        "Standard errors and tests assume a continuous response. Choose another tau or, for "
+        "counts, add uniform noise on [0, 1) to the response."
+    )
+    value = np.quantile(thinned(sample.y, 50_000), tau, method="nearest")
+    if (tied := int(np.sum(sample.y == value))) >= max(5, _MASS_POINT * len(sample.y)):
+        share = tied / len(sample.y)
+        yield (
+            f"tau = {tau:g} falls on a mass point: {share:.0%} of the responses equal {value:g}. "
+            f"{advice}"
+        )
+        return
+    size = np.abs(thinned(residuals, 50_000))
+    if np.median(size) <= 100 * SMALLEST_SCALE * fit.evidence.scaled.y_scale:
+        yield (
+            "The fit is perfect on most rows, so standard errors and tests mean nothing. Check "
+            "whether a predictor is computed from the response."
+        )
+        return
+    on_fit, least = residuals == 0, 5 + len(fit.evidence.terms.support(fit.terms))
+    if on_fit.sum() < least + sample.levels * sample.n_env:
+        return
+    worst, where = _MASS_POINT, ""
+    places = {f"one level of {names.terms[term]!r}": codes for term, codes in groups.items()}
+    for place, codes in {
+        "the table": 0 * sample.env,
+        **places,
+        "one environment": sample.env,
+    }.items():
+        # Any fit passes through a row per coefficient.
+        counts = np.bincount(codes, on_fit)
+        enough = counts >= least + sample.levels * sample.n_env * (place != "one environment")
+        share = np.max(counts * enough / np.maximum(np.bincount(codes), 1))
+        if share >= worst * (1.5 if where else 1):
+            worst, where = share, place
+    if where:
+        yield (
+            f"tau = {tau:g} falls on a mass point: in {where}, {worst:.0%} of the rows lie "
+            f"exactly on the fit. {advice}"
+        )
+
+
+def _scarcity(fit: Fit) -> Iterator[str]:
+    sample, tau = fit.evidence.sample, fit.options.tau
+    k = len(fit.evidence.terms.support(fit.terms))
+    beyond = sample.effective_size * min(tau, 1 - tau)
+    if beyond < max(10, 2 * k):
+        yield (
+            f"Only about {beyond:.0f} rows lie beyond the {tau:g} quantile, for {k} coefficients, "
+            "so standard errors and tests are unreliable. Use more rows, fewer terms or a tau "
+            "nearer 0.5."
+        )
+    if (
+        sample.levels
+        and fit.options.cov_type in ("nid", "kernel")
+        and beyond < _SMALL_SITES * sample.n_env
+    ):
+        yield (
+            f"cov_type={fit.options.cov_type!r} is unreliable with an intercept for each of so "
+            "many small environments. Use the default, 'local'."
+        )
+    if (cells := sample.cells) is None:
+        return
+    if sample.n_groups < max(_FEW_CLUSTERS, 2 * k):
+        yield (
+            f"There are only {sample.n_groups} clusters, for {k} coefficients. With so few, "
+            "cluster-robust errors are too small and the invariance test can barely reject. Use "
+            "finer clusters if they are independent."
+        )
+    elif (typical := np.median(np.bincount(cells.env))) <= k:
+        yield (
+            f"A typical environment has {typical:.0f} of the clusters, and {k} moments to test. "
+            "With more moments than clusters, a difference between environments cannot be told "
+            "from one between clusters, and the invariance test is blind. Use finer clusters if "
+            "they are independent, or the clusters as environments."
+        )
+
+
+def doubts(fit: Fit, names: Names) -> list[str]:
+    """The texts of a fit's `InferenceWarning`s."""
+    sample, columns = fit.evidence.sample, fit.evidence.terms.columns
+    groups = {
+        t: codes for t in sorted(fit.terms) if (codes := _groups(sample, columns[t])) is not None
+    }
+    return [*_ties(fit, names, groups), *_rare(fit, names, groups), *_scarcity(fit)]

@@ -1,0 +1,95 @@
+"""A finished fit, with its working arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from iqreg._typing import Floats
+from iqreg.core.terms import TermSet
+from iqreg.estimators.base import Estimate, Estimator
+from iqreg.estimators.options import Options
+from iqreg.estimators.tuning import Tuning
+from iqreg.inference.covariance import smoothed_covariance
+from iqreg.inference.diagnostics import env_quantiles
+from iqreg.inference.evidence import Evidence
+from iqreg.inference.sandwich import Covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    whole: Evidence  # from all environments
+    aside: list[int]  # those that the estimator did not see
+    estimator: Estimator
+    tuning: Tuning
+    n_solves: int = 0  # these two count every search, also with other environments aside
+    n_ranked: int = 0
+
+    @property
+    def options(self) -> Options:
+        return self.estimator.options
+
+    @property
+    def evidence(self) -> Evidence:
+        """From the environments that are used."""
+        return self.estimator.evidence
+
+    @property
+    def terms(self) -> TermSet:
+        return self.tuning.chosen.terms
+
+    @cached_property
+    def verdict(self) -> str:
+        return self.estimator.rule.verdict(self.terms)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        return self.estimator.finish(self.tuning.chosen)
+
+    @cached_property
+    def used(self) -> list[int]:
+        return sorted(set(range(self.whole.sample.n_env)).difference(self.aside))
+
+    def for_all(self, values: Floats, fill: float) -> Floats:
+        """Figures of the environments used, with ``fill`` for those set aside."""
+        out = np.full((self.whole.sample.n_env, *values.shape[1:]), fill)
+        out[self.used] = values
+        return out
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """In the data's units: one per column, then one level per environment."""
+        sample, own = self.whole.sample, self.estimate.scaled.coefficients(self.estimate.beta)
+        p = len(sample.x)
+        out = np.concatenate([own[:p], self.for_all(own[p:], 0.0)])
+        if sample.levels and self.aside:
+            levels = env_quantiles(sample, sample.residuals(out), self.options.tau, self.aside)
+            out[p:][self.aside] = levels / sample.x[sample.intercept, 0]
+        return out
+
+    @property
+    def residuals(self) -> Floats:
+        """Of the rows used, in the units of y."""
+        if self.estimate.spec is None:
+            return self.evidence[self.terms].fit.residuals * self.estimate.scaled.y_scale
+        return self.estimate.scaled.residuals(self.estimate.beta) * self.estimate.scaled.y_scale
+
+    @property
+    def pooled(self) -> Floats:
+        """The coefficients of the quantile regression on all terms and rows."""
+        return self.whole.scaled.coefficients(self.whole[self.whole.terms.everything].beta)
+
+    def covariance(self) -> Covariance:
+        found, estimate, spec = self.evidence[self.terms], self.estimate, self.estimate.spec
+        # Smoothing within the window of the density estimate hardly changes the variance.
+        own = spec is not None and (spec.gamma > 0 or spec.h > found.density.bandwidth)
+        if spec is not None and own and self.options.cov_type != "environments":
+            covariance = smoothed_covariance(estimate.scaled, spec, found.columns, estimate.beta)
+        else:
+            covariance = found.covariance(self.options.cov_type)
+        if not self.aside:
+            return covariance
+        p, root = len(found.sample.x), covariance.root
+        missing = np.nan if found.sample.levels else 0.0  # the fit says nothing of their levels
+        root = np.vstack([root[:p], self.for_all(root[p:], 0.0)])
+        return Covariance(root, self.for_all(covariance.own, missing), covariance.df)

@@ -1,0 +1,137 @@
+"""The fit, the test and the errors of one set of terms."""
+
+from functools import cached_property
+
+import numpy as np
+
+from iqreg._typing import Floats, Ints
+from iqreg.core.exact import PooledFit, fit_exact
+from iqreg.core.pooled import SMALLEST_SCALE
+from iqreg.core.rows import first_moments
+from iqreg.core.scaling import Scaled
+from iqreg.core.terms import Terms, TermSet
+from iqreg.inference import covariance
+from iqreg.inference.blocks import Eliminated
+from iqreg.inference.density import Density, estimate_density, normal_density
+from iqreg.inference.invariance import Departure, Statistic, departure
+from iqreg.inference.sandwich import Covariance, Meat, in_units, parts, with_random_levels
+from iqreg.inference.signals import Signals
+from iqreg.inference.spread import bulk, unevenness
+
+COV_TYPES = ("local", "nid", "kernel", "environments")
+
+
+class Assessment:
+    """What the data say about one set of terms, each figure computed on first use."""
+
+    def __init__(self, scaled: Scaled, terms: Terms, tau: float, chosen: TermSet) -> None:
+        self._solution: tuple[Floats, bool] | None = None
+        self.scaled, self.sample, self.tau = scaled, scaled.sample, tau
+        self.columns: Ints = terms.support(chosen)
+        self._columns_of = {term: list(terms.columns[term]) for term in chosen}
+
+    @cached_property
+    def fit(self) -> PooledFit:
+        """Found again from scratch once forgotten, so that ties break the same way."""
+        fit = fit_exact(self.scaled, self.tau, self.columns)
+        self._solution = fit.beta, fit.converged
+        return fit
+
+    @cached_property
+    def density(self) -> Density:
+        return estimate_density(self.scaled, self.columns, self.tau, self.fit)
+
+    def forget_rows(self) -> None:
+        """Free the figures that have a value per row."""
+        for name in ("fit", "density", "_bulk"):
+            vars(self).pop(name, None)
+
+    @property
+    def beta(self) -> Floats:
+        return self._solution[0] if self._solution else self.fit.beta
+
+    @property
+    def converged(self) -> bool:
+        return self._solution[1] if self._solution else self.fit.converged
+
+    @cached_property
+    def loss(self) -> float:
+        """The mean check loss, in the units of y."""
+        fit = self.fit
+        return abs(self.sample.mean(fit.residuals * fit.scores)) * self.scaled.y_scale
+
+    @cached_property
+    def departure(self) -> Departure:
+        return departure(self.scaled, self.columns, self.tau, self.fit, self.density)
+
+    @property
+    def test(self) -> Statistic:
+        return self.departure.test
+
+    @property
+    def drift(self) -> float:
+        """The root mean square gap between own and common fits, net of noise, in units of y."""
+        square = float(self.sample.env_weights @ self.departure.gaps)
+        return float(np.sqrt(max(square, 0)) * self.scaled.y_scale) if self.test.df else np.nan
+
+    @cached_property
+    def _bulk(self) -> Floats:
+        return bulk(self.scaled, self.fit.residuals)
+
+    @cached_property
+    def scale(self) -> float:
+        """The check loss with outliers pulled in, as the standard deviation of normal noise."""
+        loss = self.sample.mean(self._bulk * self.fit.scores)
+        return max(loss / normal_density(self.tau), SMALLEST_SCALE) * self.scaled.y_scale
+
+    @cached_property
+    def unevenness(self) -> float:
+        return unevenness(self.scaled, self.columns, self._bulk)
+
+    def dispersion(self, term: int) -> float:
+        """How many times more the term's effect, and the whole fit, vary than noise explains."""
+        if not self.test.df:
+            return 1.0
+        own = np.mean(self.departure.by_column[np.isin(self.columns, self._columns_of[term])])
+        return max(float(own + max(self.test.value / self.test.df, 1)) / 2, 1.0)
+
+    @cached_property
+    def _equations(self) -> tuple[Floats, Meat, Floats]:
+        """Per environment: the Hessian, the scores' covariance, and their sum."""
+        scaled, columns, fit = self.scaled, self.columns, self.fit
+        sums = first_moments(scaled.data, columns, self.sample.mass * fit.scores)
+        return self.density.blocks, covariance.exact_meat(scaled, columns, self.tau, fit), sums
+
+    def signals(self, level_sd: float = 0.0) -> Signals:
+        """The evidence that each term has an effect.
+
+        With few environments, an idle column whose mean differs between them picks up the
+        differences in their levels. So the levels may be allowed a random part, of standard
+        deviation ``level_sd`` in the units of y; the larger it is, the more only the variation
+        within environments counts.
+        """
+        sample, beta, (blocks, meat, sums) = self.sample, self.beta.copy(), self._equations
+        if level_sd and sample.intercept >= 0 and not sample.levels:
+            variance = (level_sd / self.scaled.y_scale) ** 2
+            step, matrix = with_random_levels(sample, blocks, meat, sums, variance)
+            beta[self.columns] += step
+        else:
+            matrix = parts(sample, Eliminated.of_blocks(blocks, sample.levels), meat).slopes
+        slopes = self.columns[int(sample.levels) :]
+        place = {j: i for i, j in enumerate(slopes.tolist())}
+        slots = {term: [place[j] for j in own] for term, own in self._columns_of.items()}
+        return Signals(slots, beta[slopes], matrix)
+
+    def covariance(self, cov_type: str) -> Covariance:
+        scaled, columns, tau, fit = self.scaled, self.columns, self.tau, self.fit
+        if cov_type == "nid":
+            blocks = covariance.quotient_blocks(scaled, columns, tau, fit)
+        elif cov_type == "kernel":
+            blocks = covariance.kernel_blocks(scaled, columns, tau, fit)
+        else:
+            blocks = self.density.blocks
+        if cov_type == "environments":
+            return covariance.between_environments(scaled, columns, blocks, fit)
+        bread = Eliminated.of_blocks(blocks, self.sample.levels)
+        meat = covariance.exact_meat(scaled, columns, tau, fit)
+        return in_units(scaled, columns, bread, parts(self.sample, bread, meat))

@@ -1,0 +1,42 @@
+"""Wald tests of whole terms."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from iqreg._typing import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    """Estimates and their covariance."""
+
+    slots: Mapping[int, list[int]]  # where each term's coefficients are
+    beta: Floats
+    covariance: Floats
+
+    def _solve(self, term: int, right: Floats) -> Floats:
+        own = self.slots[term]
+        if len(own) == 1:
+            return right / (self.covariance[own[0], own[0]] + 1e-300)
+        return np.asarray(np.linalg.lstsq(self.covariance[np.ix_(own, own)], right, None)[0])
+
+    def wald(self, term: int) -> float:
+        b = self.beta[self.slots[term]]
+        return max(float(b @ self._solve(term, b)), 0.0)
+
+    def pvalue(self, term: int, dispersion: float = 1.0) -> float:
+        """``dispersion`` multiplies the variance."""
+        return float(chdtrc(len(self.slots[term]), self.wald(term) / dispersion))
+
+    def without(self, term: int) -> "Signals":
+        """The estimates to first order, once a term's coefficients are held at 0."""
+        own = self.slots[term]
+        shift = self._solve(term, self.covariance[own]).T
+        return Signals(
+            self.slots,
+            self.beta - shift @ self.beta[own],
+            self.covariance - shift @ self.covariance[own],
+        )

@@ -1,0 +1,51 @@
+"""How the size of the residuals differs between environments."""
+
+import numpy as np
+
+from iqreg._typing import Floats, Ints
+from iqreg.core.linalg import inverse_roots
+from iqreg.core.rows import first_moments
+from iqreg.core.scaling import Scaled
+
+_CLIP = 3.0  # robust standard deviations
+
+
+def bulk(scaled: Scaled, residuals: Floats) -> Floats:
+    """The residuals with outliers pulled in, but never across the fit."""
+    low, middle, high = scaled.sample.quantiles(residuals, [0.25, 0.5, 0.75])
+    spread = (high - low) / 1.349 or scaled.sample.spread(residuals)
+    return np.clip(
+        residuals, min(middle - _CLIP * spread, -spread), max(middle + _CLIP * spread, spread)
+    )
+
+
+def unevenness(scaled: Scaled, columns: Ints, clipped: Floats) -> float:
+    """The squared relative variation of the residuals' spread between environments.
+
+    It counts only what the columns do not account for, and what stands two standard
+    deviations clear of noise, so it is 0 if the noise is drawn alike everywhere.
+    """
+    sample, data, omega = scaled.sample, scaled.data, scaled.data.omega
+    size = np.abs(clipped - sample.per_row(sample.env_sums(data.w * clipped)))
+    means = sample.env_sums(data.w * size)
+    if (level := omega @ means) < 1e-12:
+        return 0.0
+    size -= sample.per_row(means)
+    size *= data.w
+    if (cells := sample.cells) is None:
+        variances = (
+            np.mean(sample.env_sums(size**2) * sample.effective_sizes) / sample.effective_sizes
+        )
+    else:
+        counts = np.bincount(cells.env)
+        variances = np.bincount(cells.env, np.bincount(cells.of_row, size) ** 2) * counts
+        variances = np.where(counts > 1, variances / np.maximum(counts - 1, 1), np.var(means))
+    slopes = columns[1:] if sample.intercept >= 0 else columns
+    centres = first_moments(data, slopes, data.w)
+    gram = np.tensordot(omega, data.gram[:, slopes[:, None], slopes], 1)
+    root = inverse_roots((gram - (centres.T * omega) @ centres + 1e-9 * gram)[None])[0]
+    effects = means - centres @ root.T @ (root @ (omega @ first_moments(data, slopes, size)))
+    effects -= omega @ effects
+    noise = omega * (1 - omega) * variances
+    doubt = np.sqrt(2 * np.sum(noise**2) * len(omega) / max(len(omega) - 1, 1))
+    return float(max(omega @ effects**2 - noise.sum() - 2 * doubt, 0) / level**2)
