@@ -20,6 +20,7 @@ from iqreg.model import InvariantQuantReg
 from iqreg.results.loading import load
 from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
+from iqreg.results.side_by_side import side_by_side
 from iqreg.search import Auto, BranchAndBound, Enumerate, Gumbel, Optimizer, Problem, Stepwise
 
 __all__ = [
@@ -48,4 +49,5 @@ __all__ = [
     "datasets",
     "discover",
     "load",
+    "side_by_side",
 ]

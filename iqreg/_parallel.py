@@ -16,6 +16,18 @@ T = TypeVar("T")
 
 PROGRESS_DELAY = 2.0  # seconds of silence before a bar appears
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
+_LOG_INTERVAL = 60.0  # seconds between updates where they pile up, as in a log file
+_bar: ContextVar[Any] = ContextVar("bar", default=None)
+_announced: set[str] = set()
+
+
+def announce(message: str) -> None:
+    """Say once why the work stands still, if progress is being shown."""
+    if (bar := _bar.get()) is not None:
+        if message not in _announced:
+            _announced.add(message)
+            print(message, file=sys.stderr, flush=True)
+        bar.delay = float("inf")  # a bar would only show this wait as a slow rate
 
 
 def check_n_jobs(n_jobs: int | None) -> None:
@@ -61,10 +73,23 @@ def progress_bar(
         return
     from tqdm import tqdm
 
+    live = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    pace = {"delay": PROGRESS_DELAY, "miniters": 1}
     with tqdm(
-        desc=label, unit=f" {unit}", total=total, delay=PROGRESS_DELAY, leave=False, file=sys.stderr
+        desc=label, unit=f" {unit}", total=total, leave=False, file=sys.stderr, **pace
     ) as bar:
-        yield bar.update
+
+        def tick() -> None:
+            if bar.delay == float("inf"):
+                bar.delay = bar.format_dict["elapsed"] + PROGRESS_DELAY
+            if bar.update() and not live:
+                bar.mininterval = _LOG_INTERVAL
+
+        token = _bar.set(bar)
+        try:
+            yield tick
+        finally:
+            _bar.reset(token)
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,25 @@
 """The model class."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from iqreg import exceptions
 from iqreg._parallel import Workers, progress_bar, thread_limit
 from iqreg._typing import Floats
-from iqreg._validation import count, fraction, fractions, listing, lists_options, positive
+from iqreg._validation import (
+    count,
+    flag,
+    fraction,
+    fractions,
+    is_number,
+    listing,
+    lists_options,
+    positive,
+)
 from iqreg.design import build
 from iqreg.design.design import Design
 from iqreg.design.environments import find_environments
@@ -18,6 +29,7 @@ from iqreg.estimators.options import Options
 from iqreg.estimators.record import Record
 from iqreg.estimators.rule import TOLERANCE
 from iqreg.estimators.tuning import LADDER
+from iqreg.estimators.widening import record_of
 from iqreg.inference.evidence import Evidence
 from iqreg.results.gamma_path import GammaPath, tabulate_path
 from iqreg.results.hypotheses import ChiSquaredTest, invariance_null
@@ -28,8 +40,8 @@ from iqreg.results.specification import Prepared, Specification
 from iqreg.results.validation import CrossValidation, tabulate_folds
 from iqreg.search import Optimizer
 from iqreg.studies.gamma_path import gamma_path
-from iqreg.studies.invariant_sets import pvalues_of_sets
-from iqreg.studies.process import fit_process
+from iqreg.studies.invariant_sets import effect_limits, pvalues_of_sets
+from iqreg.studies.process import fit_common, fit_process
 from iqreg.studies.validation import cross_validate
 
 Moments = Callable[[Floats], Any] | Sequence[Callable[[Floats], Any]] | None
@@ -101,6 +113,7 @@ class InvariantQuantReg(Specification):
         weights: Any = None,
         groups: Any = None,
         missing: str = "drop",
+        subset: Any = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> "InvariantQuantReg":
         """Build the model from a patsy formula, which is Python code: use only trusted ones.
@@ -119,13 +132,17 @@ class InvariantQuantReg(Specification):
             A column, several columns whose combinations are the environments, or labels.
         weights, groups : str or array, optional
             A column, or one value per row.
+        subset : array, optional
+            The rows to use: True or False for each, or labels of the table's index.
         eval_env : int or dict
             Where the formula finds other names: so many frames above the caller, or a dict.
 
         The other arguments are those of the class.
         """
         roles = build.Roles(env, keep, env_intercepts, env_weights, weights, groups, missing)
-        return model_of(build.from_formula(formula, data, roles, caller_namespace(eval_env)), cls)
+        return model_of(
+            build.from_formula(formula, data, roles, caller_namespace(eval_env), subset), cls
+        )
 
     def __repr__(self) -> str:
         size = (
@@ -200,6 +217,10 @@ class InvariantQuantReg(Specification):
         """
         if tau is not None and q is not None:
             raise ValueError("tau and q both name the quantile; pass only one of them.")
+        if pd.api.types.is_list_like(tau if q is None else q):
+            raise ValueError(
+                "fit takes one quantile. For several, call fit_process([0.1, 0.5, 0.9])."
+            )
         tau = next(value for value in (tau, q, 0.5) if value is not None)
         options = Options.checked(
             tau,
@@ -216,8 +237,8 @@ class InvariantQuantReg(Specification):
         )
         prepared = self._with_moments(moments, options)
         evidence = Evidence(prepared.sample, prepared.terms, options.tau)
-        with thread_limit(n_jobs), progress_bar("search", "solves", None, progress) as tick:
-            record = Record.of(fit_with(evidence, options, tick=tick), prepared.all_names)
+        with thread_limit(n_jobs), progress_bar("search", "fits", None, progress) as tick:
+            record = record_of(fit_with(evidence, options, tick=tick), prepared.all_names)
         _warn([record])
         return InvariantQuantRegResults(self, prepared, record)
 
@@ -226,6 +247,7 @@ class InvariantQuantReg(Specification):
         self,
         taus: Iterable[float] = DECILES,
         *,
+        common_set: bool = False,
         estimator: str = "adaptive",
         gamma: float | str | None = None,
         tolerance: float = TOLERANCE,
@@ -242,7 +264,10 @@ class InvariantQuantReg(Specification):
     ) -> QuantileProcess:
         """Fit at several quantiles, selecting terms at each.
 
-        ``n_jobs`` is joblib's number of workers; the other options are those of `fit`.
+        With ``common_set=True`` all quantiles get the same terms, so that their coefficients can
+        be compared: of the sets that they choose alone, and the union of those, the one that
+        does best over all of them. ``n_jobs`` is joblib's number of workers; the other options
+        are those of `fit`.
         """
         levels = fractions("taus", taus)
         options = Options.checked(
@@ -259,7 +284,7 @@ class InvariantQuantReg(Specification):
             self._aside(set_aside),
         )
         prepared, workers = self._with_moments(moments, options), Workers(n_jobs, progress)
-        records = fit_process(
+        records = (fit_common if flag("common_set", common_set) else fit_process)(
             prepared.sample, prepared.terms, prepared.all_names, options, levels, workers
         )
         _warn(records)
@@ -285,6 +310,13 @@ class InvariantQuantReg(Specification):
 
         The options are those of `fit_process`.
         """
+        if is_number(gammas) and 0 < cast(float, gammas) < 1:
+            exceptions.warn(
+                f"gamma_path took {gammas} as a gamma, not as the quantile, which is {tau}. For "
+                f"the quantile write gamma_path(tau={gammas}); for this one gamma, pass it in a "
+                "list.",
+                exceptions.IQRegWarning,
+            )
         path = sorted(
             {
                 positive("each gamma", g, zero=True)
@@ -305,6 +337,7 @@ class InvariantQuantReg(Specification):
         self,
         tau: float = 0.5,
         *,
+        folds: int | None = None,
         estimator: str = "adaptive",
         gamma: float | str | None = None,
         tolerance: float = TOLERANCE,
@@ -320,8 +353,10 @@ class InvariantQuantReg(Specification):
     ) -> CrossValidation:
         """Tune, select and fit without each environment in turn, and score the fit there.
 
-        The encoding (levels, knots, centres) comes from all rows. The options are those
-        of `fit_process`.
+        With more than 20 environments, terms are selected without a whole fold of them, in five
+        ``folds``; exact coefficients are still fitted without each environment alone. Pass their
+        number as ``folds`` to select anew for each. The encoding (levels, knots, centres) comes
+        from all rows. The other options are those of `fit_process`.
         """
         options = Options.checked(
             tau,
@@ -342,8 +377,9 @@ class InvariantQuantReg(Specification):
                 "close to the pooled fit. Leaving one out needs at least three environments.",
                 exceptions.SimilarEnvironmentsWarning,
             )
-        folds = cross_validate(prepared.sample, prepared.terms, options, workers)
-        return tabulate_folds(prepared, options.tau, folds)
+        folds = None if folds is None else count("folds", folds, 2)
+        found = cross_validate(prepared.sample, prepared.terms, options, folds, workers)
+        return tabulate_folds(prepared, options.tau, found)
 
     def test_invariance(self, terms: str | Iterable[str], tau: float = 0.5) -> ChiSquaredTest:
         """Test that the named terms have the same coefficients in every environment.
@@ -377,8 +413,13 @@ class InvariantQuantReg(Specification):
         tau, alpha = fraction("tau", tau), fraction("alpha", alpha)
         most = None if max_terms is None else count("max_terms", max_terms, 0)
         prepared, workers = self._prepared, Workers(n_jobs, progress)
-        return intersect(
-            prepared, pvalues_of_sets(prepared.sample, prepared.terms, tau, most, workers), alpha
+        pvalues = pvalues_of_sets(prepared.sample, prepared.terms, tau, most, workers)
+        accepted = [terms for terms, pvalue in pvalues.items() if pvalue > alpha]
+        limits = effect_limits(prepared.sample, prepared.terms, tau, alpha, accepted, workers)
+        return replace(
+            intersect(prepared, pvalues, alpha),
+            intervals=pd.DataFrame(limits, self.exog_names, ["lower", "upper"]),
+            env_intercepts=prepared.sample.levels,
         )
 
     def _aside(self, set_aside: Any) -> tuple[int, ...] | None:

@@ -18,7 +18,7 @@ NUMERICAL = ALLOWED["studies"] | {"studies"}
 ALLOWED["storage"] = ALLOWED["studies"] | {"design"}
 ALLOWED["results"] = NUMERICAL | {"design", "storage", "report"}
 ALLOWED["model"] = ALLOWED["results"] | {"results"}
-ALLOWED["discovery"] = ALLOWED["baselines"] = ALLOWED["model"] | {"model"}
+ALLOWED["discovery"] = ALLOWED["baselines"] = ALLOWED["sklearn"] = ALLOWED["model"] | {"model"}
 HOMES = {"numba": {"core"}, "patsy": {"design"}, "matplotlib": {"report", "results", "discovery"}}
 MODULES = {
     ".".join(file.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): file

@@ -14,6 +14,4 @@ class PooledQuantReg(Baseline):
     def fit(self, tau: float = 0.5) -> BaselineResults:
         """Fit the quantile tau."""
         fit = fit_sample(self._prepared.sample, self._prepared.terms, Options.checked(tau, gamma=0))
-        return BaselineResults(
-            self, self._design, fit.coefficients[: len(self._prepared.sample.x)], fit.terms
-        )
+        return BaselineResults(self, self._design, fit.by_column(fit.coefficients), fit.selected)

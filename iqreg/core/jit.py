@@ -1,6 +1,8 @@
 """The compiler settings of the numerical core."""
 
 import hashlib
+import signal
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -8,6 +10,10 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+from numba.extending import is_jitted, typeof_impl
+
+from iqreg._parallel import announce
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -29,6 +35,48 @@ def _digest() -> str:
 _DIGEST = _digest()
 
 
+class _Entry:
+    """A compiled function that holds Ctrl-C back until it has returned.
+
+    Numba runs Python code to hand back an array. An interrupt there would come out as a
+    SystemError, and one during compilation can be lost.
+    """
+
+    def __init__(self, dispatcher: Any) -> None:
+        self.dispatcher = dispatcher
+        self._plain = dispatcher.py_func.__annotations__.get("return") in (None, bool, float)
+
+    def __call__(self, *args: Any) -> Any:
+        safe = self._plain and self.dispatcher.overloads
+        if safe or threading.current_thread() is not threading.main_thread():
+            return self.dispatcher(*args)
+        if not callable(handler := signal.getsignal(signal.SIGINT)):
+            return self.dispatcher(*args)
+        held: list[tuple[Any, ...]] = []
+        signal.signal(signal.SIGINT, lambda *received: held.append(received))
+        try:
+            return self.dispatcher(*args)
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            if held:
+                handler(*held[0])
+
+
+typeof_impl.register(_Entry)(lambda entry, context: numba.typeof(entry.dispatcher))
+
+
+class _Notice(event.Listener):
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"].py_func.__module__.startswith(__package__):
+            announce("iqreg is compiling its numerical core. This takes about half a minute, once.")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
+
+
 def compiled(function: F) -> F:
     """Compile an entry point: it releases the GIL and is cached on disk.
 
@@ -43,10 +91,10 @@ def compiled(function: F) -> F:
     try:
         dispatcher = numba.njit(cache=True, nogil=True, **OPTIONS)(function)
     except RuntimeError:
-        return cast(F, numba.njit(nogil=True, **OPTIONS)(function))
+        dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
     if folder := getattr(getattr(dispatcher, "stats", None), "cache_path", None):
         _remove_stale(folder)
-    return cast(F, dispatcher)
+    return cast(F, _Entry(dispatcher)) if is_jitted(dispatcher) else function
 
 
 @cache

@@ -104,7 +104,7 @@ class Sample:
 
         Environments that are left keep their relative weights.
         """
-        counts = np.bincount(self.env[rows], minlength=self.n_env)
+        counts = np.bincount(np.searchsorted(self.starts, rows, "right") - 1, minlength=self.n_env)
         present = counts > 0
         starts = np.concatenate([[0], np.cumsum(counts[present])])
         weights = self.weights[rows]

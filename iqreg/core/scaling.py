@@ -89,6 +89,15 @@ class Scaled:
             old._replace(omega=part.env_weights, low=low, high=high, gram=gram, whitening=gram),
         )
 
+    def only(self, e: int) -> "Scaled":
+        """One environment with a plain intercept, in the same units."""
+        old, own, rows = self.data, slice(e, e + 1), self.sample.rows(e)
+        part = replace(self.sample, levels=False).take(np.arange(rows.start, rows.stop))
+        data = old._replace(
+            omega=part.env_weights, low=old.low[own], high=old.high[own], levels=False
+        )
+        return self._on(part, data._replace(gram=old.gram[own], whitening=old.gram[own]))
+
     def _on(self, part: Sample, data: Data) -> "Scaled":
         data = data._replace(
             x=_stored(part) if len(data.x) > len(part.x) else part.x,

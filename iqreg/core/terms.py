@@ -21,6 +21,7 @@ class Terms:
     keep: TermSet  # always in, together with what they need
     intercept: int  # its column, or -1
     boundable: tuple[int, ...] = ()  # columns whose instrument may be winsorised
+    n_screened_out: int = 0  # further terms that these were picked from
 
     @cached_property
     def everything(self) -> TermSet:

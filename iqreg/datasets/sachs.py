@@ -2,6 +2,7 @@
 
 import os
 import zipfile
+import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -9,8 +10,7 @@ from typing import Any
 import pandas as pd
 
 from iqreg._validation import listing
-from iqreg.design.screening import fold, require_numbers
-from iqreg.design.table import not_found
+from iqreg.datasets.files import read_table
 from iqreg.exceptions import DataWarning, warn
 
 URL = "https://zenodo.org/records/7681811/files/sachs.zip"
@@ -55,14 +55,14 @@ def load_sachs(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
         )
     if source.is_dir():
         files = {file.as_posix(): file for file in sorted(source.rglob("*"))}
-        return _combine(source, files, pd.read_csv)
+        return _combine(source, files, Path.read_bytes)
     if source.suffix.lower() != ".zip" and not zipfile.is_zipfile(source):
-        return _tidy(pd.read_csv(source), (*PROTEINS, "condition"), source.name)
+        return read_table(source.read_bytes(), source.name, PROTEINS, "condition")
     try:
         with zipfile.ZipFile(source) as archive:
             members = {name: name for name in archive.namelist()}
-            return _combine(source, members, lambda name: pd.read_csv(archive.open(name)))
-    except zipfile.BadZipFile as error:
+            return _combine(source, members, archive.read)
+    except (zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(
             f"{source} is truncated or damaged; download it again from {URL}."
         ) from error
@@ -81,13 +81,11 @@ def _download() -> Path:
         ) from error
 
 
-def _combine(
-    source: Path, files: Mapping[str, Any], read: Callable[[Any], pd.DataFrame]
-) -> pd.DataFrame:
+def _combine(source: Path, files: Mapping[str, Any], read: Callable[[Any], bytes]) -> pd.DataFrame:
     paths = {PurePosixPath(name.lower()): file for name, file in files.items()}
     found = {path.stem: file for path, file in paths.items() if path.suffix == ".csv"}
     parts = [
-        _tidy(read(found[condition]), PROTEINS, f"{condition}.csv").assign(condition=condition)
+        read_table(read(found[condition]), f"{condition}.csv", PROTEINS).assign(condition=condition)
         for condition in CONDITIONS
         if condition in found
     ]
@@ -97,14 +95,3 @@ def _combine(
     if absent := [condition for condition in CONDITIONS if condition not in found]:
         warn(f"{source} has no file for the conditions {listing(absent)}.", DataWarning)
     return pd.concat(parts, ignore_index=True)
-
-
-def _tidy(frame: pd.DataFrame, names: tuple[str, ...], file: str) -> pd.DataFrame:
-    spelling = {fold(name): name for name in names}
-    frame = frame.rename(columns=lambda header: spelling.get(fold(header), header))
-    for name in names:
-        if name not in frame.columns:
-            raise ValueError(f"In {file}: {not_found(frame, name)}")
-        if name in PROTEINS:
-            require_numbers(f"In {file}, column", name, frame[name])
-    return frame[list(names)].dropna(how="all").reset_index(drop=True)

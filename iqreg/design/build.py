@@ -36,18 +36,21 @@ class Roles:
         return [name for item in arguments for name in environments.named_columns(frame, item)]
 
 
-def from_formula(text: str, data: Any, roles: Roles, namespace: Mapping[str, Any]) -> Design:
+def from_formula(
+    text: Any, data: Any, roles: Roles, namespace: Mapping[str, Any], subset: Any = None
+) -> Design:
+    text = text.describe() if hasattr(text, "rhs_termlist") else text  # patsy's ModelDesc
     frame = table.as_frame(data)
     source = Source(frame, namespace)
-    dotted: list[Hashable] = []
+    dotted: dict[Hashable, None] = {}
 
     def others(response: str) -> list[Hashable]:
         taken = {*roles.columns(frame), *source.factor(response).columns}
         # A column of the table passed as data["site"] has that role just the same.
         arguments = (roles.env, roles.weights, roles.groups)
         taken |= {item.name for item in arguments if isinstance(item, pd.Series)}
-        dotted.extend(name for name in frame.columns if name not in taken)
-        return dotted
+        dotted.update({name: None for name in frame.columns if name not in taken})
+        return list(dotted)
 
     response, terms = formula.parse(text, others)
     if not terms:
@@ -64,7 +67,7 @@ def from_formula(text: str, data: Any, roles: Roles, namespace: Mapping[str, Any
             factor.row_wise = source.is_row_wise(factor, values[code])
         return lay_out(terms, factors, values, len(rows))
 
-    return _build(source, source.factor(response), factors, encode, roles, text)
+    return _build(source, source.factor(response), factors, encode, roles, text, subset)
 
 
 def _check_counters(source: Source, factors: list[Factor]) -> None:
@@ -155,6 +158,7 @@ def _build(
     encode: Callable[[dict[str, Value], Ints], Encoding],
     roles: Roles,
     text: str | None,
+    subset: Any = None,
 ) -> Design:
     frame = source.frame
     missing = choice("missing", roles.missing, ("drop", "raise"))
@@ -162,22 +166,24 @@ def _build(
     if roles.env is None:
         raise ValueError("env is required: a column, a list of columns, or one label per row.")
     extras = {
-        name: environments.read_labels(frame, argument, name)
+        name: environments.read_labels(frame, argument, name, labels=name != "weights")
         for name in ("env", "weights", "groups")
         if (argument := getattr(roles, name)) is not None
     }
-    usable = np.ones(len(frame), bool)
+    wanted = table.subset_mask(frame.index, subset)
+    usable, n_wanted = wanted.copy(), int(wanted.sum())
     values = {code: source.evaluate(factor, usable, learn=True) for code, factor in factors.items()}
     outcome = source.evaluate(response, usable, learn=True)
     gaps = {str(column.name): column.isna().to_numpy() for column in extras.values()}
     gaps |= {code: value.missing for code, value in values.items()}
     gaps[response.code] = outcome.missing | gaps.get(response.code, False)
-    usable = _complete_rows(gaps, missing)
+    gaps = {name: gap[wanted] for name, gap in gaps.items()}
+    usable[wanted] = _complete_rows(gaps, missing)
     n_complete = int(usable.sum())
-    if n_complete < len(frame) / 2:
+    if n_complete < n_wanted / 2:
         worst = max(gaps, key=lambda name: gaps[name].sum())
         warn(
-            f"Only {n_complete:,} of {len(frame):,} rows are complete. {worst!r} is missing most "
+            f"Only {n_complete:,} of {n_wanted:,} rows are complete. {worst!r} is missing most "
             f"often, in {gaps[worst].sum():,} rows; consider leaving it out.",
             DataWarning,
         )
@@ -188,7 +194,7 @@ def _build(
         if (weights[usable] < 0).any() or not weights[usable].any():
             raise ValueError(f"weights {name!r} must be 0 or positive, and not all 0.")
         usable &= weights > 0
-    if not usable.all():  # transforms must learn from the rows that stay
+    if usable.sum() < n_wanted:  # transforms must learn from the rows that stay
         for code, factor in factors.items():
             if factor.states:
                 values[code] = source.evaluate(factor, usable, learn=True)
@@ -197,10 +203,15 @@ def _build(
 
     rows = np.flatnonzero(usable)
     y = _response(outcome, rows, response.code)
+    response.row_wise = source.is_row_wise(response, outcome)
     env_name = str(extras["env"].name)
-    labels, codes = environments.code_environments(extras["env"], rows)
+    labels, codes = environments.code_environments(
+        extras["env"][wanted], np.flatnonzero(usable[wanted])
+    )
     encoding = encode(values, rows)
-    check_environment_count(f"env {env_name!r}", len(labels), len(encoding.names), levels)
+    check_environment_count(
+        f"env {env_name!r}", len(labels), min(len(encoding.names), len(rows) // 4 + 40)
+    )
     if levels and encoding.intercept < 0:
         raise ValueError(
             "env_intercepts=True needs an intercept in the formula, or a constant in exog."
@@ -211,8 +222,9 @@ def _build(
     starts, rows = np.concatenate([[0], np.cumsum(sizes)]), rows[order]
     coded = {code: code_values(f, values[code], rows) for code, f in encoding.factors.items()}
     x = encoding.matrix(coded, rows, range(len(encoding.terms)))
-    check_rank(x, encoding.names, encoding.intercept, starts if levels else None)
-    environments.check_sizes(env_name, labels, sizes, len(x))
+    check_rank(x, encoding, starts if levels else None)
+    if 4 * len(x) <= len(rows) or len(x) <= 40:  # wider tables are screened
+        environments.check_sizes(env_name, labels, sizes, len(x))
     totals = sizes.astype(float) if weights is None else np.add.reduceat(weights[rows], starts[:-1])
     return Design(
         x=x,
@@ -231,8 +243,9 @@ def _build(
         env_labels=labels,
         env_weights=environments.environment_weights(roles.env_weights, labels, totals),
         env_intercepts=levels,
-        n_missing=len(frame) - n_complete,
+        n_missing=n_wanted - n_complete,
         n_weightless=n_complete - len(rows),
+        outcome=None if text is None else response,
     )
 
 

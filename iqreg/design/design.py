@@ -1,17 +1,18 @@
 """The checked arrays of a model, and the names that go with them."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from iqreg._typing import Floats, Ints
+from iqreg._validation import listing
 from iqreg.design import table
-from iqreg.design.encoding import Encoding
+from iqreg.design.encoding import Encoding, numbers
 from iqreg.design.environments import match_environments, read_labels
-from iqreg.design.factors import Source
+from iqreg.design.factors import Factor, Source, Value
 from iqreg.design.namespace import caller_namespace
 
 NEW, UNNAMED = -1, -2
@@ -47,20 +48,58 @@ class Design:
     env_intercepts: bool
     n_missing: int
     n_weightless: int
+    outcome: Factor | None = None  # how to compute the response; results of 0.1.0 lack it
+    clusters: int | None = None  # their number, once the rows are removed
+
+    @property
+    def n_clusters(self) -> int | None:
+        return self.clusters if self.groups is None else int(self.groups.max()) + 1
+
+    def without_rows(self) -> "Design":
+        return replace(
+            self,
+            x=np.empty((len(self.x), 0)),
+            y=np.empty(0),
+            weights=None,
+            groups=None,
+            order=np.empty(0, np.int64),
+            index=pd.RangeIndex(0),
+            clusters=self.n_clusters,
+        )
+
+    def with_rows(self) -> "Design":
+        if not len(self.y):
+            raise ValueError(
+                "This needs the rows, which remove_data() dropped. Fit the model again."
+            )
+        return self
 
     def in_table_order(self, values: Floats) -> pd.Series:
-        out = np.empty(len(values))
+        out = np.empty(len(self.with_rows().y))
         out[self.order] = values
         return pd.Series(out, self.index)
 
     def new_frame(self, new: Any) -> pd.DataFrame:
         """New rows as a table; a model made from arrays also takes an array."""
-        labelled = isinstance(new, pd.DataFrame | Mapping) or hasattr(new, "to_pandas")
         names = self.encoding.names
+        if isinstance(new, pd.Series) and (
+            self.formula is not None or new.index.astype(str).isin(names).any()
+        ):
+            new = new.to_dict()  # one row, with its columns' names
+        labelled = isinstance(new, pd.DataFrame | Mapping) or hasattr(new, "to_pandas")
         if self.formula is not None:
-            return table.as_frame(new.to_dict() if isinstance(new, pd.Series) else new, "new")
+            return table.as_frame(new, "new")
         if labelled:
             return table.as_frame(new, "new").rename(columns=str)
+        if (
+            isinstance(new, pd.Series)
+            and len(names) > 1
+            and not pd.api.types.is_integer_dtype(new.index)
+        ):
+            raise ValueError(
+                f"new is labelled {listing(new.index)}, but the model's columns are "
+                f"{listing(names)}. Rename them, or pass new.to_numpy()."
+            )
         array = np.asarray(new)
         if array.ndim == 1:
             array = array[:, None] if len(names) == 1 else array[None]
@@ -73,15 +112,39 @@ class Design:
 
     def own_rows(self) -> Rows:
         """The training rows, in the table's order."""
-        back = np.argsort(self.order)
+        back = np.argsort(self.with_rows().order)
         return Rows(self.index, self.x[:, back], np.searchsorted(self.starts, back, "right") - 1)
+
+    def encode(self, new: Any, terms: Iterable[int]) -> tuple[pd.Index, Floats]:
+        """The index of new rows, and their design with only the given terms filled in."""
+        frame = self.new_frame(new)
+        return frame.index, self.encoding.encode(Source(frame, caller_namespace()), sorted(terms))
+
+    def response_of(self, new: Any, endog: Any) -> Floats:
+        """The response of new rows; NaN where it is missing."""
+        source = Source(self.new_frame(new), caller_namespace())
+        rows = np.ones(len(source.frame), bool)
+        if endog is not None:
+            value = Value(table.per_row(endog, source.frame.index, "endog"), ~rows)
+        elif self.formula is None:
+            raise ValueError("A model made from arrays needs the rows' response; pass it as endog.")
+        else:
+            factor = self.outcome or source.factor(self.response)
+            value = source.evaluate(factor, rows, learn=self.outcome is None)
+            if not factor.row_wise or (self.outcome is None and factor.states):
+                raise ValueError(
+                    f"{self.response} depends on the training rows. Compute it as they had it, "
+                    "and pass it as endog."
+                )
+        y = numbers(value, np.flatnonzero(rows), "The response", self.response).reshape(-1)
+        return np.where(value.missing, np.nan, y)
 
     def rows(self, new: Any, terms: Iterable[int], env: Any, *, by_env: bool = False) -> Rows:
         """New rows, or the training rows for None. Environments are read only if they matter."""
         if new is None:
             return self.own_rows()
         frame = self.new_frame(new)
-        x = self.encoding.encode(Source(frame, caller_namespace()), sorted(terms))
+        x = self.encode(frame, terms)[1]
         unnamed = env is None and not any(table.has(frame, name) for name in self.env_columns)
         if unnamed or not (self.env_intercepts or by_env):
             return Rows(frame.index, x, np.full(len(frame), UNNAMED))

@@ -12,6 +12,7 @@ import patsy
 
 from iqreg._typing import Floats, Ints
 from iqreg._validation import listing, suggestion
+from iqreg.design.dates import instant
 from iqreg.design.factors import Factor, Source, Value
 from iqreg.design.formula import quote, term_key
 from iqreg.design.limits import check_design_size
@@ -127,7 +128,16 @@ def codes_of(values: pd.Series, labels: Sequence[Any]) -> Ints:
     """Each value's position among the labels; -1 if it is missing or not among them."""
     codes, distinct = pd.factorize(values)
     position = {label: i for i, label in enumerate(labels)}
-    return np.array([*(position.get(label, -1) for label in distinct), -1])[codes]
+    found = [position.get(label, -1) for label in distinct]
+    if -1 in found:  # a date may come in another type or spelling
+        times = [instant(label) for label in labels]
+        position = {time: i for i, time in enumerate(times) if time is not None}
+        if len(position) == len(labels):
+            found = [
+                i if i >= 0 else position.get(instant(label), -1)
+                for i, label in zip(found, distinct, strict=True)
+            ]
+    return np.array([*found, -1])[codes]
 
 
 def learn_levels(factor: Factor, value: Value, rows: Ints, whole: bool) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 from iqreg._typing import Floats, Ints
 from iqreg._validation import listing, positive, suggestion
 from iqreg.design import table
+from iqreg.design.dates import instant, looks_like_date
 from iqreg.design.encoding import codes_of, sorted_labels
 from iqreg.design.screening import check_labels, fold
 from iqreg.exceptions import DataWarning, warn
@@ -28,19 +29,26 @@ def named_columns(frame: pd.DataFrame, argument: Any) -> list[Hashable]:
     return list(argument) if known or (names and len(argument) != len(frame)) else []
 
 
-def read_labels(frame: pd.DataFrame, argument: Any, name: str) -> pd.Series:
+def read_labels(frame: pd.DataFrame, argument: Any, name: str, labels: bool = True) -> pd.Series:
     """One label per row from a column, several columns (as tuples) or an array."""
     if names := named_columns(frame, argument):
-        parts = [table.column(frame, column) for column in names]
+        parts = [table.column(frame, column, labels=labels) for column in names]
     elif getattr(argument, "ndim", 1) == 2:
         given = pd.DataFrame(argument)
         own = isinstance(argument, pd.DataFrame)
         parts = [
-            table.per_row(values if own else values.to_numpy(), frame.index, name)
+            table.per_row(values if own else values.to_numpy(), frame.index, name, labels=labels)
             for _, values in given.items()
         ]
     else:
-        parts = [table.per_row(argument, frame.index, name)]
+        parts = [table.per_row(argument, frame.index, name, labels=labels)]
+    for part in parts if labels else ():
+        if part.dtype == np.float64 and part.abs().max() > table.EXACT:
+            warn(
+                f"{name} {part.name!r} holds numbers too large for floats to keep apart, so "
+                "labels may have merged. Read the column as text, or with dtype='Int64'.",
+                DataWarning,
+            )
     if len(parts) == 1:
         return parts[0]
     tuples = pd.Series(list(zip(*parts, strict=True)), name=", ".join(str(p.name) for p in parts))
@@ -91,7 +99,12 @@ def environment_weights(choice: Any, labels: Sequence[Any], totals: Floats) -> F
     if isinstance(choice, str) and choice in ("size", "equal"):
         weights = totals if choice == "size" else np.ones(len(labels))
     elif isinstance(choice, Mapping | pd.Series):
-        given = dict(choice.items())
+        keys, values = zip(*choice.items(), strict=True) if len(choice) else ((), ())
+        codes = codes_of(pd.Series(list(keys), dtype=object), labels)
+        given = {
+            labels[c] if c >= 0 else key: value
+            for c, key, value in zip(codes, keys, values, strict=True)
+        }
         if absent := [label for label in labels if label not in given]:
             raise ValueError(
                 f"env_weights has no weight for environment {listing(absent)}."
@@ -110,7 +123,15 @@ def match_environments(values: pd.Series, labels: Sequence[Any]) -> Ints:
     """Positions of new rows' environments among the fitted ones; -1 for any other."""
     codes = codes_of(values, labels)
     known = {fold(label): label for label in labels}
+    dated = any(map(looks_like_date, labels[:5]))
     for label in values[codes < 0].dropna().unique():
+        if dated and looks_like_date(label) and instant(label) is None:
+            warn(
+                f"Environment {label!r} is treated as new, as its day and month cannot be told "
+                "apart. Convert the column with pd.to_datetime(..., format=...).",
+                DataWarning,
+            )
+            break
         if fold(label) in known:
             warn(
                 f"Environment {label!r} is treated as new, although the model was fitted on "

@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import operator
 from collections.abc import Hashable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field
@@ -13,14 +14,14 @@ import patsy.builtins
 from pandas.api import types
 
 from iqreg._typing import Bools
-from iqreg.design import table
+from iqreg.design import habits, table
+from iqreg.design import missing as gaps
 from iqreg.design.namespace import Imported, capture
 from iqreg.design.screening import misread
 from iqreg.design.transforms import Declared, Memory, State
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-# A factor that uses one of these has its own plan for missing values.
-_HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_OPERATORS = {"Add": operator.add, "BitXor": operator.xor, "BitOr": operator.or_}
 
 
 @dataclass
@@ -60,6 +61,10 @@ def _quoted(node: ast.AST) -> Hashable | None:
     return None
 
 
+def _names_in(tree: ast.AST) -> set[Hashable]:
+    return {node.id if isinstance(node, ast.Name) else _quoted(node) for node in ast.walk(tree)}
+
+
 def _tree(code: str) -> ast.Expression:
     try:
         return ast.parse(code, mode="eval")
@@ -67,6 +72,16 @@ def _tree(code: str) -> ast.Expression:
         raise ValueError(
             f"{code!r} in the formula is not valid Python. If it is a column, write Q({code!r})."
         ) from error
+
+
+def _declared_columns(factor: Factor) -> set[Hashable]:
+    """The column of C(column, ...), whose values are labels."""
+    match None if factor.bare else _tree(factor.code).body:
+        case ast.Call(func=ast.Name(id="C"), args=[first, *_]) if isinstance(
+            first, ast.Name
+        ) or _quoted(first):
+            return _names_in(first).intersection(factor.columns)
+    return set()
 
 
 class Source:
@@ -98,13 +113,16 @@ class Source:
         """Find where each name in ``code`` comes from."""
         if code.isidentifier() and code in self.frame.columns:
             return Factor(code, [code], bare=True)
-        tree = _tree(code)
+        habits.check_code(code, tree := _tree(code))
         nodes = list(ast.walk(tree))
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         local = {n.arg for n in nodes if isinstance(n, ast.arg)} | {
             n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
         }
         columns: list[Hashable] = [name for node in nodes if (name := _quoted(node)) is not None]
+        for name in columns:  # as in patsy, Q also finds a variable of the caller's
+            if isinstance(name, str) and name not in self.frame.columns:
+                self._adopt(name)
         names = {}
         bare = isinstance(tree.body, ast.Name) or _quoted(tree.body) is not None
         for node in nodes:
@@ -114,24 +132,61 @@ class Source:
             usable = name in self.namespace and (not is_call or callable(self.namespace[name]))
             if is_call and name == "Q":
                 continue
-            if not is_call and (name in self.frame.columns or self._adopt(name)):
+            if not is_call and (
+                name in self.frame.columns
+                or self._adopt(name)
+                or (not usable and table.has(self.frame, name))
+            ):
                 columns.append(name)
             elif usable and not bare:
                 names[name] = capture(self.namespace[name])
             elif bare or not (name in _PATSY or name == "np" or hasattr(builtins, name)):
                 if is_call:
-                    raise ValueError(f"The formula calls {name}(), which is not defined here.")
+                    raise ValueError(
+                        f"The formula calls {name}(), which is not defined "
+                        f"here.{habits.unknown_function(name)}"
+                    )
+                if reason := habits.unknown_name(name, code, list(map(str, self.frame.columns))):
+                    raise ValueError(
+                        f"The table has no column {name!r}, which {code} needs. {reason}"
+                    )
                 raise table.not_found(self.frame, name)
         return Factor(code, list(dict.fromkeys(columns)), bare, names)
 
     def raw_missing(self, factor: Factor) -> Bools:
-        """Rows where a column is missing, which a comparison in the factor would hide."""
+        """Rows where a column is missing and the factor does nothing about it.
+
+        A comparison would hide such a row, by turning NaN into False.
+        """
         missing = np.zeros(len(self.frame), bool)
-        if not any(word in factor.code for word in _HANDLES_MISSING):
-            for name in factor.columns:
-                if isinstance(values := self[name], pd.Series):
-                    missing |= values.isna().to_numpy()
+        holes = {
+            name: values.isna().to_numpy()
+            for name in factor.columns
+            if isinstance(values := self[name], pd.Series) and values.hasnans
+        }
+        tree = None if factor.bare or not holes else _tree(factor.code)
+        for name in holes.keys() - (gaps.handled(tree, _names_in) if tree else set()):
+            missing |= holes[name]
+        if tree and missing.any() and gaps.may_fill(tree):
+            missing &= ~self._filled(factor)
         return missing
+
+    def _filled(self, factor: Factor) -> Any:
+        """Rows that get a number even from pandas' NA, which passes through comparisons."""
+        columns = {name: self[name] for name in factor.columns}
+        if any(
+            getattr(values, "dtype", None) not in (np.float64, np.int64)
+            for values in columns.values()
+        ):
+            return np.False_
+        try:
+            nullable = {name: values.astype("Float64") for name, values in columns.items()}
+            memory = Memory(np.ones(len(self.frame), bool), None)
+            result = pd.Series(self._run(factor, nullable, memory))
+        except (TypeError, ValueError):
+            return np.False_
+        numeric = types.is_float_dtype(result.dtype) and len(result) == len(self.frame)
+        return result.notna().to_numpy() if numeric else np.False_
 
     def evaluate(self, factor: Factor, rows: Bools, *, learn: bool) -> Value:
         """The factor on all rows; its stateful transforms see only ``rows``."""
@@ -139,6 +194,9 @@ class Source:
         if factor.bare and isinstance(self[factor.columns[0]], pd.Series):
             return Value(self[factor.columns[0]], missing)
         columns = {name: self[name] for name in factor.columns}
+        for name in _declared_columns(factor):
+            if table.has(self.frame, name):
+                columns[name] = table.column(self.frame, name, labels=True)
         memory = Memory(rows & ~missing, None if learn else factor.states)
         result = self._run(factor, columns, memory)
         factor.states = memory.states
@@ -152,7 +210,7 @@ class Source:
         if np.ndim(result) == 2:
             result = np.asarray(result, np.float64)
             return Value(result, missing | np.isnan(result).any(axis=1))
-        result = table.per_row(result, pd.RangeIndex(len(rows)), factor.code)
+        result = table.per_row(result, pd.RangeIndex(len(rows)), factor.code, labels=bool(declared))
         if result.dtype == np.int64 and not declared:
             result = self._without_overflow(factor, columns, memory, result)
         return Value(result, missing | result.isna().to_numpy(), declared)
@@ -184,10 +242,19 @@ class Source:
         scope = {name: memory.wrap(value) for name, value in scope.items()}
         # A copy, since a user's function may change its argument in place.
         scope["Q"] = scope["__column__"] = lambda name: deepcopy(columns[name])
+
+        def apply(name: str, left: Any, right: Any) -> Any:
+            if memory.learning:
+                habits.check_operands(factor.code, name, left, right)
+            return _OPERATORS[name](left, right)
+
+        scope["__apply__"] = apply
         tree = ast.fix_missing_locations(_ReadColumns(columns).visit(_tree(factor.code)))
         try:
             with np.errstate(all="ignore"):  # NaN and infinity are reported by name later
                 return eval(compile(tree, "<formula>", "eval"), scope)
+        except Warning:  # one that the caller has turned into an error
+            raise
         except Exception as error:
             series = [(str(k), v) for k, v in columns.items() if isinstance(v, pd.Series)]
             hints = [hint for name, values in series if (hint := misread(name, values))]
@@ -231,6 +298,14 @@ class _ReadColumns(ast.NodeTransformer):
         if isinstance(function, ast.Name):
             node.func = function
         return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if (name := type(node.op).__name__) not in _OPERATORS:
+            return node
+        return ast.Call(
+            ast.Name("__apply__", ast.Load()), [ast.Constant(name), node.left, node.right], []
+        )
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         if node.id not in self.columns:

@@ -4,15 +4,20 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Callable, Hashable, Sequence
+from itertools import groupby
 from typing import Any
 
 import patsy
+from patsy.infix_parser import ParseNode
+from patsy.parse_formula import parse_formula
 
 from iqreg._typing import Floats
 from iqreg._validation import listing
+from iqreg.design import habits
 
 # A string literal, which is left alone, or a dot that stands as a term of its own.
 _DOT = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?<![\w)\].])\.(?![\w.])""")
+_PLAIN = ("PYTHON_EXPR", ":", "*")
 
 
 def quote(name: Hashable) -> str:
@@ -27,19 +32,47 @@ def quote(name: Hashable) -> str:
     return f"Q({str(name)!r})"
 
 
-def _sum(codes: Sequence[str]) -> str:
-    """A balanced sum, since patsy recurses once per operand of a flat one."""
-    if len(codes) <= 50:
-        return f"({' + '.join(codes)})"
-    return f"({_sum(codes[: len(codes) // 2])} + {_sum(codes[len(codes) // 2 :])})"
+def _sum(nodes: Sequence[Any]) -> Any:
+    if len(nodes) == 1:
+        return nodes[0]
+    halves = [_sum(nodes[: len(nodes) // 2]), _sum(nodes[len(nodes) // 2 :])]
+    return ParseNode("+", None, halves, nodes[0].origin)
 
 
-def _describe(formula: str) -> Any:
+def _balanced(node: Any) -> Any:
+    """The parse tree with each long run of + or - regrouped, since patsy recurses per operand."""
+    steps = []
+    while node.type in ("+", "-") and len(node.args) == 2:
+        steps.append((node.type, _balanced(node.args[1])))
+        node = node.args[0]
+    node = ParseNode(node.type, node.token, [_balanced(arg) for arg in node.args], node.origin)
+    # 0 and 1 act on the intercept of all that comes before, so they stay where they are.
+    for (sign, plain), run in groupby(
+        reversed(steps), lambda step: (step[0], step[1].type in _PLAIN)
+    ):
+        operands = [operand for _, operand in run]
+        for operand in [_sum(operands)] if plain else operands:
+            node = ParseNode(sign, None, [node, operand], operand.origin)
+    return node
+
+
+def _describe(formula: str, check: bool = True) -> Any:
     try:
-        return patsy.ModelDesc.from_formula(formula)
-    except (patsy.PatsyError, SyntaxError) as error:
+        tree = parse_formula(formula)
+        if check:
+            habits.check_tree(tree)
+        return patsy.ModelDesc.from_formula(_balanced(tree))
+    except RecursionError as error:
         raise ValueError(
-            f"The formula cannot be parsed. Put a name with spaces or symbols in Q('...').\n{error}"
+            "The formula is nested too deeply. Put the terms to add first, then those to remove."
+        ) from error
+    except (patsy.PatsyError, SyntaxError) as error:
+        hint = " Write a power as I(x ** 2), and all interactions of two as (a + b) ** 2." * (
+            "^" in formula
+        )
+        raise ValueError(
+            "The formula cannot be parsed. Put arithmetic in I(...), and a name with spaces or "
+            f"symbols in Q('...').{hint}\n{error}"
         ) from error
 
 
@@ -58,6 +91,7 @@ def parse(
     """
     if not isinstance(formula, str) or "~" not in formula:
         raise ValueError(f"formula must be text such as 'y ~ x1 + x2'; got {formula!r}.")
+    habits.check_text(formula)
     blank = _DOT.sub(lambda match: "1" if match[0] == "." else match[0], formula)
     description = _describe(blank)
     left = description.lhs_termlist
@@ -75,7 +109,8 @@ def parse(
             )
         spelled = {_canonical(m[0]): m[0] for m in re.finditer(r'Q\("[^"\\]*"\)', formula)}
         codes = [spelled.get(quote(name), quote(name)) for name in names]
-        description = _describe(_DOT.sub(lambda m: _sum(codes) if m[0] == "." else m[0], formula))
+        dot = f"({' + '.join(codes)})"
+        description = _describe(_DOT.sub(lambda m: dot if m[0] == "." else m[0], formula), False)
     return response, [tuple(f.code for f in term.factors) for term in description.rhs_termlist]
 
 

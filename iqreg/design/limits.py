@@ -6,8 +6,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-MAX_COLUMNS = 5_000
-MAX_INTERCEPTS = 5_000
+MAX_COLUMNS = 10_001  # 10,000 predictors and an intercept
 _GIB = 2**30
 
 
@@ -36,15 +35,10 @@ def check_design_size(n_rows: int, widths: Mapping[str, int]) -> None:
         )
 
 
-def check_environment_count(name: str, n_env: int, n_columns: int, intercepts: bool) -> None:
+def check_environment_count(name: str, n_env: int, n_columns: int) -> None:
     size = 8 * 20 * n_env * (n_columns + 2) ** 2  # the square matrices of one environment
     if size > memory() / 2:
         raise ValueError(
             f"{name} makes too many environments: {n_env:,} of them with {n_columns:,} columns "
             f"need {size / _GIB:.1f} GiB, over half of the memory. Merge some, or drop terms."
-        )
-    if intercepts and n_env > MAX_INTERCEPTS:
-        raise ValueError(
-            f"{name} makes {n_env:,} environments, and env_intercepts=True allows at most "
-            f"{MAX_INTERCEPTS:,}. Merge environments."
         )

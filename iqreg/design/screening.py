@@ -9,6 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from iqreg._validation import listing
+from iqreg.design.dates import instant, looks_like_date
 from iqreg.exceptions import DataWarning, warn
 
 _NUMBER = re.compile(
@@ -16,10 +17,6 @@ _NUMBER = re.compile(
     r"(?=[.,]?\d)[\d.,'’\s]+(?:[eE][+-]?\d+)?[\s)%$€£¥₹\"\-]*"
 )
 _WITH_UNIT = re.compile(r"\s*[+-]?\d[\d.,]*\s*([^\W\d_]{1,4}|°[CF]?)\s*")
-_DATE = re.compile(
-    r"\s*(\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}"
-    r"|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9} \d{1,2}, \d{4})([ T].*)?\s*"
-)
 _PLACEHOLDERS = {"na", "n/a", "nan", "null", "#n/a", "?", "-", "--", "."}
 _MOST_LEVELS = 100
 _EXAMINED = 2000
@@ -41,7 +38,7 @@ def misread(name: str, values: pd.Series) -> str | None:
     texts = [str(label) for label in counts.index[:_EXAMINED]]
     kind = types.infer_dtype(values, skipna=True)
     if kind.startswith(("date", "time", "period")) or (
-        sum(bool(_DATE.fullmatch(text)) for text in texts) > len(texts) / 2
+        sum(looks_like_date(text) for text in texts) > len(texts) / 2
     ):
         return (
             f"Column {name!r} holds dates or times, such as {listing(texts[:1])}. Derive a "
@@ -100,7 +97,7 @@ def check_labels(name: str, labels: Iterable[object]) -> None:
     alike = defaultdict(list)
     for label in labels:
         parts = label if isinstance(label, tuple) else (label,)
-        alike[tuple(fold(part) for part in parts)].append(label)
+        alike[tuple(fold(instant(part) or part) for part in parts)].append(label)
     if twins := [group for group in alike.values() if len(group) > 1]:
         warn(
             f"Column {name!r} has labels that differ only in case, spacing or form, and they are "

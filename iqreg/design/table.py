@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from iqreg._typing import Bools
 from iqreg._validation import listing, suggestion
 from iqreg.exceptions import DataWarning, warn
 
+EXACT = 2**53  # up to here, floats hold every integer
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 
 
@@ -20,7 +22,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         return data
     if hasattr(data, "to_pandas"):
         try:
-            return pd.DataFrame(data.to_pandas())
+            return _with_exact_integers(pd.DataFrame(data.to_pandas()), data)
         except ImportError:  # Polars converts through PyArrow, which may be absent
             data = data.to_dict(as_series=False)
     if isinstance(data, Mapping) and all(types.is_scalar(value) for value in data.values()):
@@ -29,13 +31,27 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         lengths = {key: len(value) for key, value in data.items() if not types.is_scalar(value)}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The columns of {name} must be equally long; got {lengths}.")
-        data = dict(data)
+        return _with_exact_integers(pd.DataFrame(dict(data)), data)
     elif not (isinstance(data, np.ndarray) and data.dtype.names):
         raise TypeError(
             f"{name} must be a pandas, Polars or PyArrow table, or a dict of columns; "
             f"got {type(data).__name__}."
         )
     return pd.DataFrame(data)
+
+
+def _with_exact_integers(frame: pd.DataFrame, data: Any) -> pd.DataFrame:
+    """Undo pandas' rounding of large integers that stand beside a missing value."""
+    for name, values in frame.items():
+        if values.dtype == np.float64 and values.hasnans and values.abs().max() > EXACT:
+            given = data[name]
+            exact = pd.Series(
+                given.to_pylist() if hasattr(given, "to_pylist") else list(given),
+                frame.index,
+                object,
+            )
+            frame[name] = exact if _has_huge_integers(exact) else values
+    return frame
 
 
 def _check_alignment(frame: pd.DataFrame) -> None:
@@ -72,21 +88,22 @@ def has(frame: pd.DataFrame, name: Hashable) -> bool:
     return name in frame.columns or (name is not None and name in frame.index.names)
 
 
-def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+def column(frame: pd.DataFrame, name: Hashable, *, labels: bool = False) -> pd.Series:
     if not has(frame, name):
         raise not_found(frame, name)
     if name not in frame.columns:
-        return plain(frame.index.get_level_values(name).to_series())
+        return plain(frame.index.get_level_values(name).to_series(), labels)
     values = frame[name]
     if isinstance(values, pd.DataFrame):
         raise ValueError(f"The table has {values.shape[1]} columns named {name!r}; rename them.")
-    return plain(values)
+    return plain(values, labels)
 
 
-def plain(values: pd.Series) -> pd.Series:
+def plain(values: pd.Series, labels: bool = False) -> pd.Series:
     """The column with a NumPy or categorical dtype, NaN where missing, and no index.
 
-    Numbers become 64-bit. Text that is empty or only spaces counts as missing.
+    Numbers become 64-bit. Text that is empty or only spaces counts as missing. If the
+    values are ``labels``, integers that a float would round stay exact.
     """
     dtype = values.dtype
     array: Any
@@ -99,6 +116,10 @@ def plain(values: pd.Series) -> pd.Series:
         array = values.to_numpy(bool)
     elif types.is_integer_dtype(dtype) and not values.hasnans and values.max() < 2**63:
         array = values.to_numpy(np.int64)
+    elif labels and dtype.kind in "iuO" and _has_huge_integers(values):
+        array = np.array(
+            [np.nan if pd.isna(value) else int(value) for value in values.array], object
+        )
     elif dtype == np.float64:
         array = values.to_numpy()
     elif types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype):
@@ -108,6 +129,16 @@ def plain(values: pd.Series) -> pd.Series:
     else:
         array = _objects(values)
     return pd.Series(array, name=values.name, dtype=array.dtype, copy=False)
+
+
+def _has_huge_integers(values: pd.Series) -> bool:
+    present = values.dropna()
+    whole = types.infer_dtype(present, skipna=True) in ("integer", "decimal") and len(present)
+    return bool(
+        whole
+        and max(-int(present.min()), int(present.max())) > EXACT
+        and all(v == int(v) for v in present.unique())
+    )
 
 
 def _is_blank(label: object) -> bool:
@@ -130,7 +161,7 @@ def _objects(values: pd.Series) -> Any:
     return (lookup.astype(np.float64) if kind in _NUMBERS else lookup)[codes]
 
 
-def per_row(values: Any, index: pd.Index, name: str) -> pd.Series:
+def per_row(values: Any, index: pd.Index, name: str, *, labels: bool = False) -> pd.Series:
     """One value per row of the table, from an array that the caller passed beside it."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
@@ -142,6 +173,14 @@ def per_row(values: Any, index: pd.Index, name: str) -> pd.Series:
         if getattr(values, "ndim", 1) != 1 or not hasattr(values, "__len__"):
             raise ValueError(f"{name} must hold one value per row, in one dimension.")
         polars_or_arrow = hasattr(values, "to_list") or hasattr(values, "to_pylist")
+        if (
+            labels
+            and (polars_or_arrow or isinstance(values, list | tuple))
+            and not hasattr(values, "categories")
+        ):
+            listed = values.to_pylist() if hasattr(values, "to_pylist") else list(values)
+            if _has_huge_integers(exact := pd.Series(listed, dtype=object)):
+                values, polars_or_arrow = exact, False
         values = pd.Series(np.asarray(values) if polars_or_arrow else values, copy=False)
     elif len(values) == len(index):
         check_order(values.index, index, name)
@@ -149,7 +188,7 @@ def per_row(values: Any, index: pd.Index, name: str) -> pd.Series:
         raise ValueError(
             f"{name} has {len(values)} values for {len(index)} rows; pass one value per row."
         )
-    return plain(values.rename(name if values.name is None else values.name))
+    return plain(values.rename(name if values.name is None else values.name), labels)
 
 
 def check_order(own: pd.Index, index: pd.Index, name: str) -> None:
@@ -159,3 +198,24 @@ def check_order(own: pd.Index, index: pd.Index, name: str) -> None:
             f"{name} has the table's index in another order. Reindex it to match rows by "
             "label, or pass its .to_numpy() to match them by position."
         )
+
+
+def subset_mask(index: pd.Index, subset: Any) -> Bools:
+    """Which rows ``subset`` keeps: it has True or False for each, or labels of the index."""
+    if subset is None:
+        return np.ones(len(index), bool)
+    if not types.is_list_like(subset):
+        raise TypeError(
+            f"subset must hold True or False per row, such as data['age'] > 18; got {subset!r}."
+        )
+    if types.infer_dtype(subset, skipna=True) == "boolean":
+        mask = per_row(subset, index, "subset").eq(True).to_numpy(bool)
+    elif absent := [label for label in subset if label not in index]:
+        raise ValueError(f"subset names the row {listing(absent)}, which the table's index lacks.")
+    elif len(set(subset)) < len(subset):
+        raise ValueError("subset names a row twice. If it is a mask of 0 and 1, pass subset == 1.")
+    else:
+        mask = np.asarray(index.isin(subset))
+    if not mask.any():
+        raise ValueError("subset keeps no row; check its condition.")
+    return mask

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from iqreg._parallel import Workers
-from iqreg._validation import choice, flag, fractions, listing, lists_options, positive
-from iqreg.design.environments import environment_weights
+from iqreg._validation import choice, flag, fractions, listing, lists_options, positive, suggestion
+from iqreg.design.environments import environment_weights, find_environments
 from iqreg.discovery.cells import Cells, read_cells
 from iqreg.discovery.network import DiscoveredNetwork, check_thresholds
 from iqreg.discovery.tasks import Answer, Plan, run_task
 from iqreg.estimators.ksiqr import far_from_order_one
 from iqreg.estimators.options import Options
-from iqreg.exceptions import FailedFitWarning, UnitsWarning, warn
+from iqreg.estimators.rule import TOLERANCE
+from iqreg.exceptions import FailedFitWarning, IQRegWarning, UnitsWarning, warn
 from iqreg.model import DECILES
-from iqreg.search import Optimizer
+from iqreg.search import BUILT_IN, Optimizer
 
 
 class _Defaults(NamedTuple):
@@ -44,12 +45,15 @@ def discover(
     variables: Sequence[Hashable] | None = None,
     taus: Iterable[float] | None = None,
     environments: str = "pairs",
+    targets: Mapping[Any, Any] | None = None,
     standardize: str | None = None,
     thresholds: tuple[float, float] | None = None,
     min_coefficient: float | None = None,
     orient: bool | None = None,
     estimator: str = "adaptive",
     gamma: float | str | None = None,
+    tolerance: float = TOLERANCE,
+    set_aside: bool = True,
     bandwidth: float | None = None,
     kernel: str = "gaussian",
     optimizer: str | Optimizer = "auto",
@@ -64,7 +68,7 @@ def discover(
 
     Each variable is fitted on all the others, in each group of environments and at each
     tau, and every fit votes for an edge from each variable that it selects. A fit that
-    fails has no vote. Nor has one in which ``gamma="auto"`` finds no invariant set, which
+    fails has no vote. Nor has one in which ``gamma="auto"`` gives the verdict "none", which
     is what an intervention on the response looks like.
 
     Parameters
@@ -77,8 +81,12 @@ def discover(
     taus : list of float, optional
         By default the quartiles, or the deciles for KS-IQR.
     environments : {"pairs", "all"}
-        Fit in every pair of environments, or once in all of them. Pairs are safer if some
-        environments may have intervened on the response.
+        Fit in every pair of environments, or once in all of them. "all" is faster and sees
+        more, if at most a quarter of the environments intervene on any one variable, or if
+        ``targets`` names them.
+    targets : mapping, optional
+        From an environment to the variable, or list of variables, that it is known to have
+        intervened on. It is left out when one of them is the response.
     standardize : {None, "within"}
         "within" gives each variable mean 0 and standard deviation 1 in each environment,
         as Fu and Jiang's analysis does. That changes slopes between environments.
@@ -90,11 +98,14 @@ def discover(
     orient : bool, optional
         Keep an edge only if it is more frequent than its reverse, which rules out feedback
         between two variables. By default True, or False for KS-IQR.
-    estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state
+    set_aside : bool
+        Whether a fit may set odd environments aside.
+    estimator, gamma, tolerance, bandwidth, kernel, optimizer, max_terms, random_state
         As in `InvariantQuantReg.fit`.
     env_weights : {"size", "equal"} or mapping
     cache : path, optional
         A folder for finished fits. A repeated or interrupted run takes them from there.
+        Fits with an optimizer of your own are not cached, since its code may change.
     n_jobs : int, optional
         joblib's number of workers. ``joblib.parallel_config`` chooses the backend.
     progress : bool
@@ -112,7 +123,16 @@ def discover(
     ['source', 'target', 'max_frequency', 'mean_frequency', 'criterion']
     """
     options = Options.checked(
-        0.5, estimator, gamma, bandwidth, kernel, optimizer, max_terms, random_state
+        0.5,
+        estimator,
+        gamma,
+        bandwidth,
+        kernel,
+        optimizer,
+        max_terms,
+        random_state,
+        tolerance=tolerance,
+        set_aside=None if flag("set_aside", set_aside) else (),
     )
     defaults = _DEFAULTS[options.estimator]
     levels = fractions("taus", defaults.taus if taus is None else taus)
@@ -128,17 +148,31 @@ def discover(
     if options.estimator == "ks-iqr":
         _check_units(cells)
     folder = None if cache is None else Path(cache).expanduser().resolve()
+    if folder is not None and type(options.optimizer) not in BUILT_IN.values():
+        warn(
+            "The cache is not used, as it cannot tell when your optimizer's code changes.",
+            IQRegWarning,
+        )
+        folder = None
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
     plan = Plan([str(name) for name in cells.variables], levels, options, folder)
     codes = range(len(cells.labels))
-    keys, tasks = [], []
-    for group in combinations(codes, 2) if pairs else [tuple(codes)]:
-        rows = np.isin(cells.env, group)
-        values, labels = cells.values[rows], cells.env[rows]
+    hit, keys, tasks = _targeted(cells, targets), [], []
+    for whole in combinations(codes, 2) if pairs else [tuple(codes)]:
+        parts = {}
         for target in range(len(cells.variables)):
+            if len(group := tuple(e for e in whole if (e, target) not in hit)) < 2:
+                continue
+            if group not in parts:
+                rows = np.isin(cells.env, group)
+                parts[group] = cells.values[rows], cells.env[rows]
             keys.append((group, target))
-            tasks.append((plan, values, labels, target, {e: float(weights[e]) for e in group}))
+            tasks.append((plan, *parts[group], target, {e: float(weights[e]) for e in group}))
+    if not tasks:
+        raise ValueError(
+            "targets leaves no variable with two environments that did not intervene on it."
+        )
     answers = Workers(n_jobs, progress).run(run_task, tasks, "discovery")
     frequencies, failures = _count(cells, levels, dict(zip(keys, answers, strict=True)), least)
     n_fits = len(tasks) * len(levels)
@@ -151,6 +185,27 @@ def discover(
             FailedFitWarning,
         )
     return DiscoveredNetwork(cells.variables, frequencies, failures, limits, orient, n_fits)
+
+
+def _targeted(cells: Cells, targets: Mapping[Any, Any] | None) -> set[tuple[int, int]]:
+    """The (environment, variable) pairs of known interventions."""
+    if targets is not None and not isinstance(targets, Mapping):
+        raise TypeError(
+            f"targets must map each environment to variables, as in {{'knockout': ['x1']}}; got "
+            f"{targets!r}."
+        )
+    hit = set()
+    for label, names in (targets or {}).items():
+        (e,) = find_environments([label], cells.labels, "targets")
+        for name in names if pd.api.types.is_list_like(names) else [names]:
+            if name not in cells.variables:
+                raise ValueError(
+                    f"targets names {name!r}, which is not a "
+                    f"variable.{suggestion(name, cells.variables)} The variables are "
+                    f"{listing(cells.variables, 12)}."
+                )
+            hit.add((e, cells.variables.index(name)))
+    return hit
 
 
 def _check_units(cells: Cells) -> None:

@@ -82,16 +82,33 @@ class DiscoveredNetwork(Summarised):
         The criterion is "i" if the largest frequency exceeds its threshold, and "ii" if
         only the mean does.
         """
+        table, frequent, lead = self._judged()
+        return table[frequent & (lead > 0) if self.orient else frequent].reset_index(drop=True)
+
+    def _judged(self) -> tuple[pd.DataFrame, pd.Series, Any]:
+        """The candidates, whether each is frequent enough, and its lead over its reverse."""
         table = self._candidates
         # The margin keeps rounding from lifting a frequency that equals its threshold.
         first = table["max_frequency"] > self.thresholds[0] + 1e-12
         second = table["mean_frequency"] > self.thresholds[1] + 1e-12
         table["criterion"] = np.where(first, "i", "ii")
-        kept = first | second
-        if self.orient:
-            mean = table.set_index(["source", "target"])["mean_frequency"]
-            kept &= mean.to_numpy() > mean.swaplevel().reindex(mean.index).to_numpy() + 1e-12
-        return table[kept].reset_index(drop=True)
+        mean = table.set_index(["source", "target"])["mean_frequency"]
+        lead = mean.to_numpy() - mean.swaplevel().reindex(mean.index).to_numpy()
+        return table, first | second, np.round(lead, 11)
+
+    @property
+    def undirected(self) -> pd.DataFrame:
+        """Links whose direction the data cannot tell: both directions are frequent, and equally so.
+
+        The columns are ``first``, ``second`` and their ``mean_frequency``. With ``orient=False``
+        they are in `edges` too, in both directions.
+        """
+        table, frequent, lead = self._judged()
+        ties = table[frequent & (lead == 0)].rename(columns={"source": "first", "target": "second"})
+        once = ~pd.Series(
+            map(frozenset, zip(ties["first"], ties["second"], strict=True)), ties.index, object
+        ).duplicated()
+        return ties.loc[once, ["first", "second", "mean_frequency"]].reset_index(drop=True)
 
     def with_thresholds(self, thresholds: tuple[float, float]) -> "DiscoveredNetwork":
         """The network under other thresholds, without fitting again."""
@@ -132,7 +149,7 @@ class DiscoveredNetwork(Summarised):
         return graph
 
     def summary(self) -> "Summary":
-        """The kept edges."""
+        """The kept edges, and the links of unknown direction."""
         from iqreg.report.tables import Report, Table
 
         rows = [
@@ -147,15 +164,16 @@ class DiscoveredNetwork(Summarised):
         ]
         if self.orient:
             notes.append("An edge must also be more frequent, on average, than its reverse.")
-        return Report(
-            [Table(rows or [("none", "", "", "", "")], header, "llrrr", "Discovered edges")], notes
-        )
+        tables = [Table(rows or [("none", "", "", "", "")], header, "llrrr", "Discovered edges")]
+        if links := [(a, b, f"{share:.2f}") for a, b, share in self.undirected.to_numpy()]:
+            tables.append(Table(links, ["Linked, direction unknown", "", "mean frequency"], "llr"))
+        return Report(tables, notes)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """The network; an arrow's width follows its mean frequency."""
         from iqreg.report.plots.network import network
 
-        return network(self.variables, self.edges, ax)
+        return network(self.variables, self.edges, self.undirected, ax)
 
     def plot_frequencies(self, *, over_tau: str = "mean", ax: "Axes | None" = None) -> "Figure":
         """A map of every candidate edge's "mean" or "max" frequency over tau."""

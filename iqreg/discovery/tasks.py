@@ -1,19 +1,15 @@
 """One unit of discovery: a response in a group of environments, at every quantile."""
 
-import json
-import os
-import uuid
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 
 from iqreg._typing import Floats, Ints
-from iqreg._version import __version__
 from iqreg.design import build
+from iqreg.discovery import cache
 from iqreg.estimators.fitting import fit_sample
 from iqreg.estimators.options import Options
 from iqreg.estimators.rule import NONE
@@ -51,7 +47,7 @@ def _fit(plan: Plan, values: Floats, env: Ints, target: int, env_weights: Any) -
             answer.append({"error": f"{type(error).__name__}: {error}"})
             continue
         slopes = np.zeros(values.shape[1])
-        slopes[sources] = fit.coefficients[1 : 1 + len(sources)]
+        slopes[sources] = fit.by_column(fit.coefficients)[1:]
         answer.append(
             {
                 "slopes": slopes.tolist(),
@@ -65,14 +61,9 @@ def run_task(plan: Plan, values: Floats, env: Ints, target: int, env_weights: An
     """Fit, or read the answer from the cache. Failures are not cached, so they are retried."""
     if plan.cache is None:
         return _fit(plan, values, env, target, env_weights)
-    key = joblib.hash((__version__, plan.taus, plan.options, values, env, target, env_weights))
-    file = plan.cache / f"{key}.json"
-    try:
-        return Answer(json.loads(file.read_text()))
-    except (OSError, ValueError):
+    file = cache.file_for(plan.cache, (plan.taus, plan.options, target, env_weights), values, env)
+    if (answer := cache.read(file)) is None:
         answer = _fit(plan, values, env, target, env_weights)
-    if not any("error" in entry for entry in answer):
-        temporary = plan.cache / f"{uuid.uuid4().hex}.tmp"
-        temporary.write_text(json.dumps(answer))
-        os.replace(temporary, file)
-    return answer
+        if not any("error" in entry for entry in answer):
+            cache.write(file, answer)
+    return Answer(answer)

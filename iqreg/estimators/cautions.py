@@ -49,6 +49,8 @@ def _no_invariant_set(fit: Fit) -> Iterator[Caution]:
             "fit."
         )
     advice = "Something that acts on the response may be missing, or its effects may differ."
+    if fit.tuning.rule == "common":
+        what = "The set that the quantiles have in common is not invariant, nor nearly so."
     if not found.test.df:
         what = "No set can be called invariant, since the fit leaves nothing to test."
         advice = "It needs a term with a clear effect that varies within two environments or more."

@@ -14,6 +14,7 @@ from iqreg.inference.covariance import smoothed_covariance
 from iqreg.inference.diagnostics import env_quantiles
 from iqreg.inference.evidence import Evidence
 from iqreg.inference.sandwich import Covariance
+from iqreg.search.screening import Screen
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Fit:
     tuning: Tuning
     n_solves: int = 0  # these two count every search, also with other environments aside
     n_ranked: int = 0
+    screen: Screen | None = None  # if set, all else is numbered by the terms that it left
 
     @property
     def options(self) -> Options:
@@ -37,6 +39,16 @@ class Fit:
     @property
     def terms(self) -> TermSet:
         return self.tuning.chosen.terms
+
+    @property
+    def selected(self) -> TermSet:
+        """The terms in the caller's numbering."""
+        return self.screen.wide_terms(self.terms) if self.screen else self.terms
+
+    def by_column(self, coefficients: Floats) -> Floats:
+        """One for each of the caller's columns, without the levels."""
+        own = coefficients[: len(self.whole.sample.x)]
+        return self.screen.wide_rows(own) if self.screen else own
 
     @cached_property
     def verdict(self) -> str:

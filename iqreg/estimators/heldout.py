@@ -18,12 +18,21 @@ def _deal(keys: Floats, n_folds: int) -> Ints:
     return folds
 
 
+def _sizes(residuals: Floats) -> Floats:
+    """The size of a residual is the same under any change of units or sign."""
+    return np.round(np.abs(residuals) / (np.abs(residuals).mean() or 1.0), 7)
+
+
+def environment_folds(sample: Sample, residuals: Floats) -> Ints:
+    """Each environment's fold: its own, unless there are very many."""
+    return _deal(sample.env_sums(sample.weights * _sizes(residuals)), _MOST_FOLDS)
+
+
 def folds(sample: Sample, residuals: Floats) -> Ints:
     """Each row's fold: its environment, or a part of it when there are only two."""
-    # The size of a residual is the same under any change of units or sign.
-    size = np.round(np.abs(residuals) / (np.abs(residuals).mean() or 1.0), 7)
     if sample.n_env > 2:
-        return _deal(sample.env_sums(sample.weights * size), _MOST_FOLDS)[sample.env]
+        return environment_folds(sample, residuals)[sample.env]
+    size = _sizes(residuals)
     if sample.groups is not None:
         _, cluster = np.unique(sample.groups, return_inverse=True)
         return _deal(np.bincount(cluster, size).astype(float), _FOLDS)[cluster]

@@ -14,9 +14,13 @@ from iqreg.estimators.fit import Fit
 from iqreg.estimators.options import Options
 from iqreg.estimators.rule import Rule
 from iqreg.inference.diagnostics import null_loss
-from iqreg.inference.explanation import LeftOut, explain
+from iqreg.inference.evidence import Evidence
+from iqreg.inference.explanation import BREAKS, LeftOut, explain
+from iqreg.inference.heterogeneity import Move, Varying, moves, varying
 from iqreg.inference.invariance import Statistic
 from iqreg.inference.sandwich import Covariance
+
+_MOST_DESCRIBED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +78,24 @@ class Standing:
         )
 
 
+@dataclass(frozen=True)
+class Omissions:
+    """What the reader loses with the terms that break invariance."""
+
+    varying: tuple[Varying, ...]
+    moves: tuple[Move, ...]
+
+    @classmethod
+    def of(
+        cls, evidence: Evidence, terms: TermSet, details: "Details | PendingDetails"
+    ) -> "Omissions":
+        rows = sorted(details.explanation, key=lambda row: row.loss_change)
+        broken = sorted([row.term for row in rows if row.reason == BREAKS][:_MOST_DESCRIBED])
+        errors = np.linalg.norm(details.covariance.root, axis=1)
+        signals = [row.term for row in rows if row.reason != "no signal"]
+        return cls(varying(evidence, terms, broken), moves(evidence, terms, signals, errors))
+
+
 @dataclass(frozen=True, eq=False)
 class Details:
     """The figures that take further work once the set is chosen."""
@@ -85,7 +107,8 @@ class Details:
     pooled: Floats  # the coefficients of the fit on all terms
     tuning: tuple[Considered, ...]
     explanation: tuple[LeftOut, ...]
-    standing: Standing | None  # None in a result of format 1
+    standing: Standing | None  # these two are None in a result of format 1
+    omissions: Omissions | None
 
 
 class PendingDetails:
@@ -161,6 +184,10 @@ class PendingDetails:
     def standing(self) -> Standing:
         return Standing.of(self._fit.estimator.rule, self._fit.terms)
 
+    @cached_property
+    def omissions(self) -> Omissions:
+        return Omissions.of(self._fit.evidence, self._fit.terms, self)
+
 
 @dataclass(frozen=True, eq=False)
 class Record:
@@ -175,9 +202,11 @@ class Record:
     converged: bool
     cautions: tuple[Caution, ...]
     details: Details | PendingDetails
+    screened: TermSet | None = None  # the terms that screening left, if there was any
 
     @classmethod
     def of(cls, fit: Fit, names: Names) -> "Record":
+        """In the fit's own numbering; `record_of` undoes any screening."""
         return cls(
             fit.options,
             fit.terms,
@@ -189,6 +218,11 @@ class Record:
             tuple(cautions(fit, names)),
             PendingDetails(fit),
         )
+
+    @property
+    def standing(self) -> Standing:
+        assert self.details.standing is not None, "a record of format 1 is brought up to date first"
+        return self.details.standing
 
     def complete(self) -> "Record":
         """The record with nothing left to compute, and so with no hold on the working arrays."""

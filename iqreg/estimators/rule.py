@@ -54,7 +54,8 @@ class Rule:
         penalty = self.penalty(found.departure.relative, found.departure.noise, self.weight)
         return float(2 * np.log(found.scale / found.scaled.y_scale) + penalty)
 
-    def _misfit(self, terms: TermSet) -> float:
+    def misfit(self, terms: TermSet) -> float:
+        """The score before any charge for the terms."""
         return self.unsteadiness(terms) + min(UNEVEN * self.evidence[terms].unevenness, UNEVEN_CAP)
 
     def score(self, terms: TermSet) -> float:
@@ -68,7 +69,7 @@ class Rule:
         if not clean and not self.informative(terms):
             return np.inf
         columns = len(found.columns) - (self.terms.intercept >= 0)
-        return self._misfit(terms) + float(self.charge(len(terms), columns))
+        return self.misfit(terms) + float(self.charge(len(terms), columns))
 
     def passes(self, terms: TermSet) -> bool:
         """Whether a set passes the test. One that leaves nothing to test does not."""
@@ -112,7 +113,7 @@ class Rule:
                 return ordinary
         # The charge guards against effects of y, and is no reason to doubt a fit with no fault.
         faultless = best < ordinary and self.evidence[ordinary].test.pvalue > 0.05
-        return ordinary if faultless and self._misfit(ordinary) <= self._misfit(best) else best
+        return ordinary if faultless and self.misfit(ordinary) <= self.misfit(best) else best
 
     def prune(self, terms: TermSet, *, wary: bool = True, most: int | None = None) -> TermSet:
         """Drop the weakest term while it has no clear effect, or while there are over ``most``.

@@ -17,7 +17,7 @@ class Tuning:
 
     chosen: Candidate
     candidates: list[Candidate]
-    rule: str  # "fixed", "test" or "cv"
+    rule: str  # "fixed", "test", "cv", or "common" to several quantiles
     held_out: list[float] | None = None
     completed: bool = True  # whether the stand-in, if it was used, ranked every set
 
@@ -43,9 +43,10 @@ def _by_rule(estimator: Estimator) -> Tuning:
     rule, completed = estimator.rule, True
     if estimator.refits and estimator.options.optimizer == Auto() and estimator.terms.free:
         found = estimator.proposer.propose(estimator.hints, estimator.tick)
-        candidates = [Candidate(gamma, terms) for terms, gamma in found.gammas.items()]
-        candidates = sorted(candidates, key=lambda c: c.gamma)
-        candidates.insert(0, Candidate(0.0, estimator.proposer.ordinary))
+        ordinary = estimator.proposer.ordinary
+        gammas = dict(sorted(found.gammas.items(), key=lambda item: item[1]))
+        candidates = [Candidate(gammas.pop(ordinary, LADDER[0]), ordinary)]
+        candidates += [Candidate(gamma, terms) for terms, gamma in gammas.items()]
         completed = found.completed
     else:
         candidates = _climb(estimator)

@@ -83,7 +83,7 @@ def between_environments(
     """The covariance if the environments are a random draw, by a linearised jackknife.
 
     Each is left out in turn, or each cluster of them if they nest in clusters. With Student's
-    t this stays valid for few of them (MacKinnon, Nielsen and Webb, 2023, call it CV3).
+    t this stays valid for few of them.
     """
     sample, cells = scaled.sample, scaled.sample.cells
     nested = cells is not None and len(cells.env) == sample.n_env

@@ -19,9 +19,9 @@ def same_mean_pvalue(sample: Sample, values: Floats) -> float:
     return float(chdtrc(max(sample.n_env - 1, 1), between / variance))
 
 
-def _below(sample: Sample, residuals: Floats) -> Floats:
+def below_fit(y: Floats, residuals: Floats) -> Floats:
     """1 under the fit and 0 over it. A row that it passes through, up to rounding, is half."""
-    rounding = 1e-7 * np.median(np.abs(residuals)) + 1e-14 * np.abs(sample.y).mean()
+    rounding = 1e-7 * np.median(np.abs(residuals)) + 1e-14 * np.abs(y).mean()
     return 0.5 - 0.5 * np.sign(residuals) * (np.abs(residuals) > rounding)
 
 
@@ -37,7 +37,7 @@ def env_quantiles(sample: Sample, values: Floats, tau: float, envs: Iterable[int
 
 def by_environment(sample: Sample, residuals: Floats, tau: float) -> dict[str, Floats]:
     """The check loss, and the share of rows under the fit with its standard error."""
-    below = _below(sample, residuals)
+    below = below_fit(sample.y, residuals)
     parts = sample.weights * (below - tau)
     variance = tau * (1 - tau) * sample.env_sums(sample.weights**2)
     if (cells := sample.cells) is not None:
@@ -55,7 +55,7 @@ def standardised_moments(sample: Sample, columns: Ints, residuals: Floats, tau: 
     Columns are centred within the environment, so that a wrong level shows only under
     the intercept. NaN marks a column that is constant there.
     """
-    score = sample.weights * (_below(sample, residuals) - tau)
+    score = sample.weights * (below_fit(sample.y, residuals) - tau)
     out = np.full((sample.n_env, len(columns)), np.nan)
     for e in range(sample.n_env):
         rows = sample.rows(e)

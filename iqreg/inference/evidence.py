@@ -33,12 +33,12 @@ class Evidence:
     def signal_level(self) -> float:
         """The p-value that a term's effect must be under for the term to stay."""
         n = max(min(self.sample.effective_size, self.sample.n_groups), 3)
-        family = _FAMILY_LEVEL / max(len(self.terms.free), 1)
+        family = _FAMILY_LEVEL / max(len(self.terms.free) + self.terms.n_screened_out, 1)
         return min(float(chdtrc(1, SIGNAL * np.log(n))), family)
 
     def at(self, tau: float) -> "Evidence":
-        """The evidence at another quantile."""
-        return Evidence(self.sample, self.terms, tau, self.scaled)
+        """The evidence at another quantile, sharing the scaled arrays if they exist."""
+        return Evidence(self.sample, self.terms, tau, vars(self).get("scaled", self._scaled))
 
     def without(self, envs: Collection[int]) -> "Evidence":
         """The evidence from the other environments, in the same units."""

@@ -1,6 +1,7 @@
 """The summary of one fit. It computes no statistics."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
@@ -22,7 +23,7 @@ def _drift(value: float) -> str:
     return "-" if pd.isna(value) else f"{value:.3g}" if value < 1000 else f"{value:.0f}"
 
 
-def _overview(res: FitView) -> Table:
+def _overview(res: FitView, title: str | None) -> Table:
     data = res.data
     paid = res.loss / res.pooled_loss - 1 if res.pooled_loss else float("nan")
     own = res.smoothed and res.cov_type != "environments"
@@ -58,10 +59,14 @@ def _overview(res: FitView) -> Table:
         ("Drift with all terms:", _drift(res.pooled_drift)),
     ]
     rows = [(*a, *b) for a, b in zip(left, right, strict=True)]
-    return Table(rows, align="lllr", title="Invariant Quantile Regression Results")
+    return Table(
+        rows,
+        align="lllr",
+        title="Invariant Quantile Regression Results" if title is None else str(title),
+    )
 
 
-def _coefficients(table: pd.DataFrame, alpha: float) -> Iterator[Table]:
+def _coefficients(table: pd.DataFrame, alpha: float, z_or_t: str) -> Iterator[Table]:
     rows = [
         (
             name,
@@ -76,14 +81,23 @@ def _coefficients(table: pd.DataFrame, alpha: float) -> Iterator[Table]:
     ]
     if rows:
         yield Table(
-            rows, ["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+            rows,
+            [
+                "",
+                "coef",
+                "std err",
+                z_or_t,
+                f"P>|{z_or_t}|",
+                f"[{alpha / 2:g}",
+                f"{1 - alpha / 2:g}]",
+            ],
         )
 
 
 def _left_out(res: FitView) -> Iterator[Table]:
-    table = res.left_out
+    table = res.left_out[res.left_out["reason"] != "screened out"]
     quiet = table["reason"] == "no signal"
-    folded = len(table) > _MOST_LISTED and quiet.any()
+    folded = (len(table) > _MOST_LISTED or res.n_screened is not None) and quiet.any()
     rows = [
         (
             name,
@@ -96,12 +110,57 @@ def _left_out(res: FitView) -> Iterator[Table]:
     ]
     if folded:
         rows.append((f"{quiet.sum()} other terms", "no signal", "", "", ""))
+    if unseen := len(res.left_out) - len(table):
+        rows.append((f"{unseen} other terms", "screened out", "", "", ""))
     if rows:
         header = ["Left out", "reason", "loss_change", "signal_pvalue", "added_pvalue"]
         yield Table(rows, header, "llrrr")
 
 
+def _varying(res: FitView) -> Iterator[Table]:
+    def sign(row: Any) -> str:
+        if row.sites < 2:
+            return "-"
+        word = (
+            "holds" if row.sign_holds else "so far" if row.agreeing == row.sites > 3 else "can flip"
+        )
+        return f"{word} ({row.agreeing} of {row.sites})"
+
+    rows = [
+        (row.Index, number(row.effect), number(row.std_err), number(row.between_sd), sign(row))
+        for row in res.varying.iloc[:_MOST_LISTED].itertuples()
+    ]
+    if rows:
+        yield Table(rows, ["Left out, effect varies", "average", "std err", "between_sd", "sign"])
+
+
+def _omission_notes(res: FitView) -> Iterator[str]:
+    if len(res.varying):
+        yield (
+            "A term that breaks invariance does have an effect, but one that differs between "
+            "environments. An effect of the response looks like that, and so does a true cause "
+            "whose size varies: keep= retains a term that you know to be a cause. Its sign holds "
+            "if a new environment should share it; the count is of those whose own estimate "
+            "does. heterogeneity() has more."
+        )
+    changes = [
+        f"{term} moves {column} from {number(value)} to {number(res.params[column])}"
+        for term, column, value in res.moves[:3]
+    ]
+    if changes:
+        more = f", and likewise for {len(res.moves) - 3} more terms" * (len(res.moves) > 3)
+        yield (
+            f"Leaving out {'; leaving out '.join(changes)}{more}. That is over two standard errors."
+        )
+
+
 def search_note(res: FitView) -> Iterator[str]:
+    if res.n_screened is not None:
+        yield (
+            f"There are too few rows for {len(res.data.terms)} terms, so the fit first screened "
+            f"them down to {res.n_screened}. Figures for all terms, or the pooled fit, refer to "
+            "those."
+        )
     if "subsample" in res.optimizer:
         yield "The search ran on a subsample. Its best sets were solved and improved on all rows."
     elif not res.completed:
@@ -123,6 +182,7 @@ def data_notes(data: DataView) -> Iterator[str]:
 def _notes(res: FitView) -> Iterator[str]:
     for category, message in res.cautions:
         yield f"Warning: {message}" if category else message
+    yield from _omission_notes(res)
     if res.set_aside:
         yield "Every figure here is from the other environments; resid and diagnostics() cover all."
     yield from search_note(res)
@@ -133,9 +193,16 @@ def _notes(res: FitView) -> Iterator[str]:
     )
 
 
-def fit_summary(res: FitView, coefficients: pd.DataFrame, alpha: float) -> Report:
+def fit_summary(
+    res: FitView, coefficients: pd.DataFrame, alpha: float, title: str | None
+) -> Report:
     return Report(
-        [_overview(res), *_coefficients(coefficients, alpha), *_left_out(res)],
+        [
+            _overview(res, title),
+            *_coefficients(coefficients, alpha, "t" if res.error_df < float("inf") else "z"),
+            *_left_out(res),
+            *_varying(res),
+        ],
         list(_notes(res)),
         verdict(res),
     )

@@ -36,15 +36,33 @@ def _notes(fits: Sequence[FitView]) -> Iterator[str]:
             where[note].append(fit.tau)
     for message, taus in where.items():
         yield message if len(taus) == len(fits) else f"At tau = {listing(taus, 20)}: {message}"
+    if len({tuple(fit.selected) for fit in fits}) > 1:
+        yield (
+            "The set of terms changes with tau, and a coefficient can jump just because another "
+            "term enters. To compare quantiles, use test_equal or fit_process(common_set=True)."
+        )
+    varying = {
+        name
+        for fit in fits
+        for name in fit.left_out.index[fit.left_out["reason"] == "breaks invariance"]
+    }
+    if names := [name for name in data.terms if name in varying]:
+        yield (
+            "Left out at some tau for an effect that varies, not for having none: "
+            f"{listing(names, 20)}. See heterogeneity() of each fit; keep= retains a term."
+        )
     if never := [name for name in data.terms if not any(name in fit.selected for fit in fits)]:
         yield f"Never selected: {listing(never, 20)}."
     yield from data_notes(data)
     yield "A dash is not selected. Standard errors (in brackets) are conditional on the selection."
 
 
-def process_summary(fits: Sequence[FitView]) -> Report:
+def process_summary(fits: Sequence[FitView], title: str | None) -> Report:
     data, bse = fits[0].data, pd.DataFrame([fit.bse for fit in fits])
-    title = f"Quantile process of {data.response}: {data.n_rows} rows, {data.n_env} environments"
+    title = (
+        title
+        or f"Quantile process of {data.response}: {data.n_rows} rows, {data.n_env} environments"
+    )
     tables = [
         _table(
             fits[i : i + _SIDE_BY_SIDE], list(bse.columns[bse.notna().any()]), "" if i else title

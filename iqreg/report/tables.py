@@ -51,7 +51,11 @@ def pvalue(value: float) -> str:
     return "-" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def _html(text: str) -> str:
+def latex_text(text: str) -> str:
+    return text.translate(_LATEX)
+
+
+def html_text(text: str) -> str:
     # A dollar sign alone in its element cannot pair up as mathematics in Jupyter.
     return html.escape(text).replace("$", "<span>$</span>")
 
@@ -123,13 +127,13 @@ class Table(SimpleTable):  # type: ignore[misc]
         def render(row: list[str], tag: str) -> str:
             sides = ("left" if side == "l" else "right" for side in self.align)
             cells = (
-                f'<{tag} style="text-align:{side};padding:0.15em 0.7em">{_html(cell)}</{tag}>'
+                f'<{tag} style="text-align:{side};padding:0.15em 0.7em">{html_text(cell)}</{tag}>'
                 for cell, side in zip(row, sides, strict=True)
             )
             return f"<tr>{''.join(cells)}</tr>"
 
         lines = (
-            [f'<caption style="caption-side:top;font-weight:600">{_html(self.title)}</caption>']
+            [f'<caption style="caption-side:top;font-weight:600">{html_text(self.title)}</caption>']
             if self.title
             else []
         )
@@ -139,7 +143,7 @@ class Table(SimpleTable):  # type: ignore[misc]
         return "\n".join([f'<table class="simpletable" style="{style}">', *lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        rows = [" & ".join(c.translate(_LATEX) for c in row) + r" \\" for row in self._all_rows]
+        rows = [" & ".join(latex_text(c) for c in row) + r" \\" for row in self._all_rows]
         if self.header:
             rows.insert(1, r"\midrule")
         lines = [rf"\begin{{tabular}}{{{self.align}}}", r"\toprule", *rows]
@@ -183,7 +187,7 @@ class Report(Summary):  # type: ignore[misc]
     def as_html(self) -> str:
         # Styles are inline, since notebook viewers strip style sheets.
         def paragraph(text: str, style: str) -> str:
-            return f'<p style="max-width:46em;margin:0.6em 0;{style}">{_html(text)}</p>'
+            return f'<p style="max-width:46em;margin:0.6em 0;{style}">{html_text(text)}</p>'
 
         parts = [paragraph(self.lead, "font-weight:600")] if self.lead else []
         warnings = [note for note in self._notes if _WARNING.match(note)]
@@ -191,13 +195,13 @@ class Report(Summary):  # type: ignore[misc]
         parts += [paragraph(note, alert) for note in warnings]
         parts += [table.as_html() for table in self.tables]
         if notes := "".join(
-            f"<li>{_html(note)}</li>" for note in self._notes if note not in warnings
+            f"<li>{html_text(note)}</li>" for note in self._notes if note not in warnings
         ):
             parts.append(f'<ul style="max-width:46em">{notes}</ul>')
         return "\n".join(parts)
 
     def as_latex(self) -> str:
-        lead, *notes = (text.translate(_LATEX) for text in (self.lead, *self._notes))
+        lead, *notes = (latex_text(text) for text in (self.lead, *self._notes))
         tables = [table.as_latex_tabular() for table in self.tables]
         return "\n\n".join(filter(None, [lead, *tables, *notes]))
 

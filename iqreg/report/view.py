@@ -43,4 +43,10 @@ class FitView:
     df: int
     pvalue: float
     left_out: pd.DataFrame
+    varying: pd.DataFrame  # by column, for the terms that break invariance
+    moves: list[
+        tuple[str, str, float]
+    ]  # a left-out term, a column, and its coefficient with that term
+    error_df: float
+    n_screened: int | None  # the terms that screening left
     cautions: list[tuple[str, str]]  # a warning's class, or "" for a note; and its text

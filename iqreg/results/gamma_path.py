@@ -35,7 +35,7 @@ class GammaPath(Summarised):
     params: pd.DataFrame
     selected: dict[float, list[str]]
     pvalues: pd.Series
-    _spreads: pd.Series  # the standard deviation of each column but the intercept
+    _spreads: pd.Series  # a natural change in each column but the intercept
 
     def __repr__(self) -> str:
         return f"<GammaPath: tau={self.tau:g}, gammas={list(self.selected)}>"
@@ -57,7 +57,7 @@ class GammaPath(Summarised):
 
 def tabulate_path(model: Prepared, tau: float, points: Mapping[float, Point]) -> GammaPath:
     sample, index = model.sample, pd.Index(list(points), name="gamma")
-    spreads = pd.Series(sample.x.std(axis=1), model.column_names)
+    spreads = pd.Series(model.steps, model.column_names)
     return GammaPath(
         tau,
         pd.DataFrame([point.coefficients for point in points.values()], index, model.column_names),

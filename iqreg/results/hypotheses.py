@@ -1,10 +1,11 @@
 """Test results, and tests of linear hypotheses on the coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
 
 from iqreg._typing import Bools, Floats
@@ -59,16 +60,18 @@ def contrast(
     return matrix @ params, values, spread
 
 
-def t_test(effect: Floats, values: Floats, root: Floats) -> Any:
+def t_test(effect: Floats, values: Floats, root: Floats, df: float) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     sd = np.linalg.norm(root, axis=1)
+    if df < np.inf:
+        return ContrastResults(effect=effect, t=(effect - values) / sd, sd=sd, df_denom=df)
     return ContrastResults(
         effect=effect, statistic=(effect - values) / sd, sd=sd, distribution="norm"
     )
 
 
-def wald_test(effect: Floats, values: Floats, root: Floats) -> Any:
+def wald_test(effect: Floats, values: Floats, root: Floats, df_resid: float, use_f: bool) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     statistic, df = np.nan, len(effect)
@@ -78,6 +81,26 @@ def wald_test(effect: Floats, values: Floats, root: Floats) -> Any:
             root / sd[:, None], (effect - values) / sd, rcond=1e-10
         )
         statistic, df = float(solution @ solution), int(rank)
+    if use_f:
+        return ContrastResults(F=statistic / max(df, 1), df_denom=df_resid, df_num=df)
     return ContrastResults(
         chi2=statistic, statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,)
+    )
+
+
+def by_term(tests: Mapping[str, Any], df_resid: float) -> Any:
+    """statsmodels' table of the results of `wald_test`."""
+    from statsmodels.stats.contrast import WaldTestResults
+
+    use_f = df_resid < np.inf
+    rows = [
+        (float(t.statistic), float(t.pvalue), int(t.df_num if use_f else t.df_denom))
+        for t in tests.values()
+    ]
+    table = pd.DataFrame(rows, list(tests), ["statistic", "pvalue", "df_constraint"])
+    return WaldTestResults(
+        None,
+        "F" if use_f else "chi2",
+        None,
+        table=table.assign(df_denom=df_resid) if use_f else table,
     )

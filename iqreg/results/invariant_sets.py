@@ -34,6 +34,11 @@ class InvariantSets(Summarised):
     rejected : bool
         Whether no set passed.
     alpha : float
+    intervals : DataFrame
+        Per design column, ``lower`` and ``upper`` limits for its causal effect: the range of
+        its intervals over the accepted sets, with 0 for a set that leaves it out. Each covers
+        with probability at least 1 - 2 alpha. They are NaN if no set passed.
+    env_intercepts : bool
     """
 
     accepted: list[list[str]]
@@ -41,26 +46,42 @@ class InvariantSets(Summarised):
     pvalues: pd.Series
     rejected: bool
     alpha: float
+    intervals: pd.DataFrame | None = None  # pickles of 0.1.0 have none
+    env_intercepts: bool = False
 
     def __repr__(self) -> str:
         return f"<InvariantSets: causes={self.causes}, {len(self.accepted)} accepted sets>"
 
     def summary(self) -> "Summary":
-        """The p-value of each term."""
-        from iqreg.report.tables import Report, Table, pvalue
+        """The p-value of each term, and limits for the effects."""
+        from iqreg.report.tables import Report, Table, number, pvalue
 
         rows = [(t, pvalue(p), "yes" * (t in self.causes)) for t, p in self.pvalues.items()]
         notes = [f"{len(self.accepted)} sets pass the invariance test at level {self.alpha:g}."]
         if self.rejected:
             notes.append("No set is invariant, so nothing can be said of the causes.")
+        elif self.env_intercepts and [] in self.accepted:
+            notes.append(
+                "With env_intercepts=True no cause can be named. The empty set has no slope that "
+                "could differ, so it is never rejected, and it shares no term with the others. Fit "
+                "without the intercepts, or keep= a known cause. The accepted sets still show "
+                "which terms are invariant together."
+            )
         elif not self.causes:
             notes.append(
                 "The accepted sets share no term, so no cause can be named with confidence."
             )
         header = ["Term", "p-value", "cause"]
-        return Report(
-            [Table(rows or [("", "", "")], header, title="Invariant causal prediction")], notes
-        )
+        tables = [Table(rows or [("", "", "")], header, title="Invariant causal prediction")]
+        if self.intervals is not None and not self.rejected:
+            limits = [
+                (name, number(low), number(high)) for name, low, high in self.intervals.itertuples()
+            ]
+            tables.append(Table(limits, ["Causal effect", "lower", "upper"]))
+            notes.append(
+                f"Each interval covers with probability at least {max(1 - 2 * self.alpha, 0):.0%}."
+            )
+        return Report(tables, notes)
 
 
 def intersect(model: Prepared, pvalues: Mapping[TermSet, float], alpha: float) -> InvariantSets:

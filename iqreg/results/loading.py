@@ -5,8 +5,8 @@ from typing import Any
 from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
 from iqreg.results.specification import Prepared, Specification
-from iqreg.storage.archive import PathLike, read
-from iqreg.storage.states import FIT, from_state
+from iqreg.storage.archive import PathLike
+from iqreg.storage.states import FIT, from_file
 
 
 def load(path: PathLike) -> Any:
@@ -22,7 +22,7 @@ def load(path: PathLike) -> Any:
     -------
     InvariantQuantRegResults or QuantileProcess
     """
-    saved = from_state(read(path))
+    saved = from_file(path)
     model, prepared = Specification(saved.design), Prepared(saved.design, saved.extra)
     if saved.kind == FIT:
         return InvariantQuantRegResults(model, prepared, saved.records[0])

@@ -1,22 +1,27 @@
 """Fits across quantiles."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from iqreg._validation import fraction, is_number, listing
+from iqreg.design.design import Rows
 from iqreg.estimators.record import Record
+from iqreg.exceptions import InferenceWarning, warn
 from iqreg.inference.across_quantiles import equal_across
 from iqreg.inference.evidence import Evidence
 from iqreg.results.display import Summarised
 from iqreg.results.hypotheses import ChiSquaredTest
+from iqreg.results.predicting import at_new_sites, either
 from iqreg.results.results import InvariantQuantRegResults
 from iqreg.results.saving import Saveable
 from iqreg.results.specification import Prepared, Specification
 from iqreg.results.views import fit_view
 from iqreg.storage.states import PROCESS, Saved
+from iqreg.studies.new_sites import interval_margin
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,12 +46,14 @@ class QuantileProcess(Saveable, Summarised):
             for tau, record in self._records.items()
         }
         self.taus = list(self._fits)
+        self._margins: dict[float, float] = {}
 
     def _saved(self) -> Saved:
-        return Saved(PROCESS, self._design, list(self._records.values()), self._prepared.extra)
+        return Saved(PROCESS, self._design, list(self._current.values()), self._prepared.extra)
 
     def _restore(self, saved: Saved) -> None:
         model, prepared = Specification(saved.design), Prepared(saved.design, saved.extra)
+        vars(self).clear()
         QuantileProcess.__init__(self, model, prepared, saved.records)
 
     def __repr__(self) -> str:
@@ -87,25 +94,33 @@ class QuantileProcess(Saveable, Summarised):
 
     def to_frame(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """A tidy table with a row per tau and design column."""
-        names = self.model.exog_names
-        owner = {j: term.name for term in self._design.encoding.terms for j in term.columns}
-        frames = []
-        for tau, fit in self._fits.items():
-            limits = fit.conf_int(alpha)
-            columns = {
-                "tau": tau,
-                "term": [owner.get(j, name) for j, name in enumerate(names)],
-                "column": names,
-                "selected": self._prepared.columns_of(self._records[tau].terms),
-                "estimate": fit.params,
-                "std_err": fit.bse,
-                "pvalue": fit.pvalues,
-                "lower": limits[0],
-                "upper": limits[1],
-                "pooled": fit.pooled_params,
-            }
-            frames.append(pd.DataFrame(columns))
-        return pd.concat(frames, ignore_index=True)
+        return pd.concat(
+            [fit.to_frame(alpha=alpha) for fit in self._fits.values()], ignore_index=True
+        )
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Lower and upper limits of level 1 - alpha, indexed by tau and design column."""
+        return pd.concat(
+            {tau: fit.conf_int(alpha) for tau, fit in self._fits.items()}, names=["tau", "column"]
+        )
+
+    @cached_property
+    def _current(self) -> dict[float, Record]:
+        return {tau: self._prepared.up_to_date(record) for tau, record in self._records.items()}
+
+    def _evidence(self, taus: Iterable[float]) -> Evidence:
+        """At the first tau, from the environments that all of them used."""
+        records, sample = [self._records[tau] for tau in taus], self._prepared.sample
+        aside = set[int]().union(*(record.aside for record in records))
+        return Evidence(
+            sample.without(aside) if aside else sample, self._prepared.terms, records[0].options.tau
+        )
+
+    def remove_data(self) -> None:
+        """Drop the rows, as a fit's ``remove_data`` does."""
+        self._restore(
+            Saved(PROCESS, self._design.without_rows(), list(self._current.values()), None)
+        )
 
     def test_equal(self, term: str, *, taus: Sequence[float] | None = None) -> ChiSquaredTest:
         """Test that a term's coefficients are the same at all ``taus`` (by default, all).
@@ -121,23 +136,29 @@ class QuantileProcess(Saveable, Summarised):
             )
         records, terms = [self._records[tau] for tau in fits], self._prepared.terms
         common = terms.including(frozenset().union(*(r.terms for r in records)), min(found))
-        aside, sample = set().union(*(r.aside for r in records)), self._prepared.sample
-        evidence = Evidence(sample.without(aside) if aside else sample, terms, self.taus[0])
+        evidence = self._evidence(fits)
         statistic, df = equal_across(
             [evidence.at(tau)[common] for tau in fits], terms.columns[min(found)]
         )
         null = f"{self._prepared.names(found)[0]} has the same effect at tau = {listing(fits, 20)}."
         return ChiSquaredTest(statistic, df, null)
 
-    def predict(self, new: Any = None, *, env: Any = None) -> pd.DataFrame:
+    def predict(self, new: Any = None, *, env: Any = None, exog: Any = None) -> pd.DataFrame:
         """Fitted quantiles, with a column per tau, sorted in each row so that none cross.
 
         Sorting never moves them further from the true quantiles (Chernozhukov,
         Fernandez-Val and Galichon, 2010). The arguments are those of a fit's ``predict``.
         """
-        design, records = self._design, self._records.values()
-        rows = design.rows(new, frozenset().union(*(record.terms for record in records)), env)
-        fitted = design.times(rows, np.column_stack([record.coefficients for record in records]))
+        return self._predict(self._rows(either(new, exog), env, False))
+
+    def _rows(self, new: Any, env: Any, by_env: bool) -> Rows:
+        terms = frozenset[int]().union(*(record.terms for record in self._records.values()))
+        return self._design.rows(new, terms, env, by_env=by_env)
+
+    def _predict(self, rows: Rows) -> pd.DataFrame:
+        fitted = self._design.times(
+            rows, np.column_stack([r.coefficients for r in self._records.values()])
+        )
         return pd.DataFrame(np.sort(fitted, axis=0).T, rows.labels, pd.Index(self.taus, name="tau"))
 
     def predict_interval(
@@ -145,22 +166,42 @@ class QuantileProcess(Saveable, Summarised):
     ) -> pd.DataFrame:
         """Central intervals for new responses, in columns ``lower`` and ``upper``.
 
-        The process must include the quantiles (1 - coverage) / 2 and (1 + coverage) / 2.
+        The process must include the quantiles (1 - coverage) / 2 and (1 + coverage) / 2. At a
+        fitted environment the interval runs between them. At a new one, in the sense of a fit's
+        ``get_prediction``, it is widened until it covers in environments held out of the fit.
         """
         tail = (1 - fraction("coverage", coverage)) / 2
-        ends = [self._match(tail), self._match(1 - tail)]
-        if None in ends:
+        ends = [tau for level in (tail, 1 - tail) if (tau := self._match(level)) is not None]
+        if len(ends) < 2:
             raise ValueError(
                 f"A {100 * coverage:g}% interval needs fits at tau = {tail:g} and {1 - tail:g}, "
                 f"but there are {listing(self.taus, 20)}. Add them to fit_process."
             )
-        return self.predict(new, env=env)[ends].set_axis(["lower", "upper"], axis=1)
+        rows = self._rows(new, env, True)
+        limits = self._predict(rows)[ends].set_axis(["lower", "upper"], axis=1)
+        if not (
+            fresh := at_new_sites(self._design, rows, [self._current[tau] for tau in ends])
+        ).any():
+            return limits
+        evidence = self._evidence(ends)
+        if ends[0] not in self._margins:
+            sets = [(tau, self._records[tau].terms) for tau in ends]
+            self._margins[ends[0]] = interval_margin(evidence, sets, coverage)
+        if evidence.sample.n_env < (needed := round(1 / tail)):
+            warn(
+                f"{evidence.sample.n_env} environments are too few to calibrate {coverage:.0%} "
+                f"intervals at a new one, which takes about {needed}. They are widened by what "
+                "these show, but may cover less. For rows of a fitted environment, name it in "
+                "env.",
+                InferenceWarning,
+            )
+        return limits + np.outer(fresh, [-1, 1]) * self._margins[ends[0]]
 
-    def summary(self) -> "Summary":
+    def summary(self, *, title: str | None = None) -> "Summary":
         """The fits side by side."""
         from iqreg.report.process_summary import process_summary
 
-        return process_summary([fit_view(self._prepared, r) for r in self._records.values()])
+        return process_summary([fit_view(self._prepared, r) for r in self._current.values()], title)
 
     def _ever_selected(self) -> list[str]:
         return [t for t in self.model.term_names if any(t in s for s in self.selected.values())]
@@ -170,7 +211,8 @@ class QuantileProcess(Saveable, Summarised):
     ) -> "Figure":
         """A panel per coefficient across tau, with its band and the pooled fit.
 
-        By default it shows the terms that are selected at any tau.
+        By default it shows the terms that are selected at any tau. A dotted line marks where
+        the set of terms changes, since a coefficient can jump there for that reason alone.
         """
         from iqreg.report.plots.process import coefficients
 
@@ -180,7 +222,7 @@ class QuantileProcess(Saveable, Summarised):
         else:
             terms = [terms] if isinstance(terms, str) else list(terms)
             shown = self._prepared.names(self._design.encoding.find(terms, "terms")) + terms
-        return coefficients(table[table["term"].isin(shown)], alpha, fig)
+        return coefficients(table[table["term"].isin(shown)], self.selected, alpha, fig)
 
     def plot_selection(self, *, ax: "Axes | None" = None) -> "Figure":
         """A map of which term is selected at which tau."""

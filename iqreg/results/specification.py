@@ -13,6 +13,8 @@ from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.design.design import Design
 from iqreg.estimators.doubts import Names
+from iqreg.estimators.record import Details, Record
+from iqreg.studies import hindsight
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +43,25 @@ class Prepared:
     def names(self, terms: TermSet) -> list[str]:
         return [self.design.encoding.terms[t].name for t in sorted(terms)]
 
+    def up_to_date(self, record: Record) -> Record:
+        if isinstance(record.details, Details) and record.details.standing is None:
+            return hindsight.brought_up_to_date(self.sample, self.terms, record)
+        return record
+
+    @cached_property
+    def steps(self) -> Floats:
+        """A natural change in each column: its standard deviation, or a dummy's whole range."""
+        x = self.sample.x
+        low, high = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
+        return np.where(((x == low) | (x == high)).all(axis=1), (high - low)[:, 0], x.std(axis=1))
+
     def columns_of(self, terms: TermSet) -> Bools:
         """Which design columns belong to the intercept or the given terms."""
         return np.isin(np.arange(len(self.design.encoding.names)), self.terms.support(terms))
 
     @cached_property
     def sample(self) -> Sample:
-        design = self.design
+        design = self.design.with_rows()
         weights = np.ones(len(design.y)) if design.weights is None else design.weights
         totals = np.add.reduceat(weights, design.starts[:-1])
         return Sample(
@@ -122,4 +136,14 @@ class Specification:
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return len(self._design.y)
+        return int(self._design.starts[-1])
+
+    @property
+    def endog(self) -> Floats:
+        """The response of the rows used, in the table's order."""
+        return np.asarray(self._design.in_table_order(self._design.y))
+
+    @property
+    def exog(self) -> Floats:
+        """The (rows, columns) design of the rows used, in the table's order."""
+        return self._design.own_rows().x.T

@@ -5,11 +5,11 @@ from dataclasses import fields
 import numpy as np
 import pandas as pd
 
-from iqreg.estimators.record import Record, Standing
+from iqreg.estimators.record import Omissions, Record
+from iqreg.inference.diagnostics import by_environment
 from iqreg.inference.explanation import LeftOut
 from iqreg.report.view import DataView, FitView
 from iqreg.results.specification import Prepared
-from iqreg.studies import hindsight
 
 
 def standard_errors(prepared: Prepared, record: Record) -> pd.Series:
@@ -18,10 +18,28 @@ def standard_errors(prepared: Prepared, record: Record) -> pd.Series:
     return pd.Series(np.where(prepared.columns_of(record.terms), errors, np.nan), names)
 
 
-def standing_of(prepared: Prepared, record: Record) -> Standing:
-    return record.details.standing or hindsight.standing(
-        hindsight.evidence_of(prepared.sample, prepared.terms, record), record
-    )
+def tuning_table(prepared: Prepared, record: Record) -> pd.DataFrame:
+    frame = pd.DataFrame(map(vars, record.details.tuning)).rename(columns={"terms": "selected"})
+    return frame.assign(selected=frame["selected"].map(prepared.names))
+
+
+def gate_history(prepared: Prepared, record: Record) -> pd.DataFrame | None:
+    if (gates := record.details.search.gates) is None:
+        return None
+    steps = pd.Index(gates[:, 0].astype(int), name="step")
+    return pd.DataFrame(gates[:, 1:], steps, prepared.names(frozenset(prepared.terms.free)))
+
+
+def diagnostics_table(prepared: Prepared, record: Record) -> pd.DataFrame:
+    sample = prepared.sample
+    columns = {
+        "rows": sample.sizes,
+        "weight": sample.env_weights,
+        **by_environment(sample, sample.residuals(record.coefficients), record.options.tau),
+        "contribution": record.details.test.shares,
+        "set_aside": np.isin(np.arange(sample.n_env), record.aside),
+    }
+    return pd.DataFrame(columns, prepared.env_index)
 
 
 def left_out_table(prepared: Prepared, record: Record) -> pd.DataFrame:
@@ -31,16 +49,17 @@ def left_out_table(prepared: Prepared, record: Record) -> pd.DataFrame:
 
 
 def fit_view(prepared: Prepared, record: Record) -> FitView:
+    """The record must be up to date."""
     design, names = prepared.design, prepared.column_names
     test, losses = record.details.test, record.details.losses
-    standing = standing_of(prepared, record)
+    standing, omissions = record.standing, record.details.omissions or Omissions((), ())
     return FitView(
         data=DataView(
             response=design.response,
             terms=prepared.term_names,
-            n_rows=len(design.y),
+            n_rows=int(design.starts[-1]),
             n_env=len(design.env_labels),
-            n_clusters=None if design.groups is None else prepared.sample.n_groups,
+            n_clusters=design.n_clusters,
             n_missing=design.n_missing,
             n_weightless=design.n_weightless,
             env_intercepts=design.env_intercepts,
@@ -69,5 +88,13 @@ def fit_view(prepared: Prepared, record: Record) -> FitView:
         df=test.df,
         pvalue=test.pvalue,
         left_out=left_out_table(prepared, record),
+        varying=pd.DataFrame(
+            map(vars, omissions.varying), [names[row.column] for row in omissions.varying]
+        ),
+        moves=[
+            (prepared.term_names[m.term], names[m.column], m.with_term) for m in omissions.moves
+        ],
+        n_screened=None if record.screened is None else len(record.screened),
+        error_df=record.details.covariance.df,
         cautions=list(record.cautions),
     )

@@ -4,11 +4,13 @@ A file is a zip archive of ``state.json`` and one ``.npy`` member per array. Pic
 the same state.
 """
 
+import io
 import json
 import os
+import shutil
 import uuid
 import zipfile
-import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,10 @@ from iqreg.storage.migrations import FORMAT, migrate
 PathLike = str | os.PathLike[str]
 
 
+class NewerFormatError(ValueError):
+    """The file is sound, but this release cannot read it."""
+
+
 def seal(kind: str, content: dict[str, Any]) -> dict[str, Any]:
     """The versioned state, in builtins and NumPy arrays only."""
     return {"iqreg_format": FORMAT, "kind": kind, "content": pack(content)}
@@ -28,11 +34,22 @@ def seal(kind: str, content: dict[str, Any]) -> dict[str, Any]:
 def unseal(state: dict[str, Any]) -> dict[str, Any]:
     """The content of a state, brought up to the present format."""
     if state["iqreg_format"] > FORMAT:
-        raise ValueError(
+        raise NewerFormatError(
             f"This result was saved by a newer iqreg, in format {state['iqreg_format']}; this "
             f"release reads formats up to {FORMAT}. Upgrade iqreg to open it."
         )
     return migrate(unpack(state["content"]), state["iqreg_format"])
+
+
+def _inherit_permissions(old: Path, new: Path) -> None:
+    if not old.exists():
+        return
+    if hasattr(os, "chown"):
+        status = old.stat()
+        for owner in (-1, status.st_uid):  # anyone may keep the group, and only root the owner
+            with suppress(OSError):
+                os.chown(new, owner, status.st_gid)
+    shutil.copymode(old, new)
 
 
 def write(state: dict[str, Any], path: PathLike) -> None:
@@ -45,6 +62,7 @@ def write(state: dict[str, Any], path: PathLike) -> None:
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with open(temporary, "xb") as file:
+            _inherit_permissions(target, temporary)
             with zipfile.ZipFile(file, "w") as archive:
 
                 def store(array: Any) -> dict[str, str]:
@@ -63,6 +81,13 @@ def write(state: dict[str, Any], path: PathLike) -> None:
         temporary.unlink(missing_ok=True)
 
 
+def damaged(path: PathLike) -> ValueError:
+    return ValueError(
+        f"{path} is not a result saved by iqreg, or it is truncated or damaged. Restore it from a "
+        "copy, or fit and save again. Open a pickle with pickle.load."
+    )
+
+
 def read(path: PathLike) -> dict[str, Any]:
     with open(Path(path).expanduser(), "rb") as file:
         try:
@@ -71,13 +96,16 @@ def read(path: PathLike) -> dict[str, Any]:
                 def fetch(item: dict[str, Any]) -> Any:
                     if not isinstance(item.get("$"), str):
                         return item
-                    with archive.open(item["$"]) as member:
-                        return np.lib.format.read_array(member, allow_pickle=False)
+                    # A member's checksum is verified only once it has been read to the end.
+                    return np.lib.format.read_array(
+                        io.BytesIO(archive.read(item["$"])), allow_pickle=False
+                    )
 
                 state = json.loads(archive.read("state.json"), object_hook=fetch)
-                return {key: state[key] for key in ("iqreg_format", "kind", "content")}
-        except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, OSError) as error:
-            raise ValueError(
-                f"{path} is not a result saved by iqreg, or it is truncated or damaged. Restore "
-                "it from a copy, or fit and save again. Open a pickle with pickle.load."
-            ) from error
+                return {
+                    "iqreg_format": int(state["iqreg_format"]),
+                    "kind": state["kind"],
+                    "content": state["content"],
+                }
+        except Exception as error:  # damage can surface as nearly any error of zipfile's
+            raise damaged(path) from error

@@ -92,6 +92,8 @@ def write_design(design: Design) -> State:
         "env_intercepts": design.env_intercepts,
         "n_missing": design.n_missing,
         "n_weightless": design.n_weightless,
+        "clusters": design.clusters,
+        "outcome": design.outcome and _write_factor(design.outcome),
         "encoding": _write_encoding(design.encoding),
     }
 
@@ -115,5 +117,7 @@ def read_design(state: State) -> Design:
         env_intercepts=state["env_intercepts"],
         n_missing=state["n_missing"],
         n_weightless=state["n_weightless"],
+        clusters=state["clusters"],
+        outcome=state["outcome"] and _read_factor(state["outcome"]),
         encoding=_read_encoding(state["encoding"]),
     )

@@ -14,13 +14,20 @@ Content = dict[str, Any]
 
 def _from_format_1(content: Content) -> Content:
     design = content["design"]
+    design |= {"outcome": None, "clusters": None}
     # With unnamed arrays, a term could refer to its column by the name that it had before
     # the constant became "const".
     for term in design["encoding"]["terms"] if design["formula"] is None else ():
         term["factors"], term["blocks"] = (term["name"],), [[(term["name"], None)]]
     for fit in content.get("fits") or [content["fit"]]:
         fit["options"] |= {"tolerance": 0.2, "set_aside": ()}
-        fit |= {"aside": (), "standing": None, "error_df": np.inf}
+        fit |= {
+            "aside": (),
+            "screened": None,
+            "standing": None,
+            "omissions": None,
+            "error_df": np.inf,
+        }
         fit["level_variances"] = np.zeros(len(design["env_labels"]))  # its root holds them
         for row in fit["tuning"]:
             row["drift"] = np.nan

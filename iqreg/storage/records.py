@@ -5,8 +5,9 @@ from typing import Any
 
 from iqreg.estimators.cautions import Caution
 from iqreg.estimators.options import Options, Unsaved
-from iqreg.estimators.record import Considered, Details, Losses, Record, Search, Standing
+from iqreg.estimators.record import Considered, Details, Losses, Omissions, Record, Search, Standing
 from iqreg.inference.explanation import LeftOut
+from iqreg.inference.heterogeneity import Move, Varying
 from iqreg.inference.invariance import Statistic
 from iqreg.inference.sandwich import Covariance
 from iqreg.search import BUILT_IN
@@ -100,6 +101,45 @@ def _read_left_out(state: State) -> LeftOut:
     )
 
 
+def _write_omissions(omissions: Omissions) -> State:
+    return {
+        "varying": [
+            {
+                "column": row.column,
+                "effect": row.effect,
+                "std_err": row.std_err,
+                "between_sd": row.between_sd,
+                "sign_holds": row.sign_holds,
+                "agreeing": row.agreeing,
+                "sites": row.sites,
+            }
+            for row in omissions.varying
+        ],
+        "moves": [
+            {"term": row.term, "column": row.column, "with_term": row.with_term}
+            for row in omissions.moves
+        ],
+    }
+
+
+def _read_omissions(state: State) -> Omissions:
+    return Omissions(
+        tuple(
+            Varying(
+                column=row["column"],
+                effect=row["effect"],
+                std_err=row["std_err"],
+                between_sd=row["between_sd"],
+                sign_holds=row["sign_holds"],
+                agreeing=row["agreeing"],
+                sites=row["sites"],
+            )
+            for row in state["varying"]
+        ),
+        tuple(Move(row["term"], row["column"], row["with_term"]) for row in state["moves"]),
+    )
+
+
 def write_record(record: Record) -> State:
     """Every figure is computed first, so that no later release changes what the result says."""
     search, details = record.details.search, record.details
@@ -120,6 +160,7 @@ def write_record(record: Record) -> State:
         "runners_up": list(search.runners_up),
         "cautions": [(caution.category, caution.message) for caution in record.cautions],
         "aside": record.aside,
+        "screened": record.screened,
         "root": details.covariance.root,
         "level_variances": details.covariance.own,
         "error_df": details.covariance.df,
@@ -132,6 +173,7 @@ def write_record(record: Record) -> State:
         "test": {"value": test.value, "df": test.df, "shares": test.shares},
         "losses": {"fit": losses.fit, "pooled": losses.pooled, "null": losses.null},
         "pooled": details.pooled,
+        "omissions": details.omissions and _write_omissions(details.omissions),
         "tuning": [_write_considered(row) for row in details.tuning],
         "explanation": [_write_left_out(row) for row in details.explanation],
     }
@@ -146,6 +188,7 @@ def read_record(state: State) -> Record:
         gamma=state["gamma"],
         rule=state["rule"],
         aside=state["aside"],
+        screened=state["screened"],
         converged=state["converged"],
         cautions=tuple(Caution(category, message) for category, message in state["cautions"]),
         details=Details(
@@ -164,6 +207,7 @@ def read_record(state: State) -> Record:
             test=Statistic(test["value"], test["df"], test["shares"]),
             losses=Losses(losses["fit"], losses["pooled"], losses["null"]),
             pooled=state["pooled"],
+            omissions=state["omissions"] and _read_omissions(state["omissions"]),
             tuning=tuple(map(_read_considered, state["tuning"])),
             explanation=tuple(map(_read_left_out, state["explanation"])),
         ),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from iqreg._typing import Floats
 from iqreg.design.design import Design
 from iqreg.estimators.record import Record
-from iqreg.storage.archive import seal, unseal
+from iqreg.storage.archive import NewerFormatError, PathLike, damaged, read, seal, unseal
 from iqreg.storage.designs import read_design, write_design
 from iqreg.storage.records import read_record, write_record
 
@@ -29,7 +29,19 @@ def to_state(saved: Saved) -> dict[str, Any]:
 def from_state(state: dict[str, Any]) -> Saved:
     content, kind = unseal(state), state["kind"]
     if kind not in (FIT, PROCESS):
-        raise ValueError(f"This file holds a {kind!r}, which needs a newer iqreg; upgrade it.")
+        raise NewerFormatError(
+            f"This file holds a {kind!r}, which needs a newer iqreg; upgrade it."
+        )
     fits = [content["fit"]] if kind == FIT else content["fits"]
     records = [read_record(fit) for fit in fits]
     return Saved(kind, read_design(content["design"]), records, content["extra"])
+
+
+def from_file(path: PathLike) -> Saved:
+    state = read(path)
+    try:
+        return from_state(state)
+    except NewerFormatError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise damaged(path) from error

@@ -17,7 +17,7 @@ def _draw(
     sample: Sample, terms: Terms, options: Options, seed: np.random.SeedSequence
 ) -> tuple[TermSet, Floats]:
     fit = fit_sample(resample(sample, np.random.default_rng(seed)), terms, options)
-    return fit.terms, fit.coefficients[: len(sample.x)]
+    return fit.selected, fit.by_column(fit.coefficients)
 
 
 def bootstrap(

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms
-from iqreg.estimators.record import Considered, Record, Standing
+from iqreg.estimators.record import Details, Omissions, Record, Standing
 from iqreg.estimators.rule import INVARIANT, NEARLY, NONE, Rule
 from iqreg.inference.evidence import Evidence
 from iqreg.inference.invariance import LEVEL
@@ -17,7 +17,7 @@ def evidence_of(sample: Sample, terms: Terms, record: Record) -> Evidence:
     )
 
 
-def standing(evidence: Evidence, record: Record) -> Standing:
+def _standing(evidence: Evidence, record: Record) -> Standing:
     """The verdict follows the stored test and warnings, so that the summary agrees with itself."""
     found = Standing.of(Rule(evidence, record.options.tolerance), record.terms)
     if record.rule == "fallback" or not record.details.test.df:
@@ -27,5 +27,15 @@ def standing(evidence: Evidence, record: Record) -> Standing:
     return replace(found, verdict=NEARLY) if found.verdict == INVARIANT else found
 
 
-def with_drifts(evidence: Evidence, record: Record) -> list[Considered]:
-    return [replace(row, drift=evidence[row.terms].drift) for row in record.details.tuning]
+def brought_up_to_date(sample: Sample, terms: Terms, record: Record) -> Record:
+    """The record with all that this release reports. Its stored numbers stay."""
+    details = record.details
+    assert isinstance(details, Details)
+    evidence = evidence_of(sample, terms, record)
+    details = replace(
+        details,
+        standing=_standing(evidence, record),
+        omissions=Omissions.of(evidence, record.terms, details),
+        tuning=tuple(replace(row, drift=evidence[row.terms].drift) for row in details.tuning),
+    )
+    return replace(record, details=details)

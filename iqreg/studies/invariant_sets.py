@@ -2,7 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+from scipy.special import ndtri
+
 from iqreg._parallel import Workers
+from iqreg._typing import Floats
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.inference.evidence import Evidence
@@ -31,3 +35,34 @@ def pvalues_of_sets(
     tasks = [(sample, terms, tau, sets[i : i + _BATCH]) for i in range(0, len(sets), _BATCH)]
     batches = workers.run(_test_batch, tasks, "invariant sets")
     return dict(zip(sets, (p for batch in batches for p in batch), strict=True))
+
+
+def _limits(
+    sample: Sample, terms: Terms, tau: float, alpha: float, sets: Sequence[TermSet]
+) -> Floats:
+    evidence, p, ends = Evidence(sample, terms, tau), len(sample.x), []
+    for found in map(evidence.__getitem__, sets):
+        half = -ndtri(alpha / 2) * np.linalg.norm(found.covariance("local").root[:p], axis=1)
+        centre = evidence.scaled.coefficients(found.beta)[:p]
+        ends += [centre - half, centre + half]
+    return np.array([np.min(ends, axis=0), np.max(ends, axis=0)])
+
+
+def effect_limits(
+    sample: Sample,
+    terms: Terms,
+    tau: float,
+    alpha: float,
+    accepted: Sequence[TermSet],
+    workers: Workers,
+) -> Floats:
+    """(columns, 2): the range of each coefficient's intervals over the accepted sets, with 0 for
+    a set that leaves it out. NaN if there is none."""
+    if not accepted:
+        return np.full((len(sample.x), 2), np.nan)
+    tasks = [
+        (sample, terms, tau, alpha, accepted[i : i + _BATCH])
+        for i in range(0, len(accepted), _BATCH)
+    ]
+    ends = np.vstack(workers.run(_limits, tasks, "intervals"))
+    return np.column_stack([ends.min(axis=0), ends.max(axis=0)])

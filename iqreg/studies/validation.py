@@ -6,12 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from iqreg._parallel import Workers
+from iqreg._typing import Floats
+from iqreg.core.exact import fit_exact
+from iqreg.core.kernels import check_loss
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.estimators.fitting import fit_sample
 from iqreg.estimators.options import Options
 from iqreg.estimators.rule import NONE
-from iqreg.inference.diagnostics import by_environment
+from iqreg.inference.diagnostics import below_fit
+from iqreg.inference.evidence import Evidence
+
+_ONE_BY_ONE, _FOLDS = 20, 5  # beyond that many environments, terms are selected in so many folds
 
 
 class Fold(NamedTuple):
@@ -20,21 +26,49 @@ class Fold(NamedTuple):
     scores: list[float]  # the held-out loss and coverage of the fit, then of the pooled fit
 
 
-def _leave_out(sample: Sample, terms: Terms, options: Options, e: int) -> Fold:
-    inside = sample.env == e
-    train, test = sample.take(np.flatnonzero(~inside)), sample.take(np.flatnonzero(inside))
-    if options.set_aside:
-        options = replace(
-            options, set_aside=tuple(a - (a > e) for a in options.set_aside if a != e)
-        )
-    own = fit_sample(train, terms, options)
-    scores = []
-    for coefficients in (own.coefficients, own.pooled):
-        figures = by_environment(test, test.residuals(coefficients[: len(test.x)]), options.tau)
-        scores += [float(figures["loss"][0]), float(figures["share_below"][0])]
-    return Fold(own.terms, options.gamma == "auto" and own.verdict == NONE, scores)
+def _scores(sample: Sample, e: int, tau: float, fits: list[Floats]) -> list[float]:
+    rows = sample.rows(e)
+    y, w = sample.y[rows], sample.weights[rows]
+    residuals = (y - b[: len(sample.x)] @ sample.x[:, rows] for b in fits)
+    return [float(w @ v) for r in residuals for v in (check_loss(r, tau), below_fit(y, r))]
 
 
-def cross_validate(sample: Sample, terms: Terms, options: Options, workers: Workers) -> list[Fold]:
-    tasks = [(sample, terms, options, e) for e in range(sample.n_env)]
-    return workers.run(_leave_out, tasks, "cross-validation")
+def _refit(whole: Evidence, terms: TermSet, without: list[int]) -> Floats:
+    """The fit on all rows is only the start. The answer is exact, so it does not leak."""
+    found, rest = whole[terms], whole.scaled.without(without)
+    start = np.delete(found.beta, np.add(without, len(whole.sample.x)))
+    return rest.coefficients(fit_exact(rest, whole.tau, found.columns, start).beta)
+
+
+def _leave_out(sample: Sample, terms: Terms, options: Options, held: list[int]) -> dict[int, Fold]:
+    """Select without all those ``held``; then fit the coefficients without each in turn."""
+    others, named = sorted(set(range(sample.n_env)).difference(held)), options.set_aside or ()
+    if named:
+        options = replace(options, set_aside=tuple(others.index(e) for e in named if e in others))
+    fit = fit_sample(sample.without(held), terms, options)
+    fallback, folds = options.gamma == "auto" and fit.verdict == NONE, {}
+    whole, aside = Evidence(sample, terms, options.tau), {*named, *(others[e] for e in fit.aside)}
+    for e in held:
+        if len(held) == 1 or fit.screen or fit.estimate.spec:
+            fits = [fit.by_column(fit.coefficients), fit.by_column(fit.pooled)]
+        else:
+            pooled = _refit(whole, terms.everything, [e])
+            same = fit.terms == terms.everything and not aside
+            fits = [pooled if same else _refit(whole, fit.terms, sorted({e, *aside})), pooled]
+        folds[e] = Fold(fit.selected, fallback, _scores(sample, e, options.tau, fits))
+    return folds
+
+
+def cross_validate(
+    sample: Sample, terms: Terms, options: Options, folds: int | None, workers: Workers
+) -> list[Fold]:
+    """A result per environment. They are dealt to folds by size, in which y has no say."""
+    n = min(folds or (sample.n_env if sample.n_env <= _ONE_BY_ONE else _FOLDS), sample.n_env)
+    order = np.argsort(sample.sizes, kind="stable")
+    tasks = [(sample, terms, options, sorted(order[i::n].tolist())) for i in range(n)]
+    found = {
+        e: fold
+        for part in workers.run(_leave_out, tasks, "cross-validation")
+        for e, fold in part.items()
+    }
+    return [found[e] for e in range(sample.n_env)]

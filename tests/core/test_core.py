@@ -76,7 +76,10 @@ def test_derivatives_match_finite_differences(name, seed, tau, whiten, levels, h
     )
     np.testing.assert_allclose(value_and_gradient(theta)[1:], numeric[:, 0], rtol=1e-5, atol=1e-6)
     hessian = exact_hessian(scaled.data, spec, work, theta)
-    np.testing.assert_allclose(hessian, numeric[:, 1:], rtol=1e-4, atol=1e-5)
+    n, k = hessian.shape
+    arrow = np.triu(numeric[:, 1:])[:, n - k :]  # the levels' block is diagonal, and goes first
+    arrow[: n - k + 1, 0] = numeric[:, 1:].diagonal()[: n - k + 1]
+    np.testing.assert_allclose(hessian, arrow, rtol=1e-4, atol=1e-5)
 
 
 def relaxed_objective(sample, spec, beta, a):

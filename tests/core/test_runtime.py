@@ -97,7 +97,8 @@ def test_unwritable_install_caches_elsewhere_or_does_without(tmp_path):
     (tmp_path / "blocked").touch()
     code = """
 import numpy, iqreg.core.kernels as k
-print(k.smoothed_loss(numpy.zeros(1), 0.5, 1.0, 2)[0, 0], sum(k.smooth.stats.cache_hits.values()))
+value = k.smoothed_loss(numpy.zeros(1), 0.5, 1.0, 2)[0, 0]
+print(value, sum(k.smooth.dispatcher.stats.cache_hits.values()))
 """
 
     def run(home):
@@ -115,10 +116,13 @@ def test_a_change_to_a_called_file_reaches_the_machine_code(tmp_path):
     core = tmp_path / "iqreg" / "core"
     core.mkdir(parents=True)
     shutil.copy(Path(iqreg.__file__).parent / "core" / "jit.py", core)
+    shutil.copy(Path(iqreg.__file__).parent / "_parallel.py", core.parent)
     (core.parent / "__init__.py").touch()
     source = "from iqreg.core.jit import compiled\n{}\n@compiled\ndef {}():\n    return {}\n"
     (core / "outer.py").write_text(source.format("from .inner import inner", "outer", "inner()"))
-    code = "from iqreg.core.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+    code = (
+        "from iqreg.core.outer import outer; print(outer(), len(outer.dispatcher.stats.cache_hits))"
+    )
     env = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "PYTHONPATH")}
     for value in (1, 20):
         (core / "inner.py").write_text(source.format("", "inner", value))

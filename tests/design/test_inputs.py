@@ -34,7 +34,7 @@ def test_design_equals_patsys(table, formula):
     design = build(table, formula)._design
     assert design.encoding.names == list(expected.columns)
     np.testing.assert_allclose(design.own_rows()[1].T, expected, atol=1e-12)
-    again = design.new_rows(table.iloc[:7], range(len(design.encoding.terms)), None)[1]
+    again = design.encode(table.iloc[:7], range(len(design.encoding.terms)))[1]
     np.testing.assert_allclose(again.T, expected.iloc[:7], atol=1e-12)
 
 

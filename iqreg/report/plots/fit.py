@@ -46,25 +46,34 @@ def coefficients(
     )
     ax.set_xlabel(
         f"Change in the {tau:g} quantile of {style.text(response)}\n"
-        "per standard deviation of the column"
+        "per standard deviation of the column, or from 0 to 1 for a dummy"
     )
     style.legend_above(ax)
     return fig
 
 
 def calibration(table: pd.DataFrame, tau: float, ax: Axes | None) -> Figure:
+    """Environments in order of their share, with Wilson's interval, which stays within 0 and 1."""
+    table = table.sort_values("share_below", kind="stable")
     fig, ax = style.row_axes(ax, list(table.index))
     ax.axvline(tau, color=style.VERMILION, linestyle="--", label=f"τ = {tau:g}")
-    errors = 1.96 * table["share_below_se"]
-    ax.errorbar(
-        table["share_below"],
-        np.arange(len(table)),
-        xerr=errors,
-        fmt="o",
+    share, rows, size = table["share_below"], np.arange(len(table)), style.marker_size(len(table))
+    noise = (1.96 * table["share_below_se"]) ** 2 / (tau * (1 - tau))
+    half = np.sqrt(noise * share.clip(0, 1) * (1 - share.clip(0, 1)) + noise**2 / 4)
+    low, high = ((share + noise / 2 + side * half).div(1 + noise).clip(0, 1) for side in (-1, 1))
+    ax.hlines(rows, low, high, color=style.BLUE, linewidth=size / 4)
+    aside = table["set_aside"].to_numpy()
+    ax.plot(
+        share[~aside],
+        rows[~aside],
+        "o",
         color=style.BLUE,
-        capsize=3,
+        markersize=size,
         label="observed, 95% interval",
     )
+    if aside.any():
+        ax.plot(share[aside], rows[aside], "X", color="black", label="set aside", clip_on=False)
+    ax.set_xlim(*np.clip(ax.get_xlim(), -0.01, 1.01))
     ax.set(xlabel="Share of rows below the fit", ylabel=style.text(table.index.name))
     style.legend_above(ax)
     return fig
@@ -77,10 +86,19 @@ def moments(scores: pd.DataFrame, ax: Axes | None) -> Figure:
     if own:
         fig.set_figheight(fig.get_figheight() + 0.7 * style.label_room(scores.columns))
     if scores.size:
-        image = ax.imshow(scores, cmap="RdBu_r", vmin=-_Z_LIMIT, vmax=_Z_LIMIT, aspect="auto")
+        limits = ax.get_ylim()
+        image = ax.imshow(
+            scores,
+            cmap="RdBu_r",
+            vmin=-_Z_LIMIT,
+            vmax=_Z_LIMIT,
+            aspect="auto",
+            interpolation="nearest",
+        )
+        ax.set_ylim(limits)
         fig.colorbar(image, ax=ax, label="z-score of the moment", extend="both")
     for (row, column), z in np.ndenumerate(scores.to_numpy()):
-        if abs(z) >= 2 or (scores.size <= 60 and not np.isnan(z)):
+        if len(scores) <= 1.5 * style.MOST_ROWS and abs(z) >= 2 * (scores.size > 60):
             colour, digits = "white" if abs(z) > 3 else "black", int(abs(z) < 10)
             ax.text(
                 column, row, f"{z:.{digits}f}", ha="center", va="center", color=colour, fontsize=8
@@ -93,7 +111,7 @@ def diagnostic_axes(
     environments: list[object], columns: list[str], fig: Figure | None
 ) -> tuple[Figure, Axes, Axes]:
     widths = [3.6, 1.0 + 0.42 * len(columns)]
-    height = 1.7 + 0.25 * len(environments) + 0.7 * style.label_room(columns)
+    height = style.rows_height(len(environments)) + 0.7 * style.label_room(columns)
     fig = style.new_figure(fig, sum(widths) + 1.8 + style.label_room(environments), height)
     left, right = fig.subplots(1, 2, width_ratios=widths)
     return fig, left, right

@@ -18,7 +18,9 @@ _CRITERIA: dict[str, Any] = {
 }
 
 
-def network(variables: Sequence[Hashable], edges: pd.DataFrame, ax: Axes | None) -> Figure:
+def network(
+    variables: Sequence[Hashable], edges: pd.DataFrame, links: pd.DataFrame, ax: Axes | None
+) -> Figure:
     """Variables on a circle, with their names outside it."""
     side = 4.5 + 0.1 * len(variables) + 2 * style.label_room(variables)
     fig, ax = style.axes(ax, side, side)
@@ -41,6 +43,8 @@ def network(variables: Sequence[Hashable], edges: pd.DataFrame, ax: Axes | None)
             rotation_mode="anchor",
         )
     place = dict(zip(variables, points, strict=True))
+    for first, second in links[["first", "second"]].to_numpy():
+        ax.plot(*np.transpose([place[first], place[second]]), ":", color=style.GREY)
     for edge in edges.itertuples():
         colour, dashes, _ = _CRITERIA[edge.criterion]
         arrow = FancyArrowPatch(
@@ -61,7 +65,10 @@ def network(variables: Sequence[Hashable], edges: pd.DataFrame, ax: Axes | None)
     handles = [
         Line2D([], [], color=c, linestyle=d, label=label) for c, d, label in _CRITERIA.values()
     ]
-    fig.legend(handles=handles, loc="outside lower center", ncols=2, frameon=False)
+    handles += [Line2D([], [], color=style.GREY, linestyle=":", label="direction unknown")] * bool(
+        len(links)
+    )
+    fig.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
     return fig
 
 
@@ -71,11 +78,11 @@ def frequency_map(shares: pd.DataFrame, edges: pd.DataFrame, label: str, ax: Axe
     fig, ax = style.row_axes(ax, list(shares.index), 2.6 + 0.3 * len(shares))
     if own:
         fig.set_figheight(fig.get_figheight() + 0.7 * style.label_room(shares.columns))
-    fig.colorbar(
-        ax.imshow(shares, cmap="cividis_r", vmin=0, vmax=1, aspect="auto"), ax=ax, label=label
-    )
+    fig.colorbar(ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto"), ax=ax, label=label)
     x, y = shares.columns.get_indexer(edges["target"]), shares.index.get_indexer(edges["source"])
-    ax.scatter(x, y, s=22, color="white", edgecolors="black", linewidths=0.7, label="kept edge")
+    ax.scatter(
+        x, y, s=22, color=style.ORANGE, edgecolors="black", linewidths=0.7, label="kept edge"
+    )
     style.label_columns(ax, list(shares.columns))
     ax.set(xlabel="Target", ylabel="Source")
     style.legend_above(ax)

@@ -44,14 +44,30 @@ def gamma_path(slopes: pd.DataFrame, pvalues: pd.Series, ax: Axes | None) -> Fig
     handles = _lines(ax, x, slopes, list(size[size > 0].sort_values(ascending=False).index), "o")
     for i in x[pvalues.to_numpy() < 0.05]:
         ax.axvspan(i - 0.5, i + 0.5, color=style.PALE, linewidth=0, antialiased=False, zorder=0)
+    untestable = x[pvalues.isna().to_numpy()]
+    hatched: dict[str, Any] = {
+        "facecolor": "none",
+        "edgecolor": "#BBBBBB",
+        "hatch": "//",
+        "linewidth": 0,
+    }
+    for i in untestable:
+        ax.axvspan(i - 0.5, i + 0.5, zorder=0, **hatched)
     ticks = x[:: -(-len(x) // 12)]
     ax.set_xticks(ticks, [f"{gamma:.4g}" for gamma in slopes.index[ticks]])
     ax.set(
         xlim=(-0.5, len(x) - 0.5),
         xlabel="Weight of invariance γ",
-        ylabel="Coefficient per standard deviation",
+        ylabel="Effect per standard deviation, or of a dummy",
     )
-    _legend(ax, [*handles, Patch(color=style.PALE, label=" rejected at 5%")])
+    _legend(
+        ax,
+        [
+            *handles,
+            Patch(color=style.PALE, label=" rejected at 5%"),
+            *[Patch(label=" nothing to test", **hatched)] * bool(len(untestable)),
+        ],
+    )
     return fig
 
 

@@ -1,5 +1,8 @@
 """Figures across quantiles."""
 
+from collections.abc import Mapping
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -11,7 +14,7 @@ from matplotlib.patches import Patch
 from iqreg.report.plots import style
 
 
-def _panel(ax: Axes, rows: pd.DataFrame) -> None:
+def _panel(ax: Axes, rows: pd.DataFrame, changes: list[int]) -> None:
     taus, chosen = rows["tau"].to_numpy(), rows["selected"].to_numpy()
     margin = np.diff(taus).min() / 2 if len(taus) > 1 else 0.05
     edges = np.concatenate([[taus[0] - margin], (taus[1:] + taus[:-1]) / 2, [taus[-1] + margin]])
@@ -19,6 +22,8 @@ def _panel(ax: Axes, rows: pd.DataFrame) -> None:
         ax.axvspan(
             edges[i], edges[i + 1], color=style.PALE, linewidth=0, antialiased=False, zorder=0
         )
+    for edge in edges[changes]:
+        ax.axvline(edge, color="black", linestyle=":", linewidth=0.9)
     ax.fill_between(taus, rows["lower"], rows["upper"], color=style.BLUE, alpha=0.2, linewidth=0)
     ax.vlines(
         taus[chosen], rows["lower"][chosen], rows["upper"][chosen], color=style.BLUE, linewidth=0.8
@@ -39,15 +44,18 @@ def _panel(ax: Axes, rows: pd.DataFrame) -> None:
     ax.set_xlim(edges[0], edges[-1])
 
 
-def coefficients(table: pd.DataFrame, alpha: float, fig: Figure | None) -> Figure:
+def coefficients(
+    table: pd.DataFrame, selected: Mapping[float, list[str]], alpha: float, fig: Figure | None
+) -> Figure:
     """A panel per column of a process's tidy table."""
+    changes = [i for i, (a, b) in enumerate(pairwise(selected.values()), 1) if a != b]
     panels = list(table.groupby("column", sort=False))
     n_columns = min(len(panels), 3 if len(panels) <= 9 else 5)
     n_rows = -(-len(panels) // n_columns)
     fig = style.new_figure(fig, max(3.0 * n_columns, 6.0), 2.2 * n_rows + 0.9)
     for i, (name, rows) in enumerate(panels):
         _, ax = style.axes(fig.add_subplot(n_rows, n_columns, i + 1), 0, 0)
-        _panel(ax, rows)
+        _panel(ax, rows, changes)
         ax.set_title(style.text(name, 30, 2), fontsize="medium")
         ax.set_xlabel("Quantile τ" if i + n_columns >= len(panels) else "")
         ax.set_ylabel("" if i % n_columns else "Coefficient")
@@ -56,7 +64,12 @@ def coefficients(table: pd.DataFrame, alpha: float, fig: Figure | None) -> Figur
         Line2D([], [], color=style.VERMILION, linestyle="--", label="pooled fit"),
         Patch(color=style.PALE, label="not selected"),
     ]
-    fig.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False)
+    handles += [Line2D([], [], color="black", linestyle=":", label="the set changes")] * bool(
+        changes
+    )
+    fig.legend(
+        handles=handles, loc="outside upper center", ncols=4 if n_columns > 2 else 2, frameon=False
+    )
     return fig
 
 

@@ -19,6 +19,7 @@ BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = (
     "#56B4E9",
 )
 GREY, PALE = "#666666", "#E8E8E8"
+MOST_ROWS = 28  # a figure grows no taller than this many rows need
 _COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, "#000000")
 _DASHES = ("-", "--", "-.", ":")
 
@@ -59,11 +60,24 @@ def axes(ax: Axes | None, width: float, height: float) -> tuple[Figure, Axes]:
     return ax.figure.figure, ax
 
 
+def rows_height(n: int) -> float:
+    return 1.9 + 0.25 * min(n, MOST_ROWS)
+
+
+def marker_size(n: int) -> float:
+    """A size that keeps n rows apart."""
+    return float(np.clip(5 * MOST_ROWS / max(n, 1) * 1.8, 2, 5))
+
+
 def row_axes(ax: Axes | None, names: Sequence[object], width: float = 5.0) -> tuple[Figure, Axes]:
-    """Axes with one labelled row per name, from the top down."""
-    fig, ax = axes(ax, width + label_room(names), 1.7 + 0.25 * len(names))
-    ax.set_yticks(np.arange(len(names)), texts(names))
-    ax.set_ylim(max(len(names), 1) - 0.5, -0.5)
+    """Axes with one row per name, from the top down. Of many rows, only some are labelled."""
+    fig, ax = axes(ax, width + label_room(names), rows_height(len(names)))
+    labelled = np.arange(len(names))
+    if len(names) > 1.5 * MOST_ROWS:
+        labelled = np.linspace(0, len(names) - 1, MOST_ROWS).round().astype(int)
+    ax.set_yticks(labelled, texts(names[i] for i in labelled.tolist()))
+    margin = max(0.5, len(names) / 100)
+    ax.set_ylim(max(len(names), 1) - 1 + margin, -margin)
     return fig, ax
 
 
@@ -76,13 +90,13 @@ def label_columns(ax: Axes, names: Sequence[object]) -> None:
     ax.set_xticks(np.arange(len(names)), labels, **slant)
 
 
-def legend_above(ax: Axes, handles: Sequence[Any] | None = None) -> None:
+def legend_above(ax: Axes, handles: Sequence[Any] | None = None, columns: int = 3) -> None:
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     ax.legend(
         handles=handles,
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=3,
+        ncols=columns,
         frameon=False,
         borderaxespad=0,
         fontsize="small",

@@ -1,0 +1,46 @@
+"""Finished fits on disk, named by everything that they depend on."""
+
+import hashlib
+import json
+import os
+import uuid
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+@cache
+def _source_digest() -> bytes:
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def file_for(folder: Path, settings: object, *arrays: np.ndarray) -> Path:
+    """The name follows the values alone, so it is the same in any process."""
+    digest = hashlib.sha256(
+        _source_digest() + repr([settings, *(a.shape for a in arrays)]).encode()
+    )
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).tobytes())
+    return folder / f"{digest.hexdigest()[:32]}.json"
+
+
+def read(file: Path) -> Any:
+    """What was written, or None if the file is absent or damaged."""
+    try:
+        check, _, text = file.read_text().partition("\n")
+    except (OSError, ValueError):
+        return None
+    return json.loads(text) if json.dumps(_digest(text)) == check else None
+
+
+def write(file: Path, content: Any) -> None:
+    text, temporary = json.dumps(content), file.with_name(f"{uuid.uuid4().hex}.tmp")
+    temporary.write_text(f"{json.dumps(_digest(text))}\n{text}")
+    os.replace(temporary, file)

@@ -1,0 +1,67 @@
+"""One coefficient in every environment."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from iqreg.report.plots import style
+
+
+def forest(
+    sites: pd.DataFrame,
+    overall: pd.Series,
+    response: str,
+    tau: float,
+    alpha: float,
+    ax: Axes | None,
+) -> Figure:
+    """``sites`` and ``overall`` are a column's parts of env_effects() and heterogeneity()."""
+    shown = sites.dropna().sort_values(["shrunken", "own"], ascending=False, kind="stable")
+    fig, ax = style.row_axes(ax, list(shown.index), 6.2)
+    rows, half, size = (
+        np.arange(len(shown)),
+        -ndtri(alpha / 2) * shown["own_se"],
+        style.marker_size(len(shown)),
+    )
+    level = f"{100 * (1 - alpha):g}%"
+    ax.axvspan(
+        overall["new_site_lower"],
+        overall["new_site_upper"],
+        color=style.BLUE,
+        alpha=0.1,
+        linewidth=0,
+        label=f"range at a new site, {level}",
+    )
+    ax.axvline(overall["effect"], color=style.BLUE, linewidth=1, label="average")
+    ax.hlines(rows, shown["own"] - half, shown["own"] + half, color="#AAAAAA", linewidth=size / 4)
+    ax.plot(
+        shown["own"],
+        rows,
+        "o",
+        color=style.GREY,
+        markerfacecolor="white",
+        markersize=size,
+        label=f"own, {level} interval",
+    )
+    ax.plot(shown["shrunken"], rows, "o", color=style.BLUE, markersize=size, label="shrunken")
+    if len(shown) > 20:  # a few vague sites would squeeze all the others
+        ends = np.quantile([*(shown["own"] - half), *(shown["own"] + half)], [0.02, 0.98])
+        ends = np.concatenate(
+            [
+                ends,
+                overall[["new_site_lower", "new_site_upper"]].astype(float),
+                shown["own"].quantile([0.01, 0.99]),
+            ]
+        )
+        ax.set_xlim(ends.min() - 0.03 * np.ptp(ends), ends.max() + 0.03 * np.ptp(ends))
+    if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
+        ax.axvline(0, color="black", linewidth=0.6)
+    skipped = f" ({len(sites) - len(shown)} without an estimate)" * (len(shown) < len(sites))
+    ax.set_xlabel(
+        f"Effect of {style.text(overall.name)} on the {tau:g} quantile of {style.text(response)}"
+    )
+    ax.set_ylabel(style.text(sites.index.name) + skipped)
+    style.legend_above(ax, columns=2)
+    return fig

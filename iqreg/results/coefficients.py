@@ -1,0 +1,136 @@
+"""A fit's coefficients, their errors, and tests of them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from iqreg._typing import Floats
+from iqreg.results import hypotheses
+from iqreg.results.base import Held
+from iqreg.results.prediction import interval, two_sided
+from iqreg.results.views import standard_errors
+
+
+class Coefficients(Held):
+    def _series(self, values: Floats) -> pd.Series:
+        names = self.model.exog_names
+        return pd.Series(values[: len(names)], names, copy=True)
+
+    @property
+    def _root(self) -> Floats:
+        return self._record.details.covariance.root[: len(self.model.exog_names)]
+
+    @property
+    def _df(self) -> float:
+        return self._record.details.covariance.df
+
+    @property
+    def params(self) -> pd.Series:
+        """Coefficients of all design columns, exactly 0 where not selected."""
+        return self._series(self._record.coefficients)
+
+    @property
+    def pooled_params(self) -> pd.Series:
+        """Coefficients of the pooled quantile regression on all terms, for comparison."""
+        return self._series(self._record.details.pooled)
+
+    @property
+    def env_intercepts(self) -> pd.Series | None:
+        """Each environment's intercept, if they may differ. `params` has their weighted mean."""
+        if not self._design.env_intercepts:
+            return None
+        levels = self._record.coefficients[len(self._fitted) :]
+        return pd.Series(levels, self._prepared.env_index, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Sandwich standard errors; NaN where not selected."""
+        return standard_errors(self._prepared, self._record)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Coefficients over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values from the normal, or from t under ``cov_type="environments"``."""
+        return self._series(two_sided(self.tvalues.to_numpy(), self._df))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Lower and upper limits of level 1 - alpha."""
+        return interval(self.params, self.bse, alpha, self._df)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The coefficients' covariance; NaN where not selected."""
+        covariance = np.where(
+            np.outer(self._fitted, self._fitted), self._root @ self._root.T, np.nan
+        )
+        return pd.DataFrame(covariance, self.model.exog_names, self.model.exog_names)
+
+    def _contrast(self, hypothesis: Any) -> tuple[Floats, Floats, Floats]:
+        names, params = self.model.exog_names, self.params.to_numpy()
+        return hypotheses.contrast(names, params, self._root, self._fitted, hypothesis)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test each linear hypothesis, such as ``"x1 = 3"``, as in statsmodels."""
+        return hypotheses.t_test(*self._contrast(r_matrix), self._df)
+
+    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
+        """Test linear hypotheses jointly. The statistic is a scalar chi-squared.
+
+        Under ``cov_type="environments"`` it is an F statistic.
+        """
+        return hypotheses.wald_test(*self._contrast(r_matrix), self._df, self._df < np.inf)
+
+    def f_test(self, r_matrix: Any) -> Any:
+        """`wald_test` as an F statistic, with `df_resid` denominator degrees of freedom."""
+        return hypotheses.wald_test(*self._contrast(r_matrix), min(self._df, self.df_resid), True)
+
+    def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> Any:
+        """Test each selected term's columns jointly, as in statsmodels; see its ``table``."""
+        encoding, unit = self._design.encoding, np.eye(len(self._fitted))
+        groups = {
+            encoding.terms[t].name: list(encoding.terms[t].columns)
+            for t in sorted(self._record.terms)
+        }
+        if encoding.intercept >= 0:
+            groups = {encoding.names[encoding.intercept]: [encoding.intercept], **groups}
+        tests = {
+            name: self.wald_test(unit[own])
+            for name, own in groups.items()
+            if len(own) > skip_single
+        }
+        return hypotheses.by_term(tests, self._df)
+
+    @property
+    def df_model(self) -> int:
+        """The number of fitted coefficients, apart from one intercept."""
+        levels = len(self.model.env_labels) - len(self._record.aside) - 1
+        intercept = self._design.encoding.intercept >= 0
+        return int(self._fitted.sum()) - intercept + levels * self._design.env_intercepts
+
+    @property
+    def df_resid(self) -> int:
+        """The rows that were fitted, less the coefficients."""
+        rows = self.nobs - int(np.diff(self._design.starts)[list(self._record.aside)].sum())
+        return rows - self.df_model - (self._design.encoding.intercept >= 0)
+
+    def to_frame(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """A tidy table with a row per design column, in the form of a process's ``to_frame``."""
+        names, limits = self.model.exog_names, self.conf_int(alpha)
+        owner = {j: term.name for term in self._design.encoding.terms for j in term.columns}
+        columns = {
+            "tau": self.tau,
+            "term": [owner.get(j, name) for j, name in enumerate(names)],
+            "column": names,
+            "selected": self._fitted,
+            "estimate": self.params,
+            "std_err": self.bse,
+            "pvalue": self.pvalues,
+            "lower": limits[0],
+            "upper": limits[1],
+            "pooled": self.pooled_params,
+        }
+        return pd.DataFrame(columns).reset_index(drop=True)

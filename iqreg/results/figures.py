@@ -1,0 +1,99 @@
+"""A fit's figures. Matplotlib is imported only when one is drawn."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from iqreg._validation import choice
+from iqreg.inference import diagnostics
+from iqreg.results.coefficients import Coefficients
+from iqreg.results.variation import Variation
+from iqreg.results.views import diagnostics_table, gate_history, tuning_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Figures(Coefficients, Variation):
+    def plot_coefficients(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
+        """Slopes with their intervals, beside the pooled fit's, per standard deviation.
+
+        A dummy is shown as the change from one level to the other.
+        """
+        from iqreg.report.plots.fit import coefficients
+
+        limits = self.conf_int(alpha)
+        table = pd.DataFrame({"estimate": self.params, "lower": limits[0], "upper": limits[1]})
+        table = table.assign(pooled=self.pooled_params).mul(self._prepared.steps, axis=0)
+        slopes = np.arange(len(table)) != self._design.encoding.intercept
+        return coefficients(table[slopes], self._design.response, self.tau, alpha, ax)
+
+    def plot_tradeoff(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Each candidate set's loss against its drift, with the choice marked."""
+        from iqreg.report.plots.tradeoff import tradeoff
+
+        everything = self._record.details.losses.pooled, self._current.standing.pooled_drift
+        return tradeoff(
+            tuning_table(self._prepared, self._current), everything, self._design.response, ax
+        )
+
+    def plot_calibration(self, *, ax: "Axes | None" = None) -> "Figure":
+        """The share of each environment's rows below the fit, against tau."""
+        from iqreg.report.plots.fit import calibration
+
+        return calibration(diagnostics_table(self._prepared, self._record), self.tau, ax)
+
+    def plot_moments(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Which selected column misfits in which environment, as z-scores of the moments."""
+        from iqreg.report.plots.fit import moments
+
+        prepared = self._prepared
+        columns = prepared.terms.support(self._record.terms)
+        scores = diagnostics.standardised_moments(
+            prepared.sample, columns, self._residuals, self.tau
+        )
+        names = [prepared.column_names[j] for j in columns]
+        order = diagnostics_table(prepared, self._record)["share_below"].argsort(kind="stable")
+        return moments(pd.DataFrame(scores, prepared.env_index, names).iloc[order], ax)
+
+    def plot_diagnostics(self, *, fig: "Figure | None" = None) -> "Figure":
+        """`plot_calibration` and `plot_moments` side by side."""
+        from iqreg.report.plots.fit import diagnostic_axes
+
+        columns = list(self.params.index[self._fitted])
+        fig, left, right = diagnostic_axes(self.model.env_labels, columns, fig)
+        self.plot_calibration(ax=left)
+        self.plot_moments(ax=right)
+        right.tick_params(labelleft=False)
+        return fig
+
+    def plot_gates(self, *, ax: "Axes | None" = None) -> "Figure":
+        """The gates over the steps of the best Gumbel run."""
+        from iqreg.report.plots.paths import gates
+
+        if (history := gate_history(self._prepared, self._record)) is None:
+            raise ValueError("This fit has no gates to plot; fit with optimizer='gumbel'.")
+        return gates(history, self._prepared.names(self._record.terms), ax)
+
+    def plot_forest(
+        self, column: str, *, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> "Figure":
+        """One coefficient in each environment, with the average and the range at a new one."""
+        from iqreg.report.plots.forest import forest
+
+        owners = {term.name: term.columns for term in self._design.encoding.terms}
+        if len(own := owners.get(column, ())) == 1:
+            column = self.model.exog_names[own[0]]
+        overall = self.heterogeneity(alpha=alpha).loc[
+            choice("column", column, self.model.exog_names)
+        ]
+        if overall["sites"] < 2:
+            raise ValueError(
+                f"{column} can be estimated within {overall['sites']} of the environments, and a "
+                "forest plot needs two. It must vary within them, in enough rows."
+            )
+        return forest(
+            self.env_effects().loc[column], overall, self._design.response, self.tau, alpha, ax
+        )

@@ -1,0 +1,130 @@
+"""A fit's predictions, at fitted environments and at new ones."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from iqreg._typing import Bools, Floats
+from iqreg.core.terms import TermSet
+from iqreg.design.design import NEW, UNNAMED, Design, Rows
+from iqreg.estimators.record import Record
+from iqreg.estimators.rule import INVARIANT
+from iqreg.results.base import Held
+from iqreg.results.prediction import Prediction
+from iqreg.studies import new_sites
+
+
+def either(new: Any, exog: Any) -> Any:
+    if new is not None and exog is not None:
+        raise ValueError("new and exog both name the rows to predict; pass only one of them.")
+    return exog if new is None else new
+
+
+def at_new_sites(design: Design, rows: Rows, records: list[Record]) -> Bools:
+    """A row of no named environment counts as new, if the fits show that environments differ."""
+    unnamed = rows.env == UNNAMED
+    differ = unnamed.any() and (
+        design.env_intercepts or any(r.standing.verdict != INVARIANT for r in records)
+    )
+    return np.asarray((rows.env == NEW) | (unnamed & differ))
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptedFit:
+    """What `InvariantQuantRegResults.adapt` returns: a predictor for one new environment.
+
+    Attributes
+    ----------
+    params : Series
+        Its coefficients, 0 where not selected.
+    nobs : int
+        The number of its rows that were used.
+    """
+
+    params: pd.Series
+    nobs: int
+    _design: Design
+    _terms: TermSet
+
+    def __repr__(self) -> str:
+        return f"<AdaptedFit from {self.nobs} rows>\n{self.params.to_string()}"
+
+    def predict(self, new: Any) -> pd.Series:
+        """The fitted quantile of each of that environment's rows."""
+        labels, x = self._design.encode(new, self._terms)
+        return pd.Series(self.params.to_numpy() @ x, labels)
+
+
+class Predicting(Held):
+    def predict(self, new: Any = None, *, env: Any = None, exog: Any = None) -> pd.Series:
+        """The fitted quantile of each new row, with the index kept and NaN in incomplete rows.
+
+        Parameters
+        ----------
+        new : table or array, optional
+            Only the selected terms' columns are needed. By default, the training rows.
+        env : label, column name or array, optional
+            Used with ``env_intercepts=True``; by default the training column, if ``new`` has
+            it. A fitted environment gets its own intercept. A new or unnamed one gets the
+            mean of the intercepts, weighted as the environments were.
+        exog : table or array, optional
+            statsmodels' name for ``new``.
+        """
+        rows = self._design.rows(either(new, exog), self._record.terms, env)
+        return pd.Series(self._design.times(rows, self._record.coefficients), rows.labels)
+
+    @cached_property
+    def _variation(self) -> Floats:
+        return new_sites.variation(self._evidence[self._record.terms])
+
+    def get_prediction(self, new: Any = None, *, env: Any = None, exog: Any = None) -> Prediction:
+        """`predict`, with standard errors and intervals for the fitted quantile.
+
+        At a new environment, the error includes how levels and slopes vary between
+        environments. A row whose environment is not named counts as new, unless the verdict is
+        "invariant" and there are no ``env_intercepts``.
+        """
+        design, covariance = self._design, self._record.details.covariance
+        rows = design.rows(either(new, exog), self._record.terms, env, by_env=True)
+        variance, df = np.sum(design.times(rows, covariance.root) ** 2, axis=0), covariance.df
+        if design.env_intercepts:
+            variance += (
+                np.where(rows.env >= 0, covariance.own[np.maximum(rows.env, 0)], 0)
+                * design.encoding.constant**2
+            )
+        if (fresh := at_new_sites(design, rows, [self._current])).any():
+            variance += fresh * np.sum((self._variation.T @ rows.x) ** 2, axis=0)
+            dfs = np.where(fresh, max(self._evidence.sample.n_env - 1, 1), df)
+        else:
+            dfs = np.full(len(fresh), df)
+        fitted = design.times(rows, self._record.coefficients)
+        return Prediction(
+            pd.Series(fitted, rows.labels), pd.Series(np.sqrt(variance), rows.labels), dfs
+        )
+
+    def adapt(self, rows: Any, *, endog: Any = None) -> AdaptedFit:
+        """A predictor for one new environment, from a few of its labelled rows.
+
+        The selected coefficients move from the common fit towards the rows' own, as far as
+        they vary between the fitted environments and the rows can tell.
+
+        Parameters
+        ----------
+        rows : table or array
+            The selected terms' columns and, for a formula, the response. Incomplete rows are
+            left out.
+        endog : array, optional
+            The response, for a model made from arrays.
+        """
+        design, terms = self._design, self._record.terms
+        x, y = design.encode(rows, terms)[1], design.response_of(rows, endog)
+        if not (complete := ~np.isnan(y) & ~np.isnan(x).any(axis=0)).any():
+            raise ValueError(
+                "adapt needs at least one row with the response and all selected terms."
+            )
+        x, y, common = x[:, complete], y[complete], self._record.coefficients[: len(x)]
+        change = new_sites.adapted(self._evidence[terms], self._variation, x, y - common @ x)
+        return AdaptedFit(pd.Series(common + change, self.model.exog_names), len(y), design, terms)

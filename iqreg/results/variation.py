@@ -1,0 +1,65 @@
+"""How a fit's effects vary between environments."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from iqreg._validation import fraction
+from iqreg.inference import meta
+from iqreg.inference.heterogeneity import Own, own_effects
+from iqreg.results.base import Held
+
+
+class Variation(Held):
+    @cached_property
+    def _own(self) -> dict[int, Own]:
+        return own_effects(self._evidence, self._record.terms)
+
+    def _pooled(self, j: int, alpha: float) -> meta.Pooled:
+        values, variances = self._own[j]
+        return meta.pool(values[~np.isnan(values)], variances[~np.isnan(values)], alpha)
+
+    def heterogeneity(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """How much each coefficient varies between environments: a random-effects meta-analysis.
+
+        Each environment is fitted alone on the selected terms. A left-out term is added to
+        those, one at a time. Environments that were set aside take no part.
+
+        Returns
+        -------
+        DataFrame
+            A row per design column. ``effect`` is the average over environments, with its
+            ``std_err``, ``lower`` and ``upper``. ``between_sd`` is the standard deviation of the
+            true effects, with ``between_sd_lower`` and ``between_sd_upper``, and ``pvalue`` tests
+            that it is 0. ``new_site_lower`` and ``new_site_upper`` give the range to expect at a
+            new environment. ``sites`` counts the environments with an estimate, and ``skipped``
+            those too small or too uniform for one. With under two, the figures are NaN.
+        """
+        alpha, names = fraction("alpha", alpha), self.model.exog_names
+        table = pd.DataFrame([self._pooled(j, alpha) for j in self._own], names)
+        sites = np.array([np.isfinite(values).sum() for values, _ in self._own.values()])
+        return table.assign(
+            sites=sites, skipped=self._evidence.sample.n_env - sites, selected=self._fitted
+        )
+
+    def env_effects(self) -> pd.DataFrame:
+        """Each environment's coefficients, indexed by design column and environment.
+
+        ``own`` and ``own_se`` come from its rows alone, and are NaN where those cannot tell.
+        ``shrunken`` and ``shrunken_se`` also draw on the others, and are the better guess.
+        """
+        index, parts = self._prepared.env_index.delete(list(self._record.aside)), []
+        for j, (values, variances) in self._own.items():
+            shrunken, error = meta.shrink(values, variances, self._pooled(j, 0.05))
+            columns = {
+                "own": values,
+                "own_se": np.sqrt(variances),
+                "shrunken": shrunken,
+                "shrunken_se": error,
+            }
+            parts.append(pd.DataFrame(columns))
+        rows = pd.MultiIndex.from_product(
+            [self.model.exog_names, index], names=["column", index.name]
+        )
+        return pd.concat(parts).set_axis(rows)

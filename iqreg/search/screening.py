@@ -1,0 +1,140 @@
+"""Cutting a table with too many columns down to the terms that matter for the response.
+
+Effects of the response predict it best and mask its causes, and nothing tells them apart
+yet. So forward selection is run several times, each time without the first choices of the
+runs before, and all that any run picks is kept.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from iqreg._typing import Floats, Ints
+from iqreg.core.sample import Sample
+from iqreg.core.terms import Terms, TermSet
+
+_RUNS, _STEPS, _MARGINAL = 10, 12, 8
+_ROWS_PER_COLUMN = 8
+_MOST_COLUMNS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Screen:
+    """The terms that are left, and the way back to the numbering of all."""
+
+    terms: list[int]
+    columns: Ints
+    n_columns: int
+
+    def wide_terms(self, terms: TermSet) -> TermSet:
+        return frozenset(self.terms[t] for t in terms)
+
+    def narrow_terms(self, terms: TermSet) -> TermSet:
+        return frozenset(i for i, t in enumerate(self.terms) if t in terms)
+
+    def wide_rows(self, values: Floats) -> Floats:
+        """Values per column and then per environment, with 0 for the columns screened out."""
+        out = np.zeros((self.n_columns, *values.shape[1:]))
+        out[self.columns] = values[: len(self.columns)]
+        return np.concatenate([out, values[len(self.columns) :]])
+
+    @classmethod
+    def of(cls, sample: Sample, terms: Terms, chosen: TermSet) -> "Screen":
+        return cls(sorted(chosen), np.sort(terms.support(chosen)), len(sample.x))
+
+    def narrow(self, sample: Sample, terms: Terms) -> tuple[Sample, Terms]:
+        place, p = {j: i for i, j in enumerate(self.columns.tolist())}, self.n_columns
+        extra = sample.extra
+        if extra is not None:
+            extra = extra[(np.arange(0, len(extra), p)[:, None] + self.columns).ravel()]
+        intercept = place.get(sample.intercept, -1)
+        return replace(sample, x=sample.x[self.columns], intercept=intercept, extra=extra), Terms(
+            tuple(tuple(place[j] for j in terms.columns[t]) for t in self.terms),
+            tuple(self.narrow_terms(terms.requires[t]) for t in self.terms),
+            self.narrow_terms(terms.keep),
+            intercept,
+            tuple(place[j] for j in terms.boundable if j in place),
+            len(terms.columns) - len(self.terms),
+        )
+
+
+class Screener:
+    """Least squares within environments, on columns and a response with outliers pulled in."""
+
+    def __init__(self, sample: Sample, terms: Terms) -> None:
+        self._sample, self._terms = sample, terms
+        self._x = self._prepared(sample.x)
+        self._owners = np.full(len(sample.x), -1)
+        for term, columns in enumerate(terms.columns):
+            self._owners[list(columns)] = term
+        self._bar = 2 * np.log(len(terms.columns) + 1) / sample.effective_size
+        levels = sample.n_env * sample.levels
+        self._room = min(max((len(sample.y) - levels) // _ROWS_PER_COLUMN, 3), _MOST_COLUMNS)
+
+    def _prepared(self, values: Floats) -> Floats:
+        """Rows of unit length. One that is constant within environments keeps what it has."""
+        sample = self._sample
+        low, high = np.quantile(values, [0.25, 0.75], axis=1, keepdims=True)
+        reach = np.where(high > low, 3 * (high - low), np.inf)
+        values = np.clip(values, low - reach, high + reach)
+        values -= values @ sample.mass[:, None]
+        means = np.add.reduceat(values * sample.weights, sample.starts[:-1], axis=1)
+        within = (values - np.repeat(means, sample.sizes, axis=1)) * np.sqrt(sample.mass)
+        values *= np.sqrt(sample.mass)
+        varies = np.linalg.norm(within, axis=1) > 1e-6 * np.linalg.norm(values, axis=1)
+        values = np.where(varies[:, None], within, values * (not sample.levels))
+        return np.asarray(values / (np.linalg.norm(values, axis=1, keepdims=True) + 1e-300))
+
+    def _forward(self, y: Floats, given: TermSet, banned: list[int], steps: int) -> list[int]:
+        """The terms that forward selection adds, while each beats what chance would offer."""
+        x, terms, picked = self._x, self._terms, list[int]()
+        left, basis = np.ones(len(x)), np.empty((0, len(y)))
+        closed = np.isin(self._owners, [-1, *banned])
+        entering = sorted(given)
+        for _ in range(steps + 1):
+            for j in (j for term in entering for j in terms.columns[term]):
+                direction, closed[j] = x[j] - basis @ x[j] @ basis, True
+                if (size := np.linalg.norm(direction)) > 1e-5:
+                    basis = np.vstack([basis, direction := direction / size])
+                    left, y = left - (x @ direction) ** 2, y - (y @ direction) * direction
+            gains = np.where(closed | (left < 1e-8), 0, (x @ y) ** 2 / np.maximum(left, 1e-8))
+            if len(picked) == steps or gains.max() <= self._bar * (y @ y):
+                break
+            picked += (entering := [int(self._owners[gains.argmax()])])
+        return picked
+
+    def _within_room(self, chosen: TermSet, ranked: list[int], room: int) -> TermSet:
+        """Add terms in order, passing over any that would not fit or is collinear."""
+        x = self._sample.x
+        for term in dict.fromkeys(ranked):
+            more = self._terms.including(chosen, term)
+            columns = self._terms.support(more)
+            block = x[columns] - x[columns].mean(axis=1, keepdims=True) * (
+                self._terms.intercept >= 0
+            )
+            block = block[int(self._terms.intercept >= 0) :]
+            if more != chosen and len(columns) <= room:
+                block /= np.linalg.norm(block, axis=1, keepdims=True)
+                if (
+                    self._x[list(self._terms.columns[term])].any(axis=1).all()
+                    and np.linalg.eigvalsh(block @ block.T)[0] > 1e-10
+                ):
+                    chosen = more
+        return chosen
+
+    def first(self) -> TermSet:
+        keep, y = self._terms.keep, self._prepared(self._sample.y[None])[0]
+        runs: list[list[int]] = []
+        while len(runs) < _RUNS and (run := self._forward(y, keep, [r[0] for r in runs], _STEPS)):
+            runs.append(run)
+        marginal = self._owners[np.argsort(-np.abs(self._x @ y), kind="stable")]
+        ranked = [run[i] for i in range(_STEPS) for run in runs if i < len(run)]
+        room = len(self._terms.support(keep)) + self._room
+        return self._within_room(keep, ranked + marginal[marginal >= 0][:_MARGINAL].tolist(), room)
+
+    def again(self, screened: TermSet, selected: TermSet, scores: Floats) -> TermSet:
+        """Add what a fit's scores still show, such as a cause that acts only at its quantile."""
+        ranked = self._forward(self._prepared(scores[None])[0], selected, [], _MARGINAL)
+        return self._within_room(
+            screened, ranked, len(self._terms.support(screened)) + self._room // 2
+        )
