@@ -152,18 +152,20 @@ def _location_and_scale(values: Floats, centred: bool) -> tuple[Floats, Floats]:
     return centre, scale
 
 
-def _fences(sample: Sample, j: int) -> Floats | None:
-    """Clipping limits (2, environments) if column j has heavy tails, else None."""
-    limits = np.repeat([[-np.inf], [np.inf]], sample.n_env, axis=1)
-    heavy = False
+def _fences(sample: Sample, columns: Sequence[int]) -> dict[int, Floats]:
+    """Clipping limits (2, environments) for those of the columns that have heavy tails."""
+    limits = np.empty((len(columns), 2, sample.n_env))
+    heavy, which = np.zeros(len(columns), bool), np.array(columns, np.int64)
     for e in range(sample.n_env):
-        values = thinned(sample.x[j, sample.rows(e)], 10_000)
-        ordered, n = np.sort(values), len(values)
-        lower, upper = ordered[n // 4], ordered[n - 1 - n // 4]
-        if upper > lower:
-            limits[:, e] = lower - FENCE * (upper - lower), upper + FENCE * (upper - lower)
-            heavy = heavy or np.var(np.clip(values, *limits[:, e])) < _HEAVY * np.var(values)
-    return limits if heavy else None
+        values = np.sort(thinned(sample.x[:, sample.rows(e)], 10_000)[which])
+        n = values.shape[1]
+        lower, upper = values[:, n // 4], values[:, n - 1 - n // 4]
+        reach = np.where(upper > lower, FENCE * (upper - lower), np.inf)
+        limits[:, 0, e], limits[:, 1, e] = lower - reach, upper + reach
+        if not heavy.all():
+            clipped = np.clip(values, limits[:, :1, e], limits[:, 1:, e])
+            heavy |= clipped.var(axis=1) < _HEAVY * values.var(axis=1)
+    return dict(zip(which[heavy].tolist(), limits[heavy], strict=True))
 
 
 def _finish(
@@ -213,7 +215,7 @@ def standardised(sample: Sample, boundable: Sequence[int] = ()) -> Scaled:
     if centred:
         centre[sample.intercept], scale[sample.intercept] = 0.0, sample.x[sample.intercept, 0]
     y_centre, y_scale = _location_and_scale(sample.y[None], centred)
-    fences = {j: limits for j in boundable if (limits := _fences(sample, j)) is not None}
+    fences = _fences(sample, boundable)
     instruments: list[tuple[int, ...]] = [(j,) for j in range(len(sample.x))]
     y_units = float(y_centre[0]), float(y_scale[0])
     return _finish(sample, sample.x, centre, scale, y_units, instruments, fences)

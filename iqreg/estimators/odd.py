@@ -6,9 +6,9 @@ import numpy as np
 
 from iqreg._typing import Floats
 from iqreg.core.terms import TermSet
-from iqreg.estimators.base import Estimator
 from iqreg.estimators.fit import Fit
 from iqreg.estimators.rule import INVARIANT, NONE, Rule
+from iqreg.inference.assessment import Assessment
 from iqreg.inference.diagnostics import env_quantiles
 from iqreg.inference.evidence import Evidence
 from iqreg.inference.invariance import gaps_from
@@ -21,22 +21,30 @@ ODD = 4.0  # times the others' gap, under the fit without them
 _LEAST = 2.5  # ... and at least this many tolerances of the residual scale
 
 
-def suspects(estimator: Estimator, chosen: TermSet, room: int, weight: float) -> list[int]:
+def _least_gap(rule: Rule, found: Assessment, bar: float) -> float:
+    return (bar * _LEAST * rule.tolerance * found.scale / found.scaled.y_scale) ** 2
+
+
+def suspects(fit: Fit, room: int, weight: float) -> list[int]:
     """Up to ``room`` environments that lie far from the chosen fit, or from a better one.
 
     An odd environment can hide the right set altogether, so the stand-in is asked what would
     be best without each likely one. ``weight`` is the share that is already set aside.
     """
-    evidence, everything = estimator.evidence, estimator.terms.everything
+    estimator, evidence, everything = fit.estimator, fit.evidence, fit.evidence.terms.everything
     if room <= 0 or not evidence[everything].test.df:
         return []
-    likely = np.argsort(-evidence[everything].departure.gaps, kind="stable").tolist()
-    choices = [[e] for e in likely[:_LIKELY]] + [likely[:n] for n in {2, room} if 1 < n <= room]
-    sets = [chosen, *(estimator.proposer.best_without(choices) if estimator.terms.free else [])]
-    departures = [evidence[terms].departure for terms in sets]
-    ratios = np.max(
-        [d.gaps / (max(np.median(d.gaps), 0) + 2 * d.floors + 1e-300) for d in departures], axis=0
-    )
+    holds, sets = fit.verdict != NONE, [fit.terms]
+    if estimator.terms.free and (not holds or evidence[fit.terms].unevenness):
+        likely = np.argsort(-evidence[everything].departure.gaps, kind="stable").tolist()
+        choices = [[e] for e in likely[:_LIKELY]] + [likely[:n] for n in {2, room} if 1 < n <= room]
+        sets += estimator.proposer.best_without(choices)
+    ratios = np.zeros(evidence.sample.n_env)
+    for found in map(evidence.__getitem__, sets):
+        gaps, floors = found.departure.gaps, found.departure.floors
+        # The fit leans towards an odd environment, so half of the least gap is ground enough.
+        large = gaps > _least_gap(estimator.rule, found, 1.0 + holds) / 4
+        ratios = np.maximum(ratios, large * gaps / (max(np.median(gaps), 0) + 2 * floors + 1e-300))
     worst = np.argsort(-ratios, kind="stable")[:room]
     fitting = weight + (1 - weight) * np.cumsum(evidence.sample.env_weights[worst]) <= _MOST_WEIGHT
     return list(worst[fitting & (ratios[worst] > _SUSPECT**2)].tolist())
@@ -65,7 +73,7 @@ def far_from(
         / whole.sample.effective_sizes
     )
     noise = np.clip(whole[terms].departure.floors, noise, 100 * noise)[aside]
-    least = (bar * _LEAST * rule.tolerance * found.scale / whole.scaled.y_scale) ** 2
+    least = _least_gap(rule, found, bar)
     return [
         e
         for e, far in zip(aside, gaps > np.maximum(ODD**2 * (usual + noise), least), strict=True)
@@ -103,9 +111,7 @@ def without_odd_ones(fit: Fit, without: Callable[[list[int]], Fit]) -> Fit:
             int(MINORITY * sample.n_env) - len(fit.aside),
             sample.env_weights[fit.aside].sum(),
         )
-        aside = sorted(
-            fit.aside + [fit.used[e] for e in suspects(fit.estimator, fit.terms, room, weight)]
-        )
+        aside = sorted(fit.aside + [fit.used[e] for e in suspects(fit, room, weight)])
         while set(aside) > set(fit.aside) and frozenset(aside) not in tried:
             tried.add(frozenset(aside))
             trial = without(aside)

@@ -20,11 +20,13 @@ WEIGHT_PER_GAMMA = 25 / 32
 _RUNGS = (0.25, 4.0, 16.0)  # further weights, as multiples of the rule's own
 _SLACK = 0.15  # how far the stand-in may overrate a score
 _MOST_CONFIRMED, _ROUNDS = 12, 2
+_NO_DOUBT = 30.0  # standard deviations
 _LENIENCY = 0.7  # of the signal that pruning asks for, since the stand-in's is rough
 
 
 class Proposals(NamedTuple):
     gammas: dict[TermSet, float]  # each confirmed set, and the gamma that proposed it
+    others: dict[TermSet, float]  # the leaders at other gammas, which were not worth confirming
     completed: bool
 
 
@@ -69,6 +71,16 @@ class Proposer:
         found = self._evidence[terms]
         return self._moments(terms, found.fit.scores / found.sample.mean(found.density.rows))
 
+    def _gamma(self, multiple: float) -> float:
+        return round(multiple * self._rule.weight / WEIGHT_PER_GAMMA, 6)
+
+    def all_terms_drift_clearly(self) -> bool:
+        """Whether the stand-in leaves no doubt that the fit on all terms fails the test."""
+        terms = self._rule.terms
+        stand_in = StandIn(self._general, terms, self._evidence.sample.levels, 0.0)
+        figures = stand_in.figures(np.ones((1, len(terms.columns)), bool))
+        return bool(figures.relative[0] > _NO_DOUBT * figures.noise[0] > 0)
+
     def _scored(self, multiple: float = 1.0) -> Score:
         rule, weight = self._rule, multiple * self._rule.weight
         return lambda f: (
@@ -81,9 +93,7 @@ class Proposer:
         terms, levels = self._rule.terms, self._evidence.sample.levels
         stand_in = StandIn(moments, terms, levels, self._rule.tolerance**2)
         ranking = Ranking(stand_in, terms, self._max_terms, self._needed)
-        completed = ranking.explore(
-            list(map(self._scored, _RUNGS)), self._scored(), [self.ordinary, *starts]
-        )
+        completed = ranking.explore(list(map(self._scored, _RUNGS)), self._scored(), starts)
         self.n_sets += ranking.n_sets
         return ranking, completed
 
@@ -94,7 +104,11 @@ class Proposer:
         """
         rule, tried, references = self._rule, set[TermSet](), set[TermSet]()
         gammas: dict[TermSet, float] = {}
+        others: dict[TermSet, float] = {}
         scores: dict[TermSet, float] = {}
+
+        def best_so_far() -> TermSet:
+            return min(scores, key=scores.__getitem__, default=rule.terms.keep)
 
         def confirm(
             leaders: Iterable[tuple[float, TermSet]], multiple: float, most: int, bounded: bool
@@ -105,7 +119,7 @@ class Proposer:
                 if found not in tried:
                     tried.add(found)
                     pruned = rule.prune(found)
-                    gammas.setdefault(pruned, round(multiple * rule.weight / WEIGHT_PER_GAMMA, 6))
+                    gammas.setdefault(pruned, self._gamma(multiple))
                     scores[pruned] = rule.score(pruned)
                     tick()
 
@@ -113,19 +127,23 @@ class Proposer:
         while True:
             ranking, completed = self._ranking(moments, starts)
             confirm(ranking.leaders(self._scored()), 1.0, _MOST_CONFIRMED, True)
-            for multiple in _RUNGS:
-                confirm(ranking.leaders(self._scored(multiple)), multiple, 1, False)
-            best = min(scores, key=scores.__getitem__, default=self.ordinary)
-            # The stand-in cannot see spread, so near copies of an uneven set can fill its list.
-            for term in (
-                sorted(best - rule.terms.keep)[:_MOST_CONFIRMED]
-                if self._evidence[best].unevenness
-                else ()
+            if (
+                not scores
+                or self._evidence[best_so_far()].unevenness
+                or min(scores.values()) == np.inf
             ):
-                confirm(ranking.leaders(self._scored(), without=term), 1.0, 2, True)
-            best = min(scores, key=scores.__getitem__, default=self.ordinary)
+                # The stand-in cannot see spread, so near copies of an uneven set can fill its list.
+                for multiple in _RUNGS:
+                    confirm(ranking.leaders(self._scored(multiple)), multiple, 1, False)
+                for term in sorted(best_so_far() - rule.terms.keep)[:_MOST_CONFIRMED]:
+                    confirm(ranking.leaders(self._scored(), without=term), 1.0, 2, True)
+            elif not references:
+                for multiple in _RUNGS:
+                    for _, found in islice(ranking.leaders(self._scored(multiple)), 1):
+                        others.setdefault(found, self._gamma(multiple))
+            best = best_so_far()
             if best in references or len(references) == _ROUNDS:
-                return Proposals(gammas, completed)
+                return Proposals(gammas, others, completed)
             references.add(best)
             moments, starts = self._beside(best), [best]
 

@@ -25,13 +25,17 @@ _MOST_DESCRIBED = 12
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    bandwidth: float  # in the units of y; 0 if nothing was smoothed
-    objective: float
     optimizer: str
     completed: bool
     n_solves: int
-    runners_up: tuple[tuple[TermSet, float], ...]
     gates: Floats | None
+
+
+@dataclass(frozen=True)
+class Objective:
+    value: float
+    bandwidth: float  # in the units of y; 0 if nothing was smoothed
+    runners_up: tuple[tuple[TermSet, float], ...]
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,7 @@ class Details:
     """The figures that take further work once the set is chosen."""
 
     search: Search
+    objective: Objective
     covariance: Covariance
     test: Statistic
     losses: Losses
@@ -119,27 +124,26 @@ class PendingDetails:
 
     @cached_property
     def search(self) -> Search:
-        fit, chosen, estimator = self._fit, self._fit.tuning.chosen, self._fit.estimator
-        found, outcome, n_solves = (
-            fit.evidence[fit.terms],
-            chosen.outcome,
-            fit.n_solves + fit.n_ranked,
-        )
-        name, completed = "moments" if fit.tuning.rule == "test" else "none", fit.tuning.completed
+        fit, outcome = self._fit, self._fit.tuning.chosen.outcome
         if outcome is not None:
-            name, completed, n_solves = outcome.optimizer, outcome.completed, fit.n_solves
-        elif chosen.gamma or fit.options.bandwidth:
-            others = dict.fromkeys(c.terms for c in fit.tuning.candidates if c.terms != fit.terms)
+            return Search(outcome.optimizer, outcome.completed, fit.n_solves, outcome.gates)
+        name = "moments" if fit.tuning.rule == "test" else "none"
+        return Search(name, fit.tuning.completed, fit.n_solves + fit.n_ranked, None)
+
+    @cached_property
+    def objective(self) -> Objective:
+        fit, chosen, estimator = self._fit, self._fit.tuning.chosen, self._fit.estimator
+        found, outcome = fit.evidence[fit.terms], chosen.outcome
+        if outcome is None and not (chosen.gamma or fit.options.bandwidth):
+            return Objective(found.loss / (found.scale if estimator.refits else 1.0), 0.0, ())
+        if outcome is None:
+            others = [c.terms for c in fit.tuning.candidates if c.terms != fit.terms]
             outcome = estimator.solve(
-                chosen.gamma, fit.terms, sorted(others, key=estimator.rule.score)[:3]
+                chosen.gamma, fit.terms, sorted(others, key=estimator.rule.score)[:5]
             )
-        else:
-            objective = found.loss / (found.scale if estimator.refits else 1.0)
-            return Search(0.0, objective, name, completed, n_solves, (), None)
         setting, spec = estimator.pose(chosen.gamma)
-        bandwidth, objective = spec.h * setting.scaled.y_scale, outcome.solution.value
-        return Search(
-            bandwidth, objective, name, completed, n_solves, outcome.runners_up, outcome.gates
+        return Objective(
+            outcome.solution.value, spec.h * setting.scaled.y_scale, outcome.runners_up
         )
 
     @cached_property

@@ -39,21 +39,28 @@ def _climb(estimator: Estimator) -> list[Candidate]:
     return candidates
 
 
-def _by_rule(estimator: Estimator) -> Tuning:
-    rule, completed = estimator.rule, True
-    if estimator.refits and estimator.options.optimizer == Auto() and estimator.terms.free:
-        found = estimator.proposer.propose(estimator.hints, estimator.tick)
-        ordinary = estimator.proposer.ordinary
-        gammas = dict(sorted(found.gammas.items(), key=lambda item: item[1]))
-        candidates = [Candidate(gammas.pop(ordinary, LADDER[0]), ordinary)]
-        candidates += [Candidate(gamma, terms) for terms, gamma in gammas.items()]
-        completed = found.completed
-    else:
-        candidates = _climb(estimator)
-    chosen = rule.choose([c.terms for c in candidates], candidates[0].terms)
+def _by_stand_in(estimator: Estimator) -> Tuning:
+    rule, proposer = estimator.rule, estimator.proposer
+    found = proposer.propose(estimator.hints, estimator.tick)
+    gammas, chosen = dict(found.gammas), min(found.gammas, key=rule.score, default=None)
+    # On many rows the ordinary fit is costly, and it is no rival to a set that plainly holds.
+    plain = chosen is not None and rule.score(chosen) < np.inf and rule.passes(chosen)
+    if chosen is None or not (plain and proposer.all_terms_drift_clearly()):
+        gammas.setdefault(proposer.ordinary, LADDER[0])
+        chosen = rule.choose(gammas, proposer.ordinary)
+    ranked = sorted((found.others | gammas).items(), key=lambda item: item[1])
+    candidates = [Candidate(gamma, terms) for terms, gamma in ranked]
     return Tuning(
-        next(c for c in candidates if c.terms == chosen), candidates, "test", None, completed
+        next(c for c in candidates if c.terms == chosen), candidates, "test", None, found.completed
     )
+
+
+def _by_rule(estimator: Estimator) -> Tuning:
+    if estimator.refits and estimator.options.optimizer == Auto() and estimator.terms.free:
+        return _by_stand_in(estimator)
+    candidates = _climb(estimator)
+    chosen = estimator.rule.choose([c.terms for c in candidates], candidates[0].terms)
+    return Tuning(next(c for c in candidates if c.terms == chosen), candidates, "test")
 
 
 def _by_held_out_loss(estimator: Estimator) -> Tuning:

@@ -31,10 +31,9 @@ def record_of(fit: Fit, names: Names) -> Record:
         LeftOut(t, SCREENED_OUT, *[np.nan] * 5) for t in set(range(len(names.terms))) - set(terms)
     ]
     details = Details(
-        search=replace(
-            old.search,
-            runners_up=tuple((wide(s), v) for s, v in old.search.runners_up),
-            gates=gates,
+        search=replace(old.search, gates=gates),
+        objective=replace(
+            old.objective, runners_up=tuple((wide(s), v) for s, v in old.objective.runners_up)
         ),
         covariance=old.covariance._replace(root=screen.wide_rows(old.covariance.root)),
         test=old.test,

@@ -25,17 +25,23 @@ class Assessment:
     """What the data say about one set of terms, each figure computed on first use."""
 
     def __init__(self, scaled: Scaled, terms: Terms, tau: float, chosen: TermSet) -> None:
-        self._solution: tuple[Floats, bool] | None = None
+        self._kept: tuple[PooledFit, Ints] | None = None  # with only the rows on the fit
         self.scaled, self.sample, self.tau = scaled, scaled.sample, tau
         self.columns: Ints = terms.support(chosen)
         self._columns_of = {term: list(terms.columns[term]) for term in chosen}
 
     @cached_property
     def fit(self) -> PooledFit:
-        """Found again from scratch once forgotten, so that ties break the same way."""
-        fit = fit_exact(self.scaled, self.tau, self.columns)
-        self._solution = fit.beta, fit.converged
-        return fit
+        if self._kept is None:
+            fit = fit_exact(self.scaled, self.tau, self.columns)
+            on = np.flatnonzero(fit.residuals == 0)
+            self._kept = fit._replace(residuals=np.empty(0), scores=fit.scores[on]), on
+            return fit
+        kept, on = self._kept
+        residuals = self.scaled.residuals(kept.beta)
+        scores = np.where(residuals > 0, self.tau, self.tau - 1)
+        residuals[on], scores[on] = 0.0, kept.scores
+        return kept._replace(residuals=residuals, scores=scores)
 
     @cached_property
     def density(self) -> Density:
@@ -48,11 +54,11 @@ class Assessment:
 
     @property
     def beta(self) -> Floats:
-        return self._solution[0] if self._solution else self.fit.beta
+        return (self._kept[0] if self._kept else self.fit).beta
 
     @property
     def converged(self) -> bool:
-        return self._solution[1] if self._solution else self.fit.converged
+        return (self._kept[0] if self._kept else self.fit).converged
 
     @cached_property
     def loss(self) -> float:

@@ -50,6 +50,6 @@ class Evidence:
         if terms not in self._sets:
             self._sets[terms] = Assessment(self.scaled, self.terms, self.tau, terms)
         self._recent[terms] = self._recent.pop(terms, self._sets[terms])
-        if len(self._recent) > max(1, 1_000_000 // len(self.sample.y)):
+        if len(self._recent) > max(2, 1_000_000 // len(self.sample.y)):
             self._recent.pop(next(iter(self._recent))).forget_rows()
         return self._sets[terms]

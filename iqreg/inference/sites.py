@@ -15,7 +15,7 @@ from iqreg.inference.assessment import Assessment
 from iqreg.inference.covariance import squared_weight_moments
 from iqreg.inference.density import hall_sheather, precisions
 
-_DIRECT = 1500  # rows up to which the linear programme is solved whole
+_DIRECT = 8000  # rows up to which the linear programme is solved whole
 _SUPPORT = 0.5  # rows expected on the rarer side of the quantile, among those that set a slope
 _EM_STEPS = 200
 

@@ -26,7 +26,7 @@ def _drift(value: float) -> str:
 def _overview(res: FitView, title: str | None) -> Table:
     data = res.data
     paid = res.loss / res.pooled_loss - 1 if res.pooled_loss else float("nan")
-    own = res.smoothed and res.cov_type != "environments"
+    own = res.bandwidth and res.cov_type != "environments"
     sandwich = "sandwich" if own else f"sandwich ({res.cov_type})"
     if res.cov_type == "environments":
         sandwich = "between environments"
@@ -41,7 +41,7 @@ def _overview(res: FitView, title: str | None) -> Table:
         ("Quantile (tau):", f"{res.tau:g}"),
         ("Estimator:", res.estimator),
         ("Gamma:", f"{res.gamma:g}{_RULES[res.rule]}"),
-        ("Bandwidth:", f"{res.bandwidth:.4g}" if res.smoothed else "none"),
+        ("Bandwidth:", f"{res.bandwidth:.4g}" if res.bandwidth else "none"),
         ("Search:", "completed" if res.completed else "not completed"),
         ("Covariance:", sandwich),
         ("Verdict:", res.verdict),

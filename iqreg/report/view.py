@@ -28,8 +28,7 @@ class FitView:
     drift: float
     pooled_drift: float
     set_aside: list[object]
-    smoothed: bool  # whether the coefficients minimise a smoothed objective
-    bandwidth: float
+    bandwidth: float  # of the coefficients; 0 if they are exact
     cov_type: str
     optimizer: str
     completed: bool

@@ -159,12 +159,12 @@ class InvariantQuantRegResults(Figures, Predicting, Saveable, Summarised):
     @property
     def bandwidth(self) -> float:
         """The smoothing of the objective, in units of y; 0 if there is none."""
-        return self._record.details.search.bandwidth
+        return self._record.details.objective.bandwidth
 
     @property
     def objective(self) -> float:
         """Q at ``gamma``, minimised on the search's set before any pruning or refit."""
-        return self._record.details.search.objective
+        return self._record.details.objective.value
 
     @property
     def resid(self) -> pd.Series:
@@ -186,7 +186,10 @@ class InvariantQuantRegResults(Figures, Predicting, Saveable, Summarised):
         """Which optimizer ran, whether it completed, and the runner-up sets."""
         search, prepared = self._record.details.search, self._prepared
         history = gate_history(prepared, self._record)
-        others = [(prepared.names(terms), value) for terms, value in search.runners_up]
+        others = [
+            (prepared.names(terms), value)
+            for terms, value in self._record.details.objective.runners_up
+        ]
         return SearchReport(search.optimizer, search.completed, search.n_solves, others, history)
 
     @property

@@ -53,6 +53,7 @@ def fit_view(prepared: Prepared, record: Record) -> FitView:
     design, names = prepared.design, prepared.column_names
     test, losses = record.details.test, record.details.losses
     standing, omissions = record.standing, record.details.omissions or Omissions((), ())
+    smoothed = record.options.bandwidth or (record.options.estimator == "ks-iqr" and record.gamma)
     return FitView(
         data=DataView(
             response=design.response,
@@ -72,9 +73,7 @@ def fit_view(prepared: Prepared, record: Record) -> FitView:
         drift=standing.drift,
         pooled_drift=standing.pooled_drift,
         set_aside=[design.env_labels[e] for e in record.aside],
-        smoothed=bool(record.options.bandwidth)
-        or (record.options.estimator == "ks-iqr" and record.gamma > 0),
-        bandwidth=record.details.search.bandwidth,
+        bandwidth=record.details.objective.bandwidth if smoothed else 0.0,
         cov_type=record.options.cov_type,
         optimizer=record.details.search.optimizer,
         completed=record.details.search.completed,

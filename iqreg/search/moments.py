@@ -20,6 +20,8 @@ from iqreg.core.scaling import Scaled
 from iqreg.core.subsets import residual_squares
 from iqreg.core.terms import Terms
 
+_MANY = 25  # terms
+
 
 class Figures(NamedTuple):
     """Per set."""
@@ -134,6 +136,8 @@ class StandIn:
 
     def gains(self, masks: Bools, removable: Bools) -> Floats:
         """The Wald statistic of each removable term of each set, and infinity elsewhere."""
+        if len(masks) == 1 and masks.sum() > _MANY:
+            return np.where(removable, self._gains_by_inverse(masks[0]), np.inf)
         sets, terms = np.nonzero(removable)
         smaller = masks[sets]
         smaller[np.arange(len(sets)), terms] = False
@@ -142,3 +146,17 @@ class StandIn:
         out = np.full(masks.shape, np.inf)
         out[sets, terms] = self._rows * (left[len(masks) :] / left[sets] - 1)
         return out
+
+    def _gains_by_inverse(self, mask: Bools) -> Floats:
+        """The same for one large set, where a factorisation per term would cost too much."""
+        columns, matrix = np.flatnonzero(mask[self.owners]), self._within[:, :, 0]
+        root = inverse_roots(matrix[None, columns[:, None], columns])[0]
+        response = root @ matrix[columns, -1]
+        beta, inverse, out = root.T @ response, root.T @ root, np.zeros(len(mask))
+        owners = self.owners[columns]
+        np.add.at(out, owners, beta**2 / (inverse.diagonal() + 1e-300))
+        for own in (owners == term for term in np.flatnonzero(np.bincount(owners) > 1)):
+            out[owners[own][0]] = (
+                beta[own] @ np.linalg.lstsq(inverse[own][:, own], beta[own], None)[0]
+            )
+        return self._rows * out / max(matrix[-1, -1] - response @ response, 1e-300)

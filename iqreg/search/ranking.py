@@ -64,15 +64,21 @@ class Ranking:
             clear = self._signals(masks[rows], figures.dispersion[rows]).min(axis=1) >= 1
             yield from rows[clear].tolist()
 
+    def _pruned(self, mask: Bools, wary: bool = True) -> Bools:
+        """Drop the weakest terms until all have signal: several at once while there are many."""
+        while True:
+            dispersion = self._stand_in.figures(mask[None]).dispersion if wary else np.ones(1)
+            signals = self._signals(mask[None], dispersion)[0]
+            if signals.min() >= 1 and mask.sum() <= self._max_terms:
+                return mask
+            mask = mask.copy()
+            mask[np.argsort(signals, kind="stable")[: max(1, np.sum(signals < 0.2) // 2)]] = False
+
     def _descend(
         self, score: Score, mask: Bools, among: Bools, seen: set[bytes]
     ) -> tuple[float, Bools]:
         """Prune, then take the best addition, removal or swap until none helps."""
-        while True:
-            signals = self._signals(mask[None], self._stand_in.figures(mask[None]).dispersion)[0]
-            if signals.min() >= 1 and mask.sum() <= self._max_terms:
-                break
-            mask = mask & ~self._own[np.argmin(signals)]
+        mask = self._pruned(mask)
         value = float(score(self._evaluate(mask[None])[1])[0])
         while (key := mask.tobytes() + among.tobytes()) not in seen:
             seen.add(key)
@@ -120,7 +126,10 @@ class Ranking:
                 masks[~((masks @ self._requires) & ~masks).any(axis=1)] if self._nested else masks
             )
             return True
-        anything, points = np.ones_like(self._keep), [self._keep, *map(self._mask, starts)]
+        anything, points = (
+            np.ones_like(self._keep),
+            [self._keep, self._pruned(np.ones_like(self._keep), False), *map(self._mask, starts)],
+        )
         for score in (*scores, main):
             seen: set[bytes] = set()
             ends = [self._descend(score, mask, anything, seen) for mask in points]

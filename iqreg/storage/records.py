@@ -5,7 +5,16 @@ from typing import Any
 
 from iqreg.estimators.cautions import Caution
 from iqreg.estimators.options import Options, Unsaved
-from iqreg.estimators.record import Considered, Details, Losses, Omissions, Record, Search, Standing
+from iqreg.estimators.record import (
+    Considered,
+    Details,
+    Losses,
+    Objective,
+    Omissions,
+    Record,
+    Search,
+    Standing,
+)
 from iqreg.inference.explanation import LeftOut
 from iqreg.inference.heterogeneity import Move, Varying
 from iqreg.inference.invariance import Statistic
@@ -150,14 +159,14 @@ def write_record(record: Record) -> State:
         "coefficients": record.coefficients,
         "gamma": record.gamma,
         "rule": record.rule,
-        "bandwidth": search.bandwidth,
-        "objective": search.objective,
+        "bandwidth": details.objective.bandwidth,
+        "objective": details.objective.value,
         "converged": record.converged,
         "optimizer": search.optimizer,
         "completed": search.completed,
         "n_solves": search.n_solves,
         "gates": search.gates,
-        "runners_up": list(search.runners_up),
+        "runners_up": list(details.objective.runners_up),
         "cautions": [(caution.category, caution.message) for caution in record.cautions],
         "aside": record.aside,
         "screened": record.screened,
@@ -193,14 +202,12 @@ def read_record(state: State) -> Record:
         cautions=tuple(Caution(category, message) for category, message in state["cautions"]),
         details=Details(
             search=Search(
-                bandwidth=state["bandwidth"],
-                objective=state["objective"],
                 optimizer=state["optimizer"],
                 completed=state["completed"],
                 n_solves=state["n_solves"],
                 gates=state["gates"],
-                runners_up=tuple(state["runners_up"]),
             ),
+            objective=Objective(state["objective"], state["bandwidth"], tuple(state["runners_up"])),
             covariance=Covariance(state["root"], state["level_variances"], state["error_df"]),
             standing=standing
             and Standing(standing["verdict"], standing["drift"], standing["pooled_drift"]),
