@@ -1,9 +1,12 @@
 """Coverage of intervals, the size of the tests, and error control of invariant_sets."""
 
+from itertools import product
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 from common import arguments, model_of, replicate, show
-from scipy import special
+from scipy import special, stats
 
 from iqreg import InvariantQuantReg
 from iqreg.datasets import make_model1
@@ -55,10 +58,99 @@ def sizes(seed, tau):
     return row
 
 
+DESIGNS = {  # environments, rows in each, own intercepts, clusters
+    "3 x 500": (3, 500, False, False),
+    "50 x 20": (50, 20, True, False),
+    "100 x 10": (100, 10, True, False),
+    "panel": (52, 100, False, True),
+}
+NOISES = {  # from a standard normal, and a dummy for half of the rows
+    "normal": lambda u, g: u,
+    "t(2)": lambda u, g: stats.t.ppf(special.ndtr(u), 2),
+    "log-normal 1.5": lambda u, g: np.exp(1.5 * u),
+    "log-normal 2": lambda u, g: np.exp(2 * u),
+    "spread x 10": lambda u, g: u * (1 + 9 * g),
+    "spread x 30": lambda u, g: u * (1 + 29 * g),
+}
+SLOPE_SD = 0.5  # for power, x's slope is this much higher or lower, by environment
+
+
+def cell(seed, design, noise, tau, cov_types=("local",), power=True):
+    """In the panel, half of the variance of x and of the noise belongs to the person."""
+    n_env, size, levels, panel = DESIGNS[design]
+    rng = np.random.default_rng([seed, *f"{design} {noise} {tau}".encode()])
+    env, person = np.divmod(np.arange(n_env * size), size)
+    x, z, u = rng.standard_normal((3, len(env)))
+    if panel:
+        x, u = ((v + rng.standard_normal(size)[person]) / 2**0.5 for v in (x, u))
+    x, g = x + rng.normal(0, 0.5, n_env)[env], 1.0 * (rng.random(len(env)) < 0.5)
+    y = x + z + levels * rng.standard_normal(n_env)[env] + NOISES[noise](u, g)
+    exog = pd.DataFrame({"const": 1.0, "x": x, "z": z} | ({"g": g} if "spread" in noise else {}))
+    options = {"env_intercepts": levels, "groups": person if panel else None}
+    model, row = InvariantQuantReg(y, exog, env, **options), {}
+    for cov_type in cov_types:
+        res = model.fit(tau, gamma=0, cov_type=cov_type, progress=False)
+        row[cov_type] = res.bse["x"]
+    row |= {"error": res.params["x"] - 1, "size": res.invariance_test().pvalue < 0.05}
+    if power:
+        varied = InvariantQuantReg(y + SLOPE_SD * (-1) ** env * x, exog, env, **options)
+        row["power"] = varied.test_invariance(exog.columns, tau).pvalue < 0.05
+    return row
+
+
+def scored(runs, column="local"):
+    covered = runs["error"].abs() < special.ndtri(0.975) * runs[column]
+    return {"coverage": covered.mean(), "se / sd": runs[column].mean() / runs["error"].std()}
+
+
+def grid(seeds):
+    rows = {}
+    for key in product(DESIGNS, NOISES, (0.1, 0.5, 0.9)):
+        runs = replicate(cell, seeds, *key)
+        rows[key] = {**scored(runs), **runs[["size", "power"]].mean()}
+    table = pd.DataFrame(rows).T
+    show(f"{len(seeds)} runs a cell", table)
+    show("By design", table.groupby(level=0, sort=False).agg(["min", "mean", "max"]))
+
+
+HARD = [
+    ("3 x 500", "log-normal 2", 0.9),
+    ("3 x 500", "spread x 30", 0.5),
+    ("100 x 10", "log-normal 2", 0.9),
+    ("50 x 20", "normal", 0.9),
+]
+SWITCHES = {
+    "no narrow kernel": ("NARROW", 1.0),
+    "no margin": ("MARGIN", 0.0),
+    "no scale model": ("WIDEST", 0.0),
+    "no prior": ("PRIOR_ROWS", 0.0),
+}
+
+
+def rivals(seed, *key):
+    row = cell(seed, *key, ("nid", "kernel", "local"), False)
+    for name, (constant, value) in SWITCHES.items():
+        with mock.patch(f"iqreg.inference.density.{constant}", value):
+            row[name] = cell(seed, *key, power=False)["local"]
+    return row
+
+
+def constants(seeds):
+    table = {}
+    for key in HARD:
+        runs = replicate(rivals, seeds, *key)
+        figures = {name: scored(runs, name) for name in ("local", "nid", "kernel", *SWITCHES)}
+        table[key] = {name: "{:.3f}, {:.2f}".format(*v.values()) for name, v in figures.items()}
+    show(f"Coverage and se / sd, {len(seeds)} runs", table)
+
+
 if __name__ == "__main__":
-    args = arguments(__doc__, 200, ["intervals", "sizes"])
-    for part, scale in ((intervals, 1), (sizes, 5)):
+    args = arguments(__doc__, 400, ["grid", "constants", "intervals", "sizes"])
+    for whole in (grid, constants):
+        if whole.__name__ in args.only:
+            whole(args.seeds)
+    for part, share in ((intervals, 0.5), (sizes, 2.5)):
         if part.__name__ in args.only:
-            seeds = range(args.seed, args.seed + scale * len(args.seeds))
+            seeds = range(args.seed, args.seed + int(share * len(args.seeds)))
             table = {f"tau {tau}": replicate(part, seeds, tau).mean() for tau in (0.5, 0.9)}
             show(f"Model 1, n = 1,000, {len(seeds)} runs", table)

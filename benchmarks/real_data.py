@@ -1,31 +1,37 @@
-"""Leave one environment out on the Beijing air data and on CPS1988."""
+"""Held-out loss on ordinary tables, where the pooled fit is hard to beat."""
 
-from common import arguments, real_data, show
+import pandas as pd
+from common import MULTI_SITE, arguments, multi_site, real_data, show
 
 from iqreg import InvariantQuantReg
 
-STUDIES = {
-    "beijing_air.csv.gz": "PM25 ~ PM10 + SO2 + NO2 + CO + O3 + TEMP + PRES + DEWP + RAIN + WSPM",
-    "cps1988.csv.gz": "np.log(wage) ~ . + I(experience ** 2)",
+FILES = {
+    "Wages": ("cps1988.csv.gz", "np.log(wage) ~ . + I(experience ** 2)"),
+    "Air": (
+        "beijing_air.csv.gz",
+        "PM25 ~ PM10 + SO2 + NO2 + CO + O3 + TEMP + PRES + DEWP + RAIN + WSPM",
+    ),
+    "Bikes": ("bike_daily.csv", "cnt ~ temp + hum + windspeed + workingday"),
 }
 
+
+def model(name, levels):
+    if name in MULTI_SITE:
+        return multi_site(name, env_intercepts=levels)
+    file, formula = FILES[name]
+    return InvariantQuantReg.from_formula(formula, real_data(file), "env", env_intercepts=levels)
+
+
 if __name__ == "__main__":
-    args = arguments(__doc__, 1)
-    for file, formula in STUDIES.items():
-        data = real_data(file).iloc[:: 10 if args.quick else 1]
-        model, rows = InvariantQuantReg.from_formula(formula, data, env="env"), {}
-        for tau in (0.5, 0.9):
-            for gamma in ("auto", "cv"):
-                found = model.cross_validate(tau, gamma=gamma, n_jobs=-1, progress=False)
-                scores = found.overall
-                rows[tau, gamma] = [
-                    *scores["loss"],
-                    *scores["coverage"],
-                    found.table["fallback"].sum(),
-                ]
-            rows[tau, "pooled"] = [*scores["pooled_loss"], *scores["pooled_coverage"], 0]
-        names = ["mean loss", "worst loss", "mean coverage", "worst coverage", "no set passed"]
-        show(
-            f"{file}: {formula}",
-            {name: {key: row[i] for key, row in rows.items()} for i, name in enumerate(names)},
-        )
+    args, rows = arguments(__doc__, 1), {}
+    for name in ["Bikes", "Exam"] if args.quick else [*FILES, *MULTI_SITE]:
+        rows[name] = {}
+        for levels in (False, True):
+            for tau in (0.5, 0.9):
+                fitted = model(name, levels)
+                mean = fitted.cross_validate(tau, n_jobs=-1, progress=False).overall.loc["mean"]
+                verdict = fitted.fit(tau, progress=False).verdict
+                rows[name][f"{tau}{', intercepts' * levels}"] = (
+                    f"{mean['loss'] / mean['pooled_loss'] - 1:+.1%} {verdict}"
+                )
+    show("Held-out loss over the pooled fit's, and the verdict on all rows", pd.DataFrame(rows).T)

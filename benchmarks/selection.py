@@ -22,6 +22,7 @@ def run(seed, make, tau):
         res = model_of(sim).fit(tau, estimator=estimator, progress=False)
         row[f"{estimator} exact"] = res.selected == sim.causes
         row[f"{estimator} MSE"] = squared_error(res.params, sim)
+        row.setdefault("set aside", bool(res.set_aside))
     return row
 
 

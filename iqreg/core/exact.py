@@ -62,19 +62,20 @@ def _reduced(
     return table[:-2], table[-2], table[-1], edges, np.flatnonzero(order < len(rows))
 
 
-def fit_exact(scaled: Scaled, tau: float, columns: Ints, start: Floats | None = None) -> PooledFit:
-    """Minimise the check loss. ``start`` is for a fit that is known to be close."""
+def fit_exact(
+    scaled: Scaled, tau: float, columns: Ints, start: Floats | None = None, *, close: bool = False
+) -> PooledFit:
+    """Minimise the check loss. A ``start`` that is ``close`` needs no smoothed fit first."""
     n, n_levels = len(scaled.data.y), len(scaled.level_starts) - 1
     starts = scaled.level_starts if n_levels else np.array([0, n])
     slopes = columns[1:] if n_levels else columns
     share = _BAND * np.sqrt((len(columns) + 1) / n)
     banded = share + _PER_LEVEL * n_levels / n < 0.4
-    if start is None:
-        start, r = rough_fit(scaled, tau, columns)
-        if banded:
-            start, r = smooth_fit(scaled, tau, columns, start, r)
-    else:
-        r = scaled.residuals(start)
+    start, r = (
+        rough_fit(scaled, tau, columns) if start is None else (start, scaled.residuals(start))
+    )
+    if banded and not close:
+        start, r = smooth_fit(scaled, tau, columns, start, r)
     scale = typical_size(r)
     near = _nearest(np.abs(r), starts, share) if banded else np.ones(n, bool)
     while True:
@@ -88,9 +89,9 @@ def fit_exact(scaled: Scaled, tau: float, columns: Ints, start: Floats | None = 
         size = np.abs(new)
         tiny = size < 1e-8 * min(scale, scaled.sample.mean(size)) + 1e-13
         wrong = (((new > 0) != (r > 0)) | tiny) & ~near
-        if not wrong.any() or not np.isfinite(beta).all():
+        if near.all() or (found.converged and not wrong.any()):
             break
-        if wrong.sum() > 0.1 * len(rows):
+        if wrong.sum() > 0.1 * len(rows) or not found.converged:
             share *= 2
             near |= _nearest(np.abs(r), starts, share) | _nearest(size, starts, share)
         if wrong.sum() < 2 * len(rows):  # more than that come from an answer far astray

@@ -153,11 +153,15 @@ def solve(z: Floats, r: Floats, w: Floats, starts: Ints, tau: float, scale: floa
     centred[:k], w = z, w / w.sum()
     # Start beside the path, and let the steps restore sum w (a - 1 + tau) z = 0. From the
     # usual a = 1 - tau, a far quantile takes several times the steps.
-    state[2], state[3] = np.maximum(r, 0) + scale, np.maximum(-r, 0) + scale
+    slack = min(tau, 1 - tau) * scale
+    state[2], state[3] = np.maximum(r, 0) + slack, np.maximum(-r, 0) + slack
     state[:2] = state[2:4] / (state[2] + state[3])
     converged = False
     for _ in range(_MOST_STEPS):
+        before = theta.copy()
         gap, loss = _advance(z, w, starts, tau, state, centred, theta)
-        if converged := gap <= _GAP * min(scale, loss) + 1e-17:
+        if not np.isfinite(gap):  # rounding has broken the path
+            return Vertex(before[:k], before[k:], np.where(r > 0, tau, tau - 1), False)
+        if converged := gap <= _GAP * min(scale, loss) + 1e-15 * scale:
             break
     return Vertex(theta[:k], theta[k:], state[0] - (1 - tau), converged)

@@ -1,11 +1,12 @@
 """The compiler settings of the numerical core."""
 
 import hashlib
-import signal
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -14,6 +15,9 @@ from numba.core import event
 from numba.extending import is_jitted, typeof_impl
 
 from iqreg._parallel import announce
+
+# The module signal wraps this one's results in enums, which costs more than a small solve.
+signal: Any = sys.modules.get("_signal") or import_module("signal")
 
 F = TypeVar("F", bound=Callable[..., Any])
 

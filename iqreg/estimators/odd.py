@@ -17,6 +17,7 @@ MINORITY = 0.25  # of the environments
 _MOST_WEIGHT = 1 / 3
 _SUSPECT = 2.0  # times the typical gap, under a fit that the odd environments still pull at
 _LIKELY = 6
+_UNEVEN = 0.001  # a set that holds is doubted if its spread varies by over about 3%
 ODD = 4.0  # times the others' gap, under the fit without them
 _LEAST = 2.5  # ... and at least this many tolerances of the residual scale
 
@@ -35,7 +36,7 @@ def suspects(fit: Fit, room: int, weight: float) -> list[int]:
     if room <= 0 or not evidence[everything].test.df:
         return []
     holds, sets = fit.verdict != NONE, [fit.terms]
-    if estimator.terms.free and (not holds or evidence[fit.terms].unevenness):
+    if estimator.terms.free and (not holds or evidence[fit.terms].unevenness > _UNEVEN):
         likely = np.argsort(-evidence[everything].departure.gaps, kind="stable").tolist()
         choices = [[e] for e in likely[:_LIKELY]] + [likely[:n] for n in {2, room} if 1 < n <= room]
         sets += estimator.proposer.best_without(choices)

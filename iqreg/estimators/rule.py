@@ -19,7 +19,7 @@ from iqreg.inference.invariance import LEVEL
 INVARIANT, NEARLY, NONE = "invariant", "nearly invariant", "none"
 TOLERANCE = 0.2
 
-# benchmarks/rule.py switches each of these off in turn, and shows what it buys.
+# benchmarks/worlds.py --only rule switches these off in turn. docs/method.md has what each buys.
 CLEAR = 3.0  # drift has its full weight beyond this many standard deviations of noise
 GENTLE = 5.0  # ... and this weight within them, which still tells weak effects of y from causes
 CHARGE = 20.0  # the squared t-statistic that a term costs; weak descendants of y fall under it
@@ -27,6 +27,8 @@ UNEVEN = 100.0  # the weight of unequal spread, which effects of y nearly always
 UNEVEN_CAP = 0.5  # ... capped, since invariance at one quantile allows it
 STEADIER = 0.7  # of the drift on all terms
 KEPT = 0.5  # the share of what all terms explain, under which a set only passes by its noise
+CLEAN = 0.01  # ... unless it passes with this p-value, spreads evenly and has a common intercept
+WARY = True  # a term must be significant against the drift, and within environments
 NOISE_SHARE = 1.5  # an ordinary fit is nearly invariant within this many tolerances of its noise
 
 
@@ -65,7 +67,7 @@ class Rule:
             return np.inf
         # Without levels, a set that omits a cause which differs between environments fails
         # the test or spreads unevenly. So one that does neither may explain little.
-        clean = not found.sample.levels and found.test.pvalue > 0.01 and not found.unevenness
+        clean = not found.sample.levels and found.test.pvalue > CLEAN and not found.unevenness
         if not clean and not self.informative(terms):
             return np.inf
         columns = len(found.columns) - (self.terms.intercept >= 0)
@@ -121,7 +123,7 @@ class Rule:
         If ``wary``, the effect must also be clear within the environments, and against the
         variation between them. An idle column can otherwise pick up a little of the drift.
         """
-        level = self.evidence.signal_level
+        level, wary = self.evidence.signal_level, wary and WARY
         while self.terms.removable(terms):
             found, before = self.evidence[terms], terms
             signals = found.signals(self.tolerance * found.scale if wary else 0.0)

@@ -24,7 +24,10 @@ COV_TYPES = ("local", "nid", "kernel", "environments")
 class Assessment:
     """What the data say about one set of terms, each figure computed on first use."""
 
-    def __init__(self, scaled: Scaled, terms: Terms, tau: float, chosen: TermSet) -> None:
+    def __init__(
+        self, scaled: Scaled, terms: Terms, tau: float, chosen: TermSet, start: Floats | None
+    ) -> None:
+        self._start = start
         self._kept: tuple[PooledFit, Ints] | None = None  # with only the rows on the fit
         self.scaled, self.sample, self.tau = scaled, scaled.sample, tau
         self.columns: Ints = terms.support(chosen)
@@ -33,7 +36,7 @@ class Assessment:
     @cached_property
     def fit(self) -> PooledFit:
         if self._kept is None:
-            fit = fit_exact(self.scaled, self.tau, self.columns)
+            fit = fit_exact(self.scaled, self.tau, self.columns, self._start)
             on = np.flatnonzero(fit.residuals == 0)
             self._kept = fit._replace(residuals=np.empty(0), scores=fit.scores[on]), on
             return fit

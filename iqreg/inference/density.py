@@ -22,7 +22,7 @@ from iqreg.core.rows import first_moments, leverages, second_moments
 from iqreg.core.scaling import Scaled
 from iqreg.inference.blocks import Eliminated
 
-# benchmarks/calibration.py --only constants shows what each of the next four buys.
+# benchmarks/calibration.py --only constants switches off each of the next four in turn.
 NARROW = 0.4  # the bandwidth's share for step 2; a wider kernel reaches the bulk of skewed noise
 MARGIN = 4.2  # errors grow by this over the rows in one step, for the noise in their estimate
 PRIOR_ROWS = 2.0  # the model counts as this many rows near the fit, per coefficient

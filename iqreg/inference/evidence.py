@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtrc
 
+from iqreg._typing import Floats
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled, standardised
 from iqreg.core.terms import Terms, TermSet
@@ -46,9 +47,12 @@ class Evidence:
         return Evidence(scaled.sample, self.terms, self.tau, scaled)
 
     def __getitem__(self, terms: TermSet) -> Assessment:
-        """Only the latest few sets keep their residuals."""
+        return self.assess(terms)
+
+    def assess(self, terms: TermSet, start: Floats | None = None) -> Assessment:
+        """``start`` is the fit of a subset. Only the latest few sets keep their residuals."""
         if terms not in self._sets:
-            self._sets[terms] = Assessment(self.scaled, self.terms, self.tau, terms)
+            self._sets[terms] = Assessment(self.scaled, self.terms, self.tau, terms, start)
         self._recent[terms] = self._recent.pop(terms, self._sets[terms])
         if len(self._recent) > max(2, 1_000_000 // len(self.sample.y)):
             self._recent.pop(next(iter(self._recent))).forget_rows()

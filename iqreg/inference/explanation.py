@@ -36,7 +36,7 @@ def explain(
     dispersion = before.value / before.df if before.pvalue <= LEVEL else 1.0
     for term in sorted(evidence.terms.everything - selected):
         larger = evidence.terms.including(selected, term)
-        found = evidence[larger]
+        found = evidence.assess(larger, base.beta)
         after, signal = found.test, found.signals(tolerance * found.scale).pvalue(term, dispersion)
         added, gain = after.df - before.df, after.value - before.value
         rise = float(chdtrc(added, max(gain, 0) / dispersion)) if added > 0 else 1.0

@@ -8,6 +8,7 @@ import numpy as np
 from iqreg._typing import Floats, Ints
 from iqreg.core import interior
 from iqreg.core.exact import fit_exact
+from iqreg.core.linalg import inverse_roots
 from iqreg.core.pooled import SMALLEST_SCALE, typical_size
 from iqreg.core.rows import cell_sums, second_moments
 from iqreg.core.scaling import Scaled
@@ -98,19 +99,22 @@ def _own_fits(found: Assessment) -> tuple[Floats, Floats, Floats]:
     beta, r = np.tile(found.beta[columns], (sample.n_env, 1)), found.fit.residuals.copy()
     if sample.levels:
         beta[:, 0] = found.beta[scaled.data.n_columns :]
-    scores = np.empty(len(r))
+    roots = inverse_roots(scaled.data.gram[:, columns[:, None], columns])
+    scores, free = np.empty(len(r)), roots.diagonal(axis1=1, axis2=2) > 0
     for e, rows in enumerate(map(sample.rows, range(sample.n_env))):
-        if sample.sizes[e] > _DIRECT:
+        own = columns[free[e]]  # a column that the others determine here keeps its coefficient
+        if sample.sizes[e] > _DIRECT and free[e].all():
             fit = fit_exact(scaled.only(e), found.tau, columns)
             beta[e], r[rows], scores[rows] = fit.beta[columns], fit.residuals, fit.scores
             continue
-        z, scale = scaled.values(columns, np.arange(rows.start, rows.stop)), typical_size(r[rows])
+        z, scale = scaled.values(own, np.arange(rows.start, rows.stop)), typical_size(r[rows])
         starts = np.array([0, z.shape[1]][: 1 + first], np.int64)
         step = interior.solve(z[first:], r[rows], sample.weights[rows], starts, found.tau, scale)
         change = np.concatenate([step.levels, step.slopes])
-        beta[e], scores[rows] = beta[e] + change, step.scores
+        beta[e, free[e]] += change
         r[rows] -= change @ z
         r[rows] *= np.abs(r[rows]) > 1e-8 * scale
+        scores[rows] = step.scores
     return beta, r, scores
 
 

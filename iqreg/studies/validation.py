@@ -37,7 +37,7 @@ def _refit(whole: Evidence, terms: TermSet, without: list[int]) -> Floats:
     """The fit on all rows is only the start. The answer is exact, so it does not leak."""
     found, rest = whole[terms], whole.scaled.without(without)
     start = np.delete(found.beta, np.add(without, len(whole.sample.x)))
-    return rest.coefficients(fit_exact(rest, whole.tau, found.columns, start).beta)
+    return rest.coefficients(fit_exact(rest, whole.tau, found.columns, start, close=True).beta)
 
 
 def _leave_out(sample: Sample, terms: Terms, options: Options, held: list[int]) -> dict[int, Fold]:

@@ -1,0 +1,48 @@
+"""The light tunnel: each sensor's causes, the loss under unseen experiments, and the graph."""
+
+import numpy as np
+import pandas as pd
+from common import DATA, arguments, show
+
+import iqreg
+from iqreg.datasets.light_tunnel import EDGES, LAMPS, SENSORS, load_light_tunnel
+
+
+def sensor(data, name):
+    def fit(formula, rows, **options):
+        return iqreg.InvariantQuantReg.from_formula(formula, rows, "env").fit(
+            progress=False, **options
+        )
+
+    def worst_loss(res):
+        tests = (data[data["env"] == f"t_{other}_strong"] for other in SENSORS if other != name)
+        return max(np.mean(np.abs(test[name] - res.predict(test))) for test in tests)
+
+    mild = data[~data["env"].str.endswith("_strong")]
+    train = mild[mild["env"] != f"t_{name}_weak"]
+    res, lamps = (
+        fit(f"{name} ~ .", train),
+        worst_loss(fit(f"{name} ~ {'+'.join(LAMPS)}", train, gamma=0)),
+    )
+    return {
+        "selected": " ".join(res.selected),
+        "drift": res.drift,
+        "with all terms": res.pooled_drift,
+        "loss": worst_loss(res) / lamps,
+        "pooled loss": worst_loss(fit(f"{name} ~ .", train, gamma=0)) / lamps,
+        "aside, with its own _weak": " ".join(fit(f"{name} ~ .", mild).set_aside),
+    }
+
+
+if __name__ == "__main__":
+    arguments(__doc__, 1)
+    copy = DATA / "light_tunnel.csv.gz"
+    data = load_light_tunnel(copy if copy.exists() else None)
+    table = pd.DataFrame([sensor(data, name) for name in SENSORS], SENSORS)
+    show("Losses are over that of the fit on the lamps", table)
+    show("Mean", [table[["loss", "pooled loss"]].mean()])
+    mild = data[~data["env"].str.endswith("_strong")]
+    known = {f"t_{name}_weak": name for name in SENSORS} | {f"{lamp}_mid": lamp for lamp in LAMPS}
+    for label, targets in (("without targets", None), ("with known targets", known)):
+        net = iqreg.discover(mild, "env", environments="all", targets=targets, progress=False)
+        show(f"discover {label}", [{**net.score(EDGES), "undirected": len(net.undirected)}])
