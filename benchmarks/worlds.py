@@ -83,6 +83,7 @@ def simulated(make, tau, levels, seed):
 SETTINGS = {
     "Model 1": partial(simulated, partial(make_model1, 500), 0.5, False),
     "Model 1, tau 0.9": partial(simulated, partial(make_model1, 500), 0.9, False),
+    "4 x 100": partial(simulated, partial(make_world, "exact", n=100, n_env=4), 0.5, False),
     "drift": partial(simulated, partial(make_world, "drift", n=1500), 0.5, False),
     "two sites": partial(simulated, partial(make_world, "two sites, drift", n=4000), 0.5, False),
     "proxies": disturbed_proxies,
@@ -93,6 +94,7 @@ PARTS = {
     "the whole rule": ("iqreg.estimators.rule.WARY", True),
     "drift within noise counts in full": ("iqreg.estimators.rule.CLEAR", 0.0),
     "drift within noise does not count": ("iqreg.estimators.rule.GENTLE", 0.0),
+    "drift is measured on signs alone": ("iqreg.inference.invariance.SMOOTHING", 0.0),
     "no charge per term": ("iqreg.estimators.rule.CHARGE", 0.0),
     "unequal spread does not count": ("iqreg.estimators.rule.UNEVEN", 0.0),
     "a set may explain little": ("iqreg.estimators.rule.KEPT", -np.inf),

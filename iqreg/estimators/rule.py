@@ -20,8 +20,8 @@ INVARIANT, NEARLY, NONE = "invariant", "nearly invariant", "none"
 TOLERANCE = 0.2
 
 # benchmarks/worlds.py --only rule switches these off in turn. docs/method.md has what each buys.
-CLEAR = 3.0  # drift has its full weight beyond this many standard deviations of noise
-GENTLE = 5.0  # ... and this weight within them, which still tells weak effects of y from causes
+CLEAR = 2.0  # drift has its full weight beyond this many standard deviations of noise
+GENTLE = 14.0  # ... and this weight within them, which still tells weak effects of y from causes
 CHARGE = 20.0  # the squared t-statistic that a term costs; weak descendants of y fall under it
 UNEVEN = 100.0  # the weight of unequal spread, which effects of y nearly always bring
 UNEVEN_CAP = 0.5  # ... capped, since invariance at one quantile allows it

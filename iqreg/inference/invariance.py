@@ -16,12 +16,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtrc, chdtri, ndtr, ndtri
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.exact import PooledFit
 from iqreg.core.leverage import huber_weights
 from iqreg.core.linalg import inverse_roots
+from iqreg.core.pooled import bandwidth_rate
 from iqreg.core.rows import cell_sums, first_moments, leverages, line_minimum, second_moments
 from iqreg.core.sample import Cells, Sample
 from iqreg.core.scaling import Scaled
@@ -31,6 +32,8 @@ from iqreg.inference.density import Density, normal_density
 # A set is ruled out below this p-value. At 5%, one true set in twenty would be, and the
 # set that then takes its place has usually lost a cause.
 LEVEL = 0.001
+SMOOTHING = 5.0  # the multiple of the usual bandwidth with which the relative drift is measured
+_TYPICAL_COLUMNS = 6  # ... which has to be the same for every set
 _CLEAR = 5.0  # times its mean: a share of T beyond this is nearly all signal
 
 
@@ -104,6 +107,34 @@ def _as_chi_squared(value: float, mean: float, variance: float, df: int) -> floa
     return float(df * (1 - wanted + (np.cbrt(value / mean) - 1 + own) * np.sqrt(wanted / own)) ** 3)
 
 
+def _shares(whiten: Floats, basis: Floats, moments: Floats) -> tuple[Floats, Floats]:
+    """The whitened moments that no common coefficients explain, and their parts of T."""
+    left = np.einsum("eij,ej->ei", whiten, moments)
+    left -= (basis @ (left.ravel() @ basis)).reshape(left.shape)
+    return left, np.sum(left**2, axis=1)
+
+
+def _smoothed_scores(
+    sample: Sample, tau: float, scaled_residuals: Floats, h: float
+) -> tuple[Floats, Floats]:
+    """Scores smoothed over h residual scales, and their variance within environments.
+
+    Signs alone waste a third of the information at the median, and more in a tail. That is no
+    harm to the test, which must be exact, but on few rows it hides effects of the response.
+    """
+    scores = ndtr(scaled_residuals / (h * normal_density(tau)))
+    scores -= sample.mean(scores)
+    within = (
+        sample.env_sums(sample.weights * scores**2) - sample.env_sums(sample.weights * scores) ** 2
+    )
+    variance = (
+        sample.env_weights
+        @ within
+        / max(1 - sample.env_weights @ (1 / sample.effective_sizes), 0.1)
+    )
+    return scores, np.full(sample.n_env, variance + 1e-12)
+
+
 def departure(
     scaled: Scaled, columns: Ints, tau: float, fit: PooledFit, density: Density
 ) -> Departure:
@@ -138,9 +169,7 @@ def departure(
         whiten, jacobian = rest @ whiten, rest @ jacobian[:, :, 1:]
     basis = np.linalg.qr(jacobian.reshape(sample.n_env * k, -1))[0]
     moments = first_moments(data, columns, w * fit.scores)
-    left = np.einsum("eij,ej->ei", whiten, moments).ravel()
-    left -= basis @ (left @ basis)
-    shares = np.sum(left.reshape(-1, k) ** 2, axis=1)
+    left, shares = _shares(whiten, basis, moments)
     expected = np.maximum(ranks - np.sum(basis.reshape(sample.n_env, -1) ** 2, axis=1), 0)
     if cells is None:
         squares = sample.env_sums(leverage**2)
@@ -162,20 +191,26 @@ def departure(
     test = Statistic(value, df, shares * value / (shares.sum() or 1.0))
     sizes = np.sum(whiten**2, axis=1)
     varies = sizes > 1e-12 * sizes.max(axis=0)
-    along = np.einsum("eij,ei->ej", whiten, left.reshape(-1, k)) ** 2 / np.where(
-        varies, sizes, np.inf
-    )
+    along = np.einsum("eij,ei->ej", whiten, left) ** 2 / np.where(varies, sizes, np.inf)
     by_column = along.sum(axis=0) * df / mean / np.maximum(varies.sum(axis=0) - 1, 1)
 
     # A unit of T is worth this mean square gap, to first order. Scores saturate, so a gap
     # that stands clear of the noise is measured directly.
     worth = variances / (sample.effective_sizes * sample.env_sums(data.w * density.rows) ** 2)
     floors = worth * expected
-    unit = data.omega * variances / (sample.effective_sizes * normal_density(tau) ** 2)
-    relative, noise = (
-        unit @ (shares - expected),
-        np.sqrt(variance * unit**2 @ expected / expected.sum()),
+    h = min(SMOOTHING * bandwidth_rate(_TYPICAL_COLUMNS, sample.effective_size), 1.5) * (
+        cells is None
     )
+    smooth_shares, smooth_variances = shares, variances
+    if h:
+        scores, smooth_variances = _smoothed_scores(sample, tau, fit.residuals * density.rows, h)
+        smooth_shares = _shares(whiten, basis, first_moments(data, columns, w * scores))[1]
+        smooth_shares *= variances / smooth_variances
+    # Smoothing adds noise of standard deviation h, and so flattens the density.
+    flat = normal_density(float(ndtr(ndtri(tau) / np.hypot(1, h)))) / np.hypot(1, h)
+    unit = data.omega * smooth_variances / (sample.effective_sizes * flat**2)
+    relative = unit @ (smooth_shares - expected)
+    noise = np.sqrt(variance * unit**2 @ expected / expected.sum())
     for e in np.flatnonzero(shares > _CLEAR * (expected + 2)).tolist():
         step = roots[e].T @ roots[e] @ moments[e]
         worth[e] = line_minimum(data, columns, fit.residuals, tau, e, step) / shares[e]

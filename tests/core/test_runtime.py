@@ -8,11 +8,13 @@ import sys
 import time
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from helpers import build, python, simulated
 
 import iqreg
+from iqreg import _parallel
 from iqreg.datasets import make_random_scm
 from iqreg.design import limits
 
@@ -129,3 +131,39 @@ def test_a_change_to_a_called_file_reaches_the_machine_code(tmp_path):
         runs = [python(code, cwd=tmp_path, env=env) for _ in range(2)]
         assert runs == [f"{value} 0\n", f"{value} 1\n"]
     assert len(list(core.rglob("outer*.nbi"))) == 1
+
+
+@pytest.mark.skipif(os.name == "nt", reason="sends SIGINT")
+def test_ctrl_c_is_always_a_keyboard_interrupt():
+    code = """
+import os, signal, threading, iqreg
+signal.signal(signal.SIGINT, signal.default_int_handler)
+model = iqreg.InvariantQuantReg.from_formula("y ~ .", iqreg.datasets.make_model1().data, "env")
+model.fit(estimator="ks-iqr")
+for i in range(30):
+    try:
+        threading.Timer(0.02 + 0.001 * i, os.kill, (os.getpid(), signal.SIGINT)).start()
+        while True:
+            model.fit(estimator="ks-iqr", progress=False)
+    except BaseException as error:
+        print(type(error).__name__)
+"""
+    assert python(code, timeout=200).split() == ["KeyboardInterrupt"] * 30
+
+
+def test_compiling_is_announced_once_and_a_log_is_not_flooded(capsys, monkeypatch):
+    def double(x):
+        return 2 * x
+
+    double.__module__ = "iqreg.core.example"
+    monkeypatch.setattr(_parallel, "_announced", set())
+    monkeypatch.setattr(_parallel, "PROGRESS_DELAY", 0.01)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    with _parallel.progress_bar("work", "steps", None, True) as tick:
+        for value in (1, 1.5):
+            numba.njit(double)(value)
+        for _ in range(60):
+            time.sleep(0.01)
+            tick()
+    log = capsys.readouterr().err
+    assert log.count("is compiling") == 1 and log.count("work:") == 1

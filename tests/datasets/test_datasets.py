@@ -1,8 +1,11 @@
 import functools
 import hashlib
 import http.server
+import sys
 import threading
 import zipfile
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +13,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from iqreg import datasets
-from iqreg.datasets import load_sachs, sachs
+from iqreg.datasets import light_tunnel, load_sachs, sachs
 
 
 @pytest.mark.parametrize(
@@ -104,3 +107,62 @@ def test_download_is_checked_and_cached(archive, tmp_path, monkeypatch):
 def test_real_cells(shared):
     cells = load_sachs(shared("sachs.csv"))
     assert cells.shape == (7466, 12) and set(cells["condition"]) == set(sachs.CONDITIONS)
+
+
+PLAIN = ",".join(sachs.PROTEINS) + ",condition\n" + ("1234.5," * 10 + "0.25,pma\n") * 3
+SAVED_AS = {
+    "utf-16": PLAIN.encode("utf-16"),
+    "utf-16 without a mark": PLAIN.encode("utf-16-be"),
+    "title and code page": ("Größe\r\n\r\n" + PLAIN.replace("\n", "\r\n")).encode("cp1252"),
+    "decimal commas": PLAIN.replace(",", ";").replace(".", ",").replace("1234", "1.234").encode(),
+    "thousands": PLAIN.replace("1234.5", '"1,234.5"').encode("utf-8-sig"),
+    "tabs and spaces": (PLAIN.replace(",", " \t ") + "\t\t\n").encode(),
+}
+
+
+@pytest.mark.parametrize("form", SAVED_AS)
+def test_files_as_people_save_them(tmp_path, form):
+    (tmp_path / "cells.csv").write_bytes(SAVED_AS[form])
+    assert load_sachs(tmp_path / "cells.csv").values.tolist() == [[1234.5] * 10 + [0.25, "pma"]] * 3
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        (PLAIN.replace("1234.5", '"1,234"').replace("0.25", "7"), "decimals or thousands"),
+        (PLAIN.replace("0.25", "low"), "'JNK'.*line 2 has 'low'"),
+        (PLAIN.replace("RAF", "other"), "no column 'RAF'"),
+        (PLAIN[:-20], "Line 4"),
+    ],
+)
+def test_unreadable_files_are_named_with_the_cause(tmp_path, text, cause):
+    (tmp_path / "cells.csv").write_text(text)
+    with pytest.raises(ValueError, match=cause) as caught:
+        load_sachs(tmp_path / "cells.csv")
+    assert "cells.csv" in str(caught.value)
+
+
+def test_tunnel_comes_through_causalchamber_once(tmp_path, monkeypatch):
+    """The real package goes online when it is imported, so a stand-in writes its layout."""
+
+    def download(name, root, download):
+        (folder := Path(root, name)).mkdir()
+        for i, env in enumerate(light_tunnel.EXPERIMENTS):
+            rows = pd.DataFrame(i, range(2), ["timestamp", *light_tunnel.VARIABLES])
+            rows.to_csv(folder / f"uniform_{env}.csv", index=False)
+
+    monkeypatch.setenv("IQREG_CACHE", str(tmp_path))
+    monkeypatch.setitem(sys.modules, "causalchamber.datasets", None)
+    with pytest.raises(ImportError, match="pip install causalchamber"):
+        datasets.load_light_tunnel()
+    monkeypatch.setitem(sys.modules, "causalchamber.datasets", SimpleNamespace(Dataset=download))
+    data = datasets.load_light_tunnel()
+    assert data.shape == (32, 13) and data.groupby("env")["ir_1"].mean()["red_mid"] == 1
+    pd.testing.assert_frame_equal(datasets.load_light_tunnel(), data)
+
+
+def test_worlds_follow_their_equation_for_y():
+    sim = datasets.make_world("one odd site", n=20_000, random_state=1)
+    for env, expected in ((1, sim.params[sim.causes]), (6, 0)):
+        fit = smf.ols("y ~ " + "+".join(sim.causes), sim.data[sim.data["env"] == env]).fit()
+        np.testing.assert_allclose(fit.params[sim.causes], expected, atol=0.05)

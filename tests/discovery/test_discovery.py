@@ -124,3 +124,18 @@ def test_dask_cluster_gives_the_same_edges(sim):
 def test_unusable_input(sim, change, options, message):
     with pytest.raises(ValueError, match=message):
         iqreg.discover(change(sim.data), "env", **options)
+
+
+def test_cache_serves_any_number_of_workers_and_no_optimizer_of_the_users(sim, tmp_path):
+    for n_jobs in (None, 2):
+        with joblib.parallel_config(max_nbytes=100):  # workers then get memory maps
+            iqreg.discover(sim.data, "env", cache=tmp_path, n_jobs=n_jobs, **QUICK)
+        assert len(list(tmp_path.iterdir())) == 12
+
+    class Nothing:
+        def search(self, problem):
+            problem.solve([])
+
+    with pytest.warns(iqreg.IQRegWarning, match="cache is not used"):
+        iqreg.discover(sim.data, "env", cache=tmp_path, optimizer=Nothing(), **QUICK)
+    assert len(list(tmp_path.iterdir())) == 12

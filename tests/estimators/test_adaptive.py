@@ -24,7 +24,7 @@ def test_chosen_gamma_reproduces_the_fit(table):
 
 def test_child_with_a_coincidentally_equal_slope_is_excluded():
     """A child c * e + u has slope c / (c^2 + var u) on the noise e: here 0.2 in both."""
-    rng, env = np.random.default_rng(0), np.repeat([0, 1], 500)
+    rng, env = np.random.default_rng(1), np.repeat([0, 1], 500)
     x, noise, u = rng.normal(size=(3, 1000))
     link = np.where(env, 0.02, 1.6)
     child = link * noise + np.sqrt(5 * link - link**2) * u
@@ -57,8 +57,10 @@ def test_changing_slopes_do_not_end_in_an_empty_fit(table, levels):
         assert build(table, "y ~ noise + z", env_intercepts=levels).fit().selected == ["noise"]
 
 
-def test_no_signal_gives_an_empty_fit_without_warning(table):
-    res = build(table, "noise ~ x + z", env_intercepts=True).fit()
+def test_a_fit_that_leaves_nothing_to_test_is_not_called_invariant(table):
+    with pytest.warns(iqreg.NoInvariantSetWarning, match="nothing to test"):
+        res = build(table, "noise ~ x + z", env_intercepts=True).fit()
+    assert res.verdict == "none" and np.isnan(res.drift)
     assert res.selected == [] and np.isnan(res.invariance_test().pvalue)
     assert "Not testable" in repr(res.invariance_test()) and "no signal" in str(res.summary())
 
@@ -103,7 +105,7 @@ REAL = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore::iqreg.NoInvariantSetWarning")
+@pytest.mark.filterwarnings("ignore::iqreg.NoInvariantSetWarning", "ignore::iqreg.SetAsideWarning")
 @pytest.mark.parametrize("levels", [False, True])
 @pytest.mark.parametrize("file, formula, env, expected", REAL)
 def test_real_data_keep_their_known_predictors(shared, file, formula, env, expected, levels):

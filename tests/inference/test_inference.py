@@ -19,14 +19,16 @@ QUANTREG = {
 @pytest.mark.parametrize("tau", QUANTREG)
 def test_cps_matches_quantreg(shared, tau):
     data, terms = pd.read_csv(shared("cps1988.csv.gz")), ["education", "experience"]
-    res = build(data, "np.log(wage) ~ education + experience", "env", keep=terms).fit(tau)
+    res = build(data, "np.log(wage) ~ education + experience", "env", keep=terms).fit(
+        tau, cov_type="nid"
+    )
     params, errors = np.array(QUANTREG[tau])
-    assert (np.abs(res.params - params) < 0.5 * errors).all()
-    np.testing.assert_allclose(res.bse, errors, rtol=0.2)
+    np.testing.assert_allclose(res.params, params, atol=1e-6)
+    np.testing.assert_allclose(res.bse, errors, rtol=0.01)
 
 
 @pytest.mark.parametrize("tau", [0.25, 0.5])
-@pytest.mark.parametrize("cov_type", ["nid", "kernel"])
+@pytest.mark.parametrize("cov_type", ["local", "nid", "kernel"])
 def test_pooled_fit_matches_statsmodels(table, tau, cov_type):
     formula = "y ~ x * job + np.log(z)"
     res = build(table, formula).fit(tau, gamma=0, cov_type=cov_type)
@@ -97,7 +99,9 @@ def test_diagnostics_and_explanations(table):
     res = build(table).fit(0.7)
     found, test = res.diagnostics(), res.invariance_test()
     by_site = res.resid.groupby(table["site"])
-    np.testing.assert_allclose(found["share_below"], by_site.apply(lambda r: (r < 0).mean()))
+    np.testing.assert_allclose(
+        found["share_below"], by_site.apply(lambda r: np.mean(0.5 - 0.5 * np.sign(r.round(7))))
+    )
     np.testing.assert_allclose(
         found["loss"], by_site.apply(lambda r: np.maximum(0.7 * r, -0.3 * r).mean())
     )

@@ -111,8 +111,9 @@ def test_many_rows_confirm_an_effect_too_weak_for_the_subsample():
     sim = make_random_scm(100_000, p=6, random_state=1)
     weak = np.random.default_rng(0).normal(size=len(sim.data))
     data = sim.data.assign(weak=weak, y=sim.data["y"] + 0.02 * weak)
-    res = build(data, "y ~ .", "env").fit(progress=False)
-    assert res.selected == [*sim.causes, "weak"]
+    model = build(data, "y ~ .", "env")
+    res = model.fit(gamma=32, progress=False)
+    assert res.selected == model.fit(progress=False).selected == [*sim.causes, "weak"]
     assert "subsample" in res.search.optimizer and "subsample" in str(res.summary())
 
 

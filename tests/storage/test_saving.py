@@ -1,3 +1,4 @@
+import os
 import pickle
 import pickletools
 
@@ -113,3 +114,25 @@ def test_loaded_array_model_predicts_from_the_right_columns(table, constant):
     exog = np.insert(table[["x", "z"]].to_numpy(), constant, 1.0, axis=1)
     res = iqreg.InvariantQuantReg(table["y"], exog, table["site"]).fit(gamma=0)
     np.testing.assert_allclose(pickle.loads(pickle.dumps(res)).predict(exog), exog @ res.params)
+
+
+def test_no_flipped_bit_loads_other_numbers(table, tmp_path):
+    path = tmp_path / "result"
+    build(table, "y ~ x").fit(gamma=0).save(path)
+    whole, expected, refused = path.read_bytes(), pickle.dumps(iqreg.load(path)), 0
+    headers = [whole.index(b"\x93NUMPY") + i for i in range(-40, 80)]
+    for at in [*headers, *range(0, len(whole), 397), *range(len(whole) - 150, len(whole))]:
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 1 << at % 8]) + whole[at + 1 :])
+        try:
+            assert pickle.dumps(iqreg.load(path)) == expected
+        except ValueError as error:
+            assert "truncated or damaged" in str(error)
+            refused += 1
+    assert refused > 150
+
+
+@pytest.mark.skipif(os.name == "nt", reason="POSIX permissions")
+def test_saving_keeps_permissions(table, tmp_path):
+    (path := tmp_path / "result").touch(0o600)
+    build(table).fit().save(path)
+    assert path.stat().st_mode & 0o777 == 0o600

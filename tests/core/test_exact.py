@@ -1,0 +1,64 @@
+"""Reported fits solve the linear programme."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import build
+from scipy import optimize, sparse
+
+pytestmark = pytest.mark.filterwarnings("ignore::iqreg.IQRegWarning")
+NOISES = {
+    "normal": lambda rng, g: rng.normal(size=len(g)),
+    "cauchy": lambda rng, g: rng.standard_cauchy(len(g)),
+    "skewed": lambda rng, g: rng.lognormal(0, 2.5, len(g)),
+    "uneven": lambda rng, g: rng.normal(size=len(g)) * 1000.0**g,
+    "zeros": lambda rng, g: rng.poisson(1 + g) * (rng.random(len(g)) < 0.6),
+}
+
+
+def rows(noise, n, n_env):
+    rng = np.random.default_rng(3)
+    x, g, rare = rng.normal(size=n), rng.integers(2, size=n), np.arange(n) < 4
+    y = NOISES[noise](rng, g) + x * (noise != "zeros")
+    columns = {"y": y, "x": x, "g": g, "rare": rare * 1, "w": rng.uniform(0.2, 3, n)}
+    return pd.DataFrame({**columns, "site": np.arange(n) % n_env})
+
+
+@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize(
+    "tau, n_env, levels, weights, formula",
+    [
+        (0.05, 3, False, None, "y ~ x + g + rare"),
+        (0.5, 4, True, "w", "y ~ x + g + rare"),
+        (0.9, 200, True, None, "y ~ x + g"),
+        (0.7, 2, False, "w", "y ~ 0 + x + g"),
+    ],
+)
+def test_check_loss_is_the_linear_programmes(noise, tau, n_env, levels, weights, formula):
+    data = rows(noise, 2000, n_env)
+    model = build(data, formula, env_intercepts=levels, weights=weights)
+    r, w = model.fit(tau, gamma=0).resid, data["w"] if weights else np.ones(len(data))
+    x = np.column_stack([model.exog, pd.get_dummies(data["site"]).iloc[:, 1 : n_env * levels]])
+    dual = optimize.linprog(
+        -data["y"],
+        A_eq=sparse.csr_array(x.T.astype(float)),
+        b_eq=np.zeros(x.shape[1]),
+        bounds=np.outer(w, [tau - 1, tau]),
+    )
+    assert np.sum(w * r * (tau - (r < 0))) == pytest.approx(-dual.fun, rel=1e-8)
+
+
+@pytest.mark.parametrize("levels", [False, True])
+def test_ties_break_the_same_way_in_any_order_and_units(levels):
+    data = rows("normal", 4000, 200).assign(y=lambda d: d["y"].round(1))
+    base = build(data, "y ~ g + rare", env_intercepts=levels).fit(gamma=0)
+    changed = data.assign(y=3 - 7 * data["y"], g=1 - data["g"]).sample(frac=1, random_state=0)
+    res = build(changed, "y ~ rare + g", env_intercepts=levels).fit(gamma=0)
+    np.testing.assert_allclose(res.resid.sort_index() / -7, base.resid, atol=1e-5)
+
+
+def test_low_quantile_of_costs_is_not_below_every_cost():
+    data = rows("skewed", 2000, 2).assign(y=lambda d: d["y"] - d["x"])
+    res = build(data, "y ~ 1").fit(0.05)
+    low, high = np.sort(data["y"])[99:101]
+    assert low <= res.params["Intercept"] <= high
