@@ -75,6 +75,16 @@ def varying_causes(seed):
     )
 
 
+def uneven_noise(seed):
+    """Half of the rows are 30 times noisier, which raises their 0.9 quantile."""
+    rng, site = np.random.default_rng(seed), np.arange(1500) % 3
+    g, x = rng.integers(2, size=1500), rng.normal(site, 1)
+    y = x + rng.normal(size=1500) * (1 + 29 * g)
+    child = (0.5 + site / 2) * y + rng.normal(size=1500) * (1 + 29 * g)
+    data = pd.DataFrame({"x": x, "g": g, "child": child, "idle": rng.normal(size=1500)})
+    return data.assign(y=y, env=site), ["x", "g"], 0.9, False
+
+
 def simulated(make, tau, levels, seed):
     sim = make(random_state=seed)
     return sim.data, sim.causes, tau, levels
@@ -88,6 +98,7 @@ SETTINGS = {
     "two sites": partial(simulated, partial(make_world, "two sites, drift", n=4000), 0.5, False),
     "proxies": disturbed_proxies,
     "weak cause": weak_cause,
+    "uneven": uneven_noise,
     "varying": varying_causes,
 }
 PARTS = {
@@ -95,6 +106,7 @@ PARTS = {
     "drift within noise counts in full": ("iqreg.estimators.rule.CLEAR", 0.0),
     "drift within noise does not count": ("iqreg.estimators.rule.GENTLE", 0.0),
     "drift is measured on signs alone": ("iqreg.inference.invariance.SMOOTHING", 0.0),
+    "noisy rows weigh as much": ("iqreg.estimators.rule.WEIGHTED", 0.0),
     "no charge per term": ("iqreg.estimators.rule.CHARGE", 0.0),
     "unequal spread does not count": ("iqreg.estimators.rule.UNEVEN", 0.0),
     "a set may explain little": ("iqreg.estimators.rule.KEPT", -np.inf),

@@ -31,11 +31,11 @@ class PooledFit(NamedTuple):
 
 
 def _nearest(size: Floats, starts: Ints, share: float) -> Bools:
-    """In each block, that share of the rows with the least ``size``, and a few more."""
+    """In each block, that share of the rows with the least ``size``, and any that tie."""
     near = np.empty(len(size), bool)
     for lo, hi in zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True):
         rank = min(int(share * (hi - lo)) + _PER_LEVEL, hi - lo - 1)
-        near[lo:hi] = size[lo:hi] <= np.partition(size[lo:hi], rank)[rank]
+        near[lo:hi] = size[lo:hi] <= np.partition(size[lo:hi], rank)[rank] * (1 + 1e-6)
     return near
 
 

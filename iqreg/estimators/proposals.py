@@ -41,7 +41,7 @@ class Proposer:
 
     @cached_property
     def _regressors(self) -> Regressors:
-        return Regressors(self._evidence.scaled, self._rule.terms)
+        return Regressors(self._evidence.scaled, self._rule.terms, self._rule.precision)
 
     @cached_property
     def ordinary(self) -> TermSet:
@@ -51,9 +51,7 @@ class Proposer:
     def _moments(self, terms: TermSet, noise: Floats) -> Moments:
         found = self._evidence[terms]
         response = found.scaled.data.y - found.fit.residuals + noise
-        return Moments.of(
-            self._regressors, response, noise, (found.scale / found.scaled.y_scale) ** 2
-        )
+        return Moments.of(self._regressors, response, noise, self._rule.variance(terms))
 
     @cached_property
     def _general(self) -> Moments:
@@ -63,13 +61,18 @@ class Proposer:
         spread on to the other sets as unequal levels.
         """
         found = self._evidence[self._rule.terms.everything]
-        noise = bulk(found.scaled, found.fit.residuals)
+        precision = 1.0 if self._rule.precision is None else self._rule.precision
+        noise = bulk(found.sample, found.fit.residuals * precision, found.tau)
         noise -= found.sample.mean(noise) * (found.sample.intercept >= 0)
-        return self._moments(self._rule.terms.everything, noise)
+        return self._moments(self._rule.terms.everything, np.divide(noise, precision, out=noise))
 
     def _beside(self, terms: TermSet) -> Moments:
         found = self._evidence[terms]
-        return self._moments(terms, found.fit.scores / found.sample.mean(found.density.rows))
+        precision = 1.0 if self._rule.precision is None else self._rule.precision
+        return self._moments(
+            terms,
+            found.fit.scores / (precision * found.sample.mean(found.density.rows / precision)),
+        )
 
     def _gamma(self, multiple: float) -> float:
         return round(multiple * self._rule.weight / WEIGHT_PER_GAMMA, 6)

@@ -7,12 +7,14 @@ ordinary fit. Otherwise the ordinary fit stands.
 """
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from iqreg._typing import Floats
 from iqreg.core.terms import TermSet
-from iqreg.inference.density import normal_density
+from iqreg.inference.density import normal_density, precisions
 from iqreg.inference.evidence import Evidence
 from iqreg.inference.invariance import LEVEL
 
@@ -29,17 +31,42 @@ STEADIER = 0.7  # of the drift on all terms
 KEPT = 0.5  # the share of what all terms explain, under which a set only passes by its noise
 CLEAN = 0.01  # ... unless it passes with this p-value, spreads evenly and has a common intercept
 WARY = True  # a term must be significant against the drift, and within environments
+WEIGHTED = 0.75  # rows are weighted by their precision if that leaves under this share, in effect
 NOISE_SHARE = 1.5  # an ordinary fit is nearly invariant within this many tolerances of its noise
 
 
 class Rule:
     def __init__(self, evidence: Evidence, tolerance: float) -> None:
         self.evidence, self.tolerance, self.terms = evidence, tolerance, evidence.terms
+        self._variances: dict[TermSet, float] = {}
         self.weight = 1 / max(tolerance, 0.01) ** 2
         tau = evidence.tau
         self._information = (
             evidence.sample.effective_size * normal_density(tau) ** 2 / (tau * (1 - tau))
         )
+
+    @cached_property
+    def precision(self) -> Floats | None:
+        """The inverse of each row's noise scale, if that varies much; else None.
+
+        Unweighted, the noisy rows would make up all of the loss, and hide what a term does for
+        the quiet ones. Every set gets the same weights, from the fit on all terms.
+        """
+        found = self.evidence[self.terms.everything]
+        precision = precisions(found.scaled, found.columns, found.fit.residuals)
+        return (
+            precision
+            if found.sample.mean(precision) ** 2 < WEIGHTED * found.sample.mean(precision**2)
+            else None
+        )
+
+    def variance(self, terms: TermSet) -> float:
+        """Of the residuals, in the solver's units."""
+        if terms not in self._variances:
+            found = self.evidence[terms]
+            scale = found.scale if self.precision is None else found.weighted_scale(self.precision)
+            self._variances[terms] = (scale / found.scaled.y_scale) ** 2
+        return self._variances[terms]
 
     def penalty(self, relative: Any, noise: Any, weight: float) -> Any:
         """What drift adds to the log variance; ``relative`` is its square over that variance."""
@@ -50,15 +77,13 @@ class Rule:
     def charge(self, terms: Any, columns: Any) -> Any:
         return (CHARGE * terms + 2 * (columns - terms)) / self._information
 
-    def unsteadiness(self, terms: TermSet) -> float:
-        """The log of the variance with drift added, in the solver's units."""
-        found = self.evidence[terms]
-        penalty = self.penalty(found.departure.relative, found.departure.noise, self.weight)
-        return float(2 * np.log(found.scale / found.scaled.y_scale) + penalty)
-
     def misfit(self, terms: TermSet) -> float:
         """The score before any charge for the terms."""
-        return self.unsteadiness(terms) + min(UNEVEN * self.evidence[terms].unevenness, UNEVEN_CAP)
+        found = self.evidence[terms]
+        drift = self.penalty(found.departure.relative, found.departure.noise, self.weight)
+        return float(
+            np.log(self.variance(terms)) + drift + min(UNEVEN * found.unevenness, UNEVEN_CAP)
+        )
 
     def score(self, terms: TermSet) -> float:
         """Lower is better. It is infinite for a set that cannot be chosen."""
@@ -79,7 +104,7 @@ class Rule:
 
     def informative(self, terms: TermSet) -> bool:
         kept, own, full = (
-            self.evidence[s].scale ** 2 for s in (self.terms.keep, terms, self.terms.everything)
+            self.variance(s) for s in (self.terms.keep, terms, self.terms.everything)
         )
         return kept - own >= KEPT * (kept - full) or own <= full
 

@@ -28,10 +28,7 @@ def _climb(estimator: Estimator) -> list[Candidate]:
     for gamma in LADDER:
         candidates.append(latest := estimator.select(gamma))
         found, best = estimator.evidence[latest.terms], min(rule.score(c.terms) for c in candidates)
-        if (
-            latest.terms == estimator.terms.keep
-            or 2 * np.log(found.scale / found.scaled.y_scale) > best
-        ):
+        if latest.terms == estimator.terms.keep or np.log(rule.variance(latest.terms)) > best:
             break
         settled = [c.terms for c in candidates[-3:]] == [latest.terms] * 3 and gamma >= 32
         if settled and found.test.pvalue > 0.05 and not found.unevenness:

@@ -85,12 +85,19 @@ class Assessment:
 
     @cached_property
     def _bulk(self) -> Floats:
-        return bulk(self.scaled, self.fit.residuals)
+        return bulk(self.sample, self.fit.residuals, self.tau)
 
     @cached_property
     def scale(self) -> float:
         """The check loss with outliers pulled in, as the standard deviation of normal noise."""
-        loss = self.sample.mean(self._bulk * self.fit.scores)
+        return self._scale_of(self._bulk)
+
+    def weighted_scale(self, precision: Floats) -> float:
+        """`scale`, with each residual multiplied by its row's precision."""
+        return self._scale_of(bulk(self.sample, self.fit.residuals * precision, self.tau))
+
+    def _scale_of(self, residuals: Floats) -> float:
+        loss = self.sample.mean(residuals * self.fit.scores)
         return max(loss / normal_density(self.tau), SMALLEST_SCALE) * self.scaled.y_scale
 
     @cached_property

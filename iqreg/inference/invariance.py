@@ -127,12 +127,8 @@ def _smoothed_scores(
     within = (
         sample.env_sums(sample.weights * scores**2) - sample.env_sums(sample.weights * scores) ** 2
     )
-    variance = (
-        sample.env_weights
-        @ within
-        / max(1 - sample.env_weights @ (1 / sample.effective_sizes), 0.1)
-    )
-    return scores, np.full(sample.n_env, variance + 1e-12)
+    free = max(float(sample.env_weights @ (1 - 1 / sample.effective_sizes)), 0.1)
+    return scores, np.full(sample.n_env, sample.env_weights @ within / free + 1e-12)
 
 
 def departure(

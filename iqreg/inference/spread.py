@@ -5,17 +5,22 @@ import numpy as np
 from iqreg._typing import Floats, Ints
 from iqreg.core.linalg import inverse_roots
 from iqreg.core.rows import first_moments
+from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled
 
 _CLIP = 3.0  # robust standard deviations
+_OUTLIERS = 0.05
 
 
-def bulk(scaled: Scaled, residuals: Floats) -> Floats:
-    """The residuals with outliers pulled in, but never across the fit."""
-    low, middle, high = scaled.sample.quantiles(residuals, [0.25, 0.5, 0.75])
-    spread = (high - low) / 1.349 or scaled.sample.spread(residuals)
+def bulk(sample: Sample, residuals: Floats, tau: float) -> Floats:
+    """The residuals with outliers pulled in: on either side of the fit, a twentieth at most."""
+    levels = [_OUTLIERS * tau, 0.25, 0.5, 0.75, 1 - _OUTLIERS * (1 - tau)]
+    least, low, middle, high, most = sample.quantiles(residuals, levels)
+    spread = (high - low) / 1.349 or sample.spread(residuals)
     return np.clip(
-        residuals, min(middle - _CLIP * spread, -spread), max(middle + _CLIP * spread, spread)
+        residuals,
+        min(middle - _CLIP * spread, -spread, least),
+        max(middle + _CLIP * spread, spread, most),
     )
 
 

@@ -35,18 +35,21 @@ class Figures(NamedTuple):
 
 
 class Regressors:
-    """The columns' second moments, with rows of extreme leverage weighted down."""
+    """The columns' second moments, with rows of extreme leverage, or noise, weighted down."""
 
-    def __init__(self, scaled: Scaled, terms: Terms) -> None:
+    def __init__(self, scaled: Scaled, terms: Terms, precision: Floats | None) -> None:
         self.scaled = scaled
         data, self.columns = scaled.data, terms.support(terms.everything)
         self.w, self.gram = data.w, data.gram[:, self.columns[:, None], self.columns]
         root = inverse_roots(np.tensordot(data.omega, self.gram, 1)[None])
         shrink = huber_weights(scaled, self.columns, leverages(data, self.columns, root), True)
-        if shrink is not None:
-            self.w = data.w * shrink**2
-            self.w /= scaled.sample.per_row(scaled.sample.env_sums(self.w))
-            self.gram = second_moments(data, self.columns, self.w)
+        if shrink is None and precision is None:
+            return
+        sample, self.w = scaled.sample, data.w * (1.0 if shrink is None else shrink**2)
+        self.w /= sample.per_row(sample.env_sums(self.w))
+        if precision is not None:
+            self.w *= precision**2
+        self.gram = second_moments(data, self.columns, self.w)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +105,9 @@ class StandIn:
         self._constant = int(terms.intercept >= 0)
         if self._constant:
             squares = moments.diagonal(axis1=1, axis2=2)[:, 1:]
-            moments = moments[:, 1:, 1:] - moments[:, 1:, :1] * moments[:, :1, 1:]
+            moments = (
+                moments[:, 1:, 1:] - moments[:, 1:, :1] * moments[:, :1, 1:] / moments[:, :1, :1]
+            )
             # What centring leaves of a column that is constant in an environment is rounding.
             varies = moments.diagonal(axis1=1, axis2=2) > 1e-11 * squares
             moments *= varies[:, :, None] * varies[:, None]

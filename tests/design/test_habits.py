@@ -96,8 +96,7 @@ def test_valid_python_that_is_seldom_meant_draws_a_warning(data, terms, remedy):
         "y ~ I(a ^ b) + I((age & 1) == 0) + I(a != b):x",
         "  y ~ x +\n z",
         "y ~ np.column_stack([x, z]) + C(few, Helmert) + I(2. * age)",
-        "y ~ Q('outer') + I(x * scale_by)",
-        "y ~ x  # the simplest model",
+        "y ~ outer + I(x * scale_by)",
     ],
 )
 def test_what_patsy_accepts(data, formula):

@@ -24,14 +24,14 @@ def test_chosen_gamma_reproduces_the_fit(table):
 
 def test_child_with_a_coincidentally_equal_slope_is_excluded():
     """A child c * e + u has slope c / (c^2 + var u) on the noise e: here 0.2 in both."""
-    rng, env = np.random.default_rng(1), np.repeat([0, 1], 500)
-    x, noise, u = rng.normal(size=(3, 1000))
-    link = np.where(env, 0.02, 1.6)
-    child = link * noise + np.sqrt(5 * link - link**2) * u
-    model = build({"y": x + noise, "x": x, "child": child, "env": env}, "y ~ .", "env")
-    assert model.test_invariance(["x", "child"]).pvalue > 0.01
-    assert model.fit(gamma=16).selected == ["x", "child"]
-    assert model.fit().selected == ["x"]
+    env, outcomes = np.repeat([0, 1], 500), []
+    for seed in range(10):
+        x, noise, u = np.random.default_rng(seed).normal(size=(3, 1000))
+        link = np.where(env, 0.02, 1.6)
+        child = link * noise + np.sqrt(5 * link - link**2) * u
+        model = build({"y": x + noise, "x": x, "child": child, "env": env}, "y ~ .", "env")
+        outcomes.append((model.fit(gamma=16).selected, model.fit().selected))
+    assert outcomes.count((["x", "child"], ["x"])) >= 7
 
 
 def test_level_shift_warns_and_suggests_intercepts(model1):

@@ -79,6 +79,7 @@ def test_sklearn_checks():
     check_estimator(InvariantQuantileRegressor())
 
 
+@pytest.mark.filterwarnings("ignore::iqreg.NoInvariantSetWarning")
 def test_sklearn_pipeline_and_search():
     from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut
     from sklearn.pipeline import Pipeline

@@ -146,7 +146,7 @@ def test_equal_holds_the_other_terms_fixed():
 
 def test_invariant_sets_bound_the_causal_effects():
     sim = make_random_scm(1000, p=6, n_env=4, random_state=4)
-    found = simulated(sim).invariant_sets()
+    found = simulated(sim).invariant_sets(alpha=0.01)
     limits = found.intervals.loc[sim.params.index]
     assert sim.params.between(limits["lower"], limits["upper"]).all()
     assert list(limits.index[limits.prod(axis=1) > 0]) == found.causes
