@@ -149,19 +149,26 @@ def solve(z: Floats, r: Floats, w: Floats, starts: Ints, tau: float, scale: floa
     Block e owns rows starts[e]:starts[e + 1]; with ``starts = [0]`` there are no levels.
     """
     k, n = z.shape
-    state, centred, theta = np.empty((10, n)), np.zeros((k + 2, n)), np.zeros(k + len(starts) - 1)
-    centred[:k], w = z, w / w.sum()
-    # Start beside the path, and let the steps restore sum w (a - 1 + tau) z = 0. From the
-    # usual a = 1 - tau, a far quantile takes several times the steps.
-    slack = min(tau, 1 - tau) * scale
-    state[2], state[3] = np.maximum(r, 0) + slack, np.maximum(-r, 0) + slack
-    state[:2] = state[2:4] / (state[2] + state[3])
-    converged = False
-    for _ in range(_MOST_STEPS):
-        before = theta.copy()
-        gap, loss = _advance(z, w, starts, tau, state, centred, theta)
-        if not np.isfinite(gap):  # rounding has broken the path
-            return Vertex(before[:k], before[k:], np.where(r > 0, tau, tau - 1), False)
-        if converged := gap <= _GAP * min(scale, loss) + 1e-15 * scale:
-            break
-    return Vertex(theta[:k], theta[k:], state[0] - (1 - tau), converged)
+    state, centred, w = np.empty((10, n)), np.zeros((k + 2, n)), w / w.sum()
+    centred[:k], size = z, float(np.einsum("i,i", w, np.abs(r)))
+    for feasible in (False, True):
+        # A start beside the path leaves the steps to restore sum w (a - 1 + tau) z = 0. At a far
+        # quantile it is several times faster than a = 1 - tau, but extreme rows can derail it.
+        slack = max(scale, size) if feasible else min(tau, 1 - tau) * scale
+        state[2], state[3] = np.maximum(r, 0) + slack, np.maximum(-r, 0) + slack
+        state[:2] = [[1 - tau], [tau]] if feasible else state[2:4] / (state[2] + state[3])
+        theta = np.zeros(k + len(starts) - 1)
+        for _ in range(_MOST_STEPS):
+            before = theta.copy()
+            gap, loss = _advance(z, w, starts, tau, state, centred, theta)
+            if not loss < 1e3 * (size + slack):
+                theta = before
+                break
+            if gap <= _GAP * min(scale, loss) + 1e-15 * scale:
+                scores = state[0] - (1 - tau)
+                if abs(loss - np.einsum("i,i,i", w, scores, r)) <= 1e-8 * loss + 1e-11 * (
+                    size + scale
+                ):
+                    return Vertex(theta[:k], theta[k:], scores, True)
+                break
+    return Vertex(theta[:k], theta[k:], np.nan_to_num(state[0] - (1 - tau)), False)

@@ -1,7 +1,7 @@
 """The default source of candidates: rank sets on the stand-in, and confirm the leaders."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from iqreg._typing import Floats
 from iqreg.core.terms import TermSet
 from iqreg.estimators.rule import Rule
 from iqreg.inference.spread import bulk
-from iqreg.search.moments import Moments, Regressors, StandIn
+from iqreg.search.moments import Figures, Moments, Regressors, StandIn
 from iqreg.search.ranking import Ranking, Score
 
 # Gamma weighs the squared moments as about this multiple of it weighs the squared drift.
@@ -20,13 +20,14 @@ WEIGHT_PER_GAMMA = 25 / 32
 _RUNGS = (0.25, 4.0, 16.0)  # further weights, as multiples of the rule's own
 _SLACK = 0.15  # how far the stand-in may overrate a score
 _MOST_CONFIRMED, _ROUNDS = 12, 2
+_MOST_SIZES = 7
 _NO_DOUBT = 30.0  # standard deviations
 _LENIENCY = 0.7  # of the signal that pruning asks for, since the stand-in's is rough
 
 
 class Proposals(NamedTuple):
     gammas: dict[TermSet, float]  # each confirmed set, and the gamma that proposed it
-    others: dict[TermSet, float]  # the leaders at other gammas, which were not worth confirming
+    others: Callable[[], dict[TermSet, float]]  # further sets, to show what else there was
     completed: bool
 
 
@@ -107,7 +108,6 @@ class Proposer:
         """
         rule, tried, references = self._rule, set[TermSet](), set[TermSet]()
         gammas: dict[TermSet, float] = {}
-        others: dict[TermSet, float] = {}
         scores: dict[TermSet, float] = {}
 
         def best_so_far() -> TermSet:
@@ -140,15 +140,27 @@ class Proposer:
                     confirm(ranking.leaders(self._scored(multiple)), multiple, 1, False)
                 for term in sorted(best_so_far() - rule.terms.keep)[:_MOST_CONFIRMED]:
                     confirm(ranking.leaders(self._scored(), without=term), 1.0, 2, True)
-            elif not references:
-                for multiple in _RUNGS:
-                    for _, found in islice(ranking.leaders(self._scored(multiple)), 1):
-                        others.setdefault(found, self._gamma(multiple))
             best = best_so_far()
             if best in references or len(references) == _ROUNDS:
-                return Proposals(gammas, others, completed)
+                return Proposals(gammas, partial(self._others, ranking), completed)
             references.add(best)
             moments, starts = self._beside(best), [best]
+
+    def _others(self, ranking: Ranking) -> dict[TermSet, float]:
+        """The leaders at other gammas, and the best set of each small size."""
+        found: dict[TermSet, float] = {}
+        for size in range(1, min(self._max_terms, _MOST_SIZES) + 1):
+
+            def sized(figures: Figures, size: int = size) -> Floats:
+                return np.where(figures.terms == size, self._scored()(figures), np.inf)
+
+            found |= {terms: self._gamma(1.0) for _, terms in islice(ranking.leaders(sized), 1)}
+        for multiple in _RUNGS:
+            found |= {
+                terms: self._gamma(multiple)
+                for _, terms in islice(ranking.leaders(self._scored(multiple)), 1)
+            }
+        return found
 
     def best_without(self, choices: Iterable[Sequence[int]]) -> list[TermSet]:
         """The best set that leaving out any one of these lists of environments allows, if any."""

@@ -137,7 +137,7 @@ class PendingDetails:
         if outcome is None and not (chosen.gamma or fit.options.bandwidth):
             return Objective(found.loss / (found.scale if estimator.refits else 1.0), 0.0, ())
         if outcome is None:
-            others = [c.terms for c in fit.tuning.candidates if c.terms != fit.terms]
+            others = [c.terms for c in fit.tuning.shown if c.terms != fit.terms]
             outcome = estimator.solve(
                 chosen.gamma, fit.terms, sorted(others, key=estimator.rule.score)[:5]
             )
@@ -169,8 +169,8 @@ class PendingDetails:
     @cached_property
     def tuning(self) -> tuple[Considered, ...]:
         evidence, tuning = self._fit.evidence, self._fit.tuning
-        held_out, rows = tuning.held_out or [np.nan] * len(tuning.candidates), []
-        for c, loss in zip(tuning.candidates, held_out, strict=True):
+        held_out, rows = tuning.held_out or [np.nan] * len(tuning.shown), []
+        for c, loss in zip(tuning.shown, held_out, strict=True):
             found, chosen = evidence[c.terms], c is tuning.chosen
             rows.append(
                 Considered(

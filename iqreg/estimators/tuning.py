@@ -1,9 +1,12 @@
 """Choosing among candidate sets: by the rule, by held-out loss, or not at all."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from iqreg.core.terms import TermSet
 from iqreg.estimators.base import Candidate, Estimator
 from iqreg.estimators.heldout import held_out_losses
 from iqreg.search import Auto
@@ -20,6 +23,16 @@ class Tuning:
     rule: str  # "fixed", "test", "cv", or "common" to several quantiles
     held_out: list[float] | None = None
     completed: bool = True  # whether the stand-in, if it was used, ranked every set
+    others: Callable[[], dict[TermSet, float]] = dict  # sets and gammas that it ranked behind
+
+    @cached_property
+    def shown(self) -> list[Candidate]:
+        """The candidates, with some that were passed over on the stand-in alone."""
+        known = {c.terms for c in self.candidates}
+        more = [
+            Candidate(gamma, terms) for terms, gamma in self.others().items() if terms not in known
+        ]
+        return sorted(self.candidates + more, key=lambda c: c.gamma)
 
 
 def _climb(estimator: Estimator) -> list[Candidate]:
@@ -45,10 +58,15 @@ def _by_stand_in(estimator: Estimator) -> Tuning:
     if chosen is None or not (plain and proposer.all_terms_drift_clearly()):
         gammas.setdefault(proposer.ordinary, LADDER[0])
         chosen = rule.choose(gammas, proposer.ordinary)
-    ranked = sorted((found.others | gammas).items(), key=lambda item: item[1])
+    ranked = sorted(gammas.items(), key=lambda item: item[1])
     candidates = [Candidate(gamma, terms) for terms, gamma in ranked]
     return Tuning(
-        next(c for c in candidates if c.terms == chosen), candidates, "test", None, found.completed
+        next(c for c in candidates if c.terms == chosen),
+        candidates,
+        "test",
+        None,
+        found.completed,
+        found.others,
     )
 
 

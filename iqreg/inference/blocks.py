@@ -8,7 +8,7 @@ from iqreg._typing import Floats
 
 
 def invert(matrix: Floats) -> Floats:
-    unit = np.sqrt(np.abs(matrix.diagonal())) + 1e-100
+    unit = np.sqrt(np.abs(matrix.diagonal())) + 1e-20
     values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
     # A flat direction gets a vast variance, where a pseudo-inverse would give it none.
     values = np.where(np.abs(values) > 1e-14, values, 1e-14)
@@ -45,7 +45,7 @@ class Eliminated(NamedTuple):
 
     @classmethod
     def _of(cls, masses: Floats, cross: Floats, corner: Floats) -> "Eliminated":
-        masses = np.maximum(masses, 1e-100)
+        masses = np.maximum(masses, 1e-40)
         centres = cross / masses[:, None]
         return cls(masses, centres, corner - cross.T @ centres)
 

@@ -117,7 +117,7 @@ def _height(
 ) -> tuple[float, Floats]:
     """The density of the scaled residuals at 0, and kernel weights scaled like ``precision``."""
     kernel = _kernel(scaled, tau, r, precision / h)
-    height = _free_mass(scaled, kernel) / _free_mass(scaled, precision)
+    height = max(_free_mass(scaled, kernel) / _free_mass(scaled, precision), 0.01 / (n * h))
     # The fit passes through a row per slope, and each adds the kernel's peak to the count.
     return max(height - 0.4 * slopes / (n * h), 0.25 * height), np.divide(
         kernel, height, out=kernel

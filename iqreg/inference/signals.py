@@ -20,7 +20,7 @@ class Signals:
     def _solve(self, term: int, right: Floats) -> Floats:
         own = self.slots[term]
         if len(own) == 1:
-            return right / (self.covariance[own[0], own[0]] + 1e-300)
+            return right / (self.covariance[own[0], own[0]] + 1e-60)
         return np.asarray(np.linalg.lstsq(self.covariance[np.ix_(own, own)], right, None)[0])
 
     def wald(self, term: int) -> float:

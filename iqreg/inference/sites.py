@@ -73,8 +73,12 @@ class Sites:
         noise = np.linalg.pinv(info.mean(axis=0), hermitian=True)
         gaps = np.einsum("eij,ej->ei", np.eye(k) - self.blind, beta - mean)
         between = noise + gaps.T @ gaps / len(beta)
+        values, vectors = np.linalg.eigh(info)
+        half = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.transpose(0, 2, 1)
         for _ in range(_EM_STEPS):
-            weights = np.linalg.solve(np.eye(k) + info @ between, info)
+            weights = (
+                half @ np.linalg.pinv(np.eye(k) + half @ between @ half, hermitian=True) @ half
+            )
             spread = np.linalg.pinv(weights.sum(axis=0), hermitian=True)
             pulls = np.einsum(
                 "eij,ej->ei", weights, beta - spread @ np.einsum("eij,ej->i", weights, beta)
@@ -110,7 +114,7 @@ def _own_fits(found: Assessment) -> tuple[Floats, Floats, Floats]:
         z, scale = scaled.values(own, np.arange(rows.start, rows.stop)), typical_size(r[rows])
         starts = np.array([0, z.shape[1]][: 1 + first], np.int64)
         step = interior.solve(z[first:], r[rows], sample.weights[rows], starts, found.tau, scale)
-        change = np.concatenate([step.levels, step.slopes])
+        change = step.converged * np.concatenate([step.levels, step.slopes])
         beta[e, free[e]] += change
         r[rows] -= change @ z
         r[rows] *= np.abs(r[rows]) > 1e-8 * scale
@@ -118,23 +122,26 @@ def _own_fits(found: Assessment) -> tuple[Floats, Floats, Floats]:
     return beta, r, scores
 
 
+def _density(found: Assessment, r: Floats) -> Floats:
+    """From the own fits' residuals, by a difference quotient either side of the fit.
+
+    Rows that a fit passes through say nothing of it. If they are most, the common fit's serves.
+    """
+    density, tau = precisions(found.scaled, found.columns, r), found.tau
+    off = np.sort((r * density)[r != 0])
+    if len(off) < max(20, len(r) / 2) or not off[0] < 0 < off[-1]:
+        return found.density.rows
+    d = min(hall_sheather(tau, len(off)), 0.5 * min(tau, 1 - tau))
+    below, reach = np.searchsorted(off, 0), int(d * len(off))
+    low, high = np.clip([below - 1 - reach, below + reach], 0, len(off) - 1)
+    return density * (high - low) / len(r) / max(off[high] - off[low], SMALLEST_SCALE)
+
+
 def fit_sites(found: Assessment) -> Sites:
     """One site's rows cannot estimate a density, so all share one, each row at its own scale."""
     scaled, sample, columns, tau = found.scaled, found.sample, found.columns, found.tau
     beta, r, scores = _own_fits(found)
-    density = precisions(scaled, columns, r)
-    # Rows that a fit passes through say nothing of the density. The quantiles of the others
-    # are taken either side of the fit.
-    off = np.sort((r * density)[r != 0])
-    if len(off) >= 10:
-        below, d = (
-            np.searchsorted(off, 0),
-            min(hall_sheather(tau, len(off)), 0.5 * min(tau, 1 - tau)),
-        )
-        low, high = np.clip(
-            [below - 1 - int(d * len(off)), below + int(d * len(off))], 0, len(off) - 1
-        )
-        density *= (high - low) / len(r) / max(off[high] - off[low], SMALLEST_SCALE)
+    density = _density(found, r)
     hessian = second_moments(scaled.data, columns, sample.weights * density)
     meat = tau * (1 - tau) * squared_weight_moments(scaled, columns)
     unit = np.sqrt(np.tensordot(sample.env_weights, hessian, 1).diagonal())

@@ -184,7 +184,10 @@ def _notes(res: FitView) -> Iterator[str]:
         yield f"Warning: {message}" if category else message
     yield from _omission_notes(res)
     if res.set_aside:
-        yield "Every figure here is from the other environments; resid and diagnostics() cover all."
+        yield (
+            "The fit and its figures are from the other environments; resid and diagnostics() "
+            "cover all."
+        )
     yield from search_note(res)
     yield from data_notes(res.data)
     yield (

@@ -136,7 +136,12 @@ class StandIn:
         gap, df = np.maximum(pooled - own, 0), np.maximum(spare / self._share, 0.5)
         noise = floor * np.sqrt(2 / df) / variance
         return Figures(
-            variance, (gap - floor) / variance, noise, gap / (floor + 1e-300), sizes, columns
+            variance,
+            (gap - floor) / variance,
+            noise,
+            gap / (floor + 1e-12 * variance),
+            sizes,
+            columns,
         )
 
     def gains(self, masks: Bools, removable: Bools) -> Floats:

@@ -62,3 +62,22 @@ def test_low_quantile_of_costs_is_not_below_every_cost():
     res = build(data, "y ~ 1").fit(0.05)
     low, high = np.sort(data["y"])[99:101]
     assert low <= res.params["Intercept"] <= high
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_extreme_rows_do_not_derail_the_solver(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_cauchy((2, 200))
+    y = x[0] + rng.normal(size=200)
+    data = {
+        "y": y,
+        "x": x[0],
+        "z": x[1],
+        "child": y * rng.uniform(0.2, 2, 200),
+        "site": np.arange(200) % 2,
+    }
+    res = build(data, "y ~ x + z + child").fit(0.05, gamma=0)
+    dual = optimize.linprog(-y, A_eq=res.model.exog.T, b_eq=np.zeros(4), bounds=(-0.95, 0.05))
+    assert res.converged and np.sum(res.resid * (0.05 - (res.resid < 0))) == pytest.approx(
+        -dual.fun, rel=1e-7
+    )

@@ -46,7 +46,7 @@ def coefficients(
     )
     ax.set_xlabel(
         f"Change in the {tau:g} quantile of {style.text(response)}\n"
-        "per standard deviation of the column, or from 0 to 1 for a dummy"
+        "per standard deviation, or per level of a dummy"
     )
     style.legend_above(ax)
     return fig
