@@ -14,6 +14,15 @@ from iqreg.datasets.sachs import PROTEINS
 from iqreg.discovery.network import score_edges
 
 PROTOCOL = {"estimator": "ks-iqr", "gamma": 20, "bandwidth": 0.1}
+TARGETS = {
+    "cd3cd28_aktinhib": "AKT",
+    "cd3cd28_g0076": "PKC",
+    "cd3cd28_psitect": "PIP2",
+    "cd3cd28_u0126": "MEK",
+    "cd3cd28_ly": "PIP3",
+    "pma": "PKC",
+    "b2camp": "PKA",
+}
 PARTS = ["protocol", "others", "optimum"]
 
 
@@ -102,6 +111,20 @@ def others(data):
     }
     net = iqreg.discover(data, "condition", standardize="within", n_jobs=2, progress=False)
     found["adaptive"] = edge_set(net.edges)
+    logs = data.assign(**{name: np.log(data[name]) for name in PROTEINS})
+    for label, targets in (("on logs", None), ("on logs, with targets", TARGETS)):
+        known = {k: v for k, v in (targets or {}).items() if k in set(data["condition"])}
+        net = iqreg.discover(
+            logs, "condition", environments="all", targets=known, n_jobs=2, progress=False
+        )
+        found[f"adaptive, {label}"] = edge_set(net.edges)
+        print(
+            label,
+            "edges:",
+            sorted(edge_set(net.edges)),
+            "undirected:",
+            net.undirected.values[:, :2].tolist(),
+        )
     return found
 
 

@@ -1,4 +1,4 @@
-"""The notebooks run, and the assertions in them back their claims."""
+"""The notebooks run, and what their text claims is true."""
 
 import runpy
 from pathlib import Path
@@ -6,6 +6,50 @@ from pathlib import Path
 import pytest
 
 FOLDER = Path(__file__).parents[1] / "tutorials"
+FILES = {
+    "4_sachs_network": ("SACHS", "sachs.csv"),
+    "5_light_tunnel": ("LIGHT_TUNNEL", "light_tunnel.csv.gz"),
+}
+# Checked in each notebook's own kernel, after its last cell.
+CLAIMS = {
+    "1_first_fit": [
+        'abs(pooled.params["x1"] - 3) > 1 and (pooled.pvalues[["x7", "x8"]] < 0.001).all()',
+        "res.selected == sim.causes",
+        'errors["invariant"] < errors["pooled"] / 2',
+    ],
+    "2_tail_causes": [
+        '"x3" not in process.selected[0.5] and "x3" in process.selected[0.9]',
+        'tests["x3"].pvalue < 0.001 and tests["x1"].pvalue > 0.05',
+        "abs(covered - 0.8) < 0.02",
+    ],
+    "3_wages_by_region": [
+        'res.verdict == "nearly invariant" and len(res.selected) == 6 and 0.04 < res.drift < 0.06',
+        'res.diagnostics().loc["south", "share_below"] > 0.53',
+        "test.pvalue < 0.001 and test.statistic < 0.7 * res.invariance_test().statistic",
+        'abs(mean["loss"] / mean["pooled_loss"] - 1) < 0.01',
+        'levels.heterogeneity().eval("between_sd / effect")["education"] < 0.2',
+    ],
+    "4_sachs_network": [
+        'graph.has_edge("ERK", "AKT") and graph.has_edge("AKT", "ERK")',
+        'score["precision"] < 0.5',
+    ],
+    "5_light_tunnel": [
+        'res.selected == ["red", "green", "blue"] and res.set_aside == ["t_ir_1_weak"]',
+        'res.diagnostics().loc["t_ir_1_weak", "share_below"] > 0.98',
+        'res.verdict == "nearly invariant" and res.drift < res.pooled_drift / 3',
+        'errors["pooled"].idxmax() == "t_vis_1_strong"',
+        'errors["pooled"].max() > 2 * errors["invariant"].max()',
+        'net.score(truth)["recall"] > 0.9 and net.score(truth)["precision"] > 0.75',
+    ],
+    "6_class_size_by_school": [
+        'first.explain().reason["stark"] == "breaks invariance"',
+        '13 < res.params["stark[T.small]"] < 15.5 and res.pvalues["stark[T.small]"] < 0.01',
+        'res.pvalues["stark[T.regular+aide]"] > 0.3',
+        '1.5 < variation.eval("between_sd / effect")["stark[T.small]"] < 2.5',
+        'variation.loc["stark[T.small]", "new_site_lower"] < 0',
+        'process.params["stark[T.small]"].diff(4).iloc[-1] > 4',
+    ],
+}
 
 
 def test_demo(capsys):
@@ -18,9 +62,11 @@ def test_notebook(path, shared, monkeypatch, tmp_path):
     nbclient, nbformat = (
         pytest.importorskip(name, reason="needs the dev extra") for name in ("nbclient", "nbformat")
     )
-    if "sachs" in path.stem:
-        monkeypatch.setenv("SACHS", str(shared("sachs.csv").resolve()))
+    if path.stem in FILES:
+        variable, name = FILES[path.stem]
+        monkeypatch.setenv(variable, str(shared(name).resolve()))
     notebook = nbformat.read(path, 4)
+    notebook.cells += [nbformat.v4.new_code_cell(f"assert {claim}") for claim in CLAIMS[path.stem]]
     nbclient.NotebookClient(
         notebook, timeout=400, resources={"metadata": {"path": tmp_path}}
     ).execute()

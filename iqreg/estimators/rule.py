@@ -21,7 +21,7 @@ from iqreg.inference.invariance import LEVEL
 INVARIANT, NEARLY, NONE = "invariant", "nearly invariant", "none"
 TOLERANCE = 0.2
 
-# benchmarks/worlds.py --only rule switches these off in turn. docs/method.md has what each buys.
+# benchmarks/worlds.py --only rule switches these off in turn. docs/benchmarks.md has the result.
 CLEAR = 2.0  # drift has its full weight beyond this many standard deviations of noise
 GENTLE = 14.0  # ... and this weight within them, which still tells weak effects of y from causes
 CHARGE = 20.0  # the squared t-statistic that a term costs; weak descendants of y fall under it
@@ -75,7 +75,9 @@ class Rule:
         return np.log(np.maximum(1 + gentle * relative + (weight - gentle) * clear, 0.5))
 
     def charge(self, terms: Any, columns: Any) -> Any:
-        return (CHARGE * terms + 2 * (columns - terms)) / self._information
+        # The best of many screened terms looks stronger than it is.
+        each = CHARGE + 2 * np.log1p(self.terms.n_screened_out)
+        return (each * terms + 2 * (columns - terms)) / self._information
 
     def misfit(self, terms: TermSet) -> float:
         """The score before any charge for the terms."""

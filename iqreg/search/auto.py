@@ -18,10 +18,12 @@ _CONFIRMED = 5
 
 @dataclass(frozen=True, kw_only=True)
 class Auto:
-    """Branch and bound within a budget, seeded by local search.
+    """The default search.
 
-    Beyond 50,000 rows the search runs on a subsample stratified by environment. Its best
-    sets are then solved on all rows, and terms are added and dropped there.
+    For the adaptive estimator with ``gamma="auto"``, sets are ranked on second moments, unless
+    ``max_solves`` is given. Otherwise this is branch and bound within a budget, seeded by local
+    search. Beyond 50,000 rows that runs on a subsample stratified by environment. Its best sets
+    are then solved on all rows, and terms are added and dropped there.
 
     Parameters
     ----------
