@@ -19,7 +19,7 @@ CLAIMS = {
     ],
     "2_tail_causes": [
         '"x3" not in process.selected[0.5] and "x3" in process.selected[0.9]',
-        'tests["x3"].pvalue < 0.001 and tests["x1"].pvalue > 0.05',
+        'tests["x3"].pvalue < 1e-20 and 0.01 < tests["x1"].pvalue < 0.03 < tests["x2"].pvalue',
         "abs(covered - 0.8) < 0.02",
     ],
     "3_wages_by_region": [

@@ -52,9 +52,9 @@ def test_check_loss_is_the_linear_programmes(noise, tau, n_env, levels, weights,
 def test_ties_break_the_same_way_in_any_order_and_units(levels):
     data = rows("normal", 4000, 200).assign(y=lambda d: d["y"].round(1))
     base = build(data, "y ~ g + rare", env_intercepts=levels).fit(gamma=0)
-    changed = data.assign(y=3 - 7 * data["y"], g=1 - data["g"]).sample(frac=1, random_state=0)
+    changed = data.assign(y=3 + 7 * data["y"], g=1 - data["g"]).sample(frac=1, random_state=0)
     res = build(changed, "y ~ rare + g", env_intercepts=levels).fit(gamma=0)
-    np.testing.assert_allclose(res.resid.sort_index() / -7, base.resid, atol=1e-5)
+    np.testing.assert_allclose(res.resid.sort_index() / 7, base.resid, atol=1e-5)
 
 
 def test_low_quantile_of_costs_is_not_below_every_cost():

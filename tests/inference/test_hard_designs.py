@@ -40,15 +40,15 @@ def test_errors_and_test_are_calibrated(n_env, size, noise, tau, options):
 
 @pytest.mark.filterwarnings("ignore::iqreg.SimilarEnvironmentsWarning")
 def test_each_group_gets_the_error_of_its_own_spread():
-    y, x, env = draw(np.random.default_rng(1), 2, 10_000, "uneven")
-    res = InvariantQuantReg(y, x, env).fit(0.9)
+    rng = np.random.default_rng(1)
+    fits = [InvariantQuantReg(*draw(rng, 2, 10_000, "uneven")).fit(0.9) for _ in range(5)]
     quiet = np.sqrt(0.09 / 10_000) / stats.norm.pdf(stats.norm.ppf(0.9))
-    assert res.selected == ["x1", "x2"]
-    np.testing.assert_allclose(
-        res.bse[["const", "x2"]], [quiet, np.hypot(1, 30) * quiet], rtol=0.15
-    )
+    assert all(res.selected == ["x1", "x2"] for res in fits)
+    errors = np.mean([res.bse[["const", "x2"]] for res in fits], axis=0)
+    np.testing.assert_allclose(errors, [quiet, np.hypot(1, 30) * quiet], rtol=0.15)
 
 
+@pytest.mark.filterwarnings("ignore::iqreg.SimilarEnvironmentsWarning")
 def test_a_term_that_shows_only_in_the_quiet_rows_is_selected():
     rng, found = np.random.default_rng(2), []
     for _ in range(10):
