@@ -45,8 +45,8 @@ def _text(raw: bytes, file: str) -> str:
         raise ValueError(f"{file} is a spreadsheet or an archive, not text; save it as CSV.")
     try:
         return raw.decode()
-    except UnicodeError:  # the names and numbers that matter are ASCII in any code page
-        return raw.decode("cp1252", "replace")
+    except UnicodeError:  # names and numbers are ASCII in any code page, but for a hard space
+        return raw.replace(b"\xa0", b" ").decode("ascii", "replace")
 
 
 def _cells(text: str, names: Sequence[str], file: str) -> pd.DataFrame:
@@ -119,5 +119,10 @@ def read_table(
     table = _cells(_text(raw, file), [*numeric, *filter(None, [label])], file)
     out = _numbers(table[list(numeric)], file)
     if label is not None:
+        if lines := list(table.index[table[label].str.contains("\ufffd")]):
+            raise ValueError(
+                f"In {file}, the {label} on line {lines[0]} is in an unknown code page. Save the "
+                "file as UTF-8."
+            )
         out[label] = [text or None for text in table[label]]
     return out.reset_index(drop=True)

@@ -132,11 +132,12 @@ def test_files_as_people_save_them(tmp_path, form):
         (PLAIN.replace("1234.5", '"1,234"').replace("0.25", "7"), "decimals or thousands"),
         (PLAIN.replace("0.25", "low"), "'JNK'.*line 2 has 'low'"),
         (PLAIN.replace("RAF", "other"), "no column 'RAF'"),
+        (PLAIN.replace("pma", "pmä"), "unknown code page"),
         (PLAIN[:-20], "Line 4"),
     ],
 )
 def test_unreadable_files_are_named_with_the_cause(tmp_path, text, cause):
-    (tmp_path / "cells.csv").write_text(text)
+    (tmp_path / "cells.csv").write_text(text, "cp1252")
     with pytest.raises(ValueError, match=cause) as caught:
         load_sachs(tmp_path / "cells.csv")
     assert "cells.csv" in str(caught.value)
