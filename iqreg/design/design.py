@@ -120,6 +120,16 @@ class Design:
         frame = self.new_frame(new)
         return frame.index, self.encoding.encode(Source(frame, caller_namespace()), sorted(terms))
 
+    def can_encode(self, frame: pd.DataFrame, terms: Iterable[int]) -> bool:
+        """Whether a table has every column that the terms read, with some value in each."""
+        factors = (
+            self.encoding.factors[code] for t in terms for code in self.encoding.terms[t].factors
+        )
+        names = (name for factor in factors for name in factor.columns)
+        return all(
+            table.has(frame, name) and table.column(frame, name).notna().any() for name in names
+        )
+
     def response_of(self, new: Any, endog: Any) -> Floats:
         """The response of new rows; NaN where it is missing."""
         source = Source(self.new_frame(new), caller_namespace())

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from iqreg._typing import Bools, Floats
+from iqreg._validation import flag
 from iqreg.core.terms import TermSet
 from iqreg.design.design import NEW, UNNAMED, Design, Rows
 from iqreg.estimators.record import Record
 from iqreg.estimators.rule import INVARIANT
+from iqreg.inference.explanation import BREAKS
 from iqreg.results.base import Held
 from iqreg.results.prediction import Prediction
 from iqreg.studies import new_sites
@@ -39,7 +41,7 @@ class AdaptedFit:
     Attributes
     ----------
     params : Series
-        Its coefficients, 0 where not selected.
+        Its coefficients, 0 for the terms that it does not use.
     nobs : int
         The number of its rows that were used.
     """
@@ -105,10 +107,10 @@ class Predicting(Held):
             pd.Series(fitted, rows.labels), pd.Series(np.sqrt(variance), rows.labels), dfs
         )
 
-    def adapt(self, rows: Any, *, endog: Any = None) -> AdaptedFit:
+    def adapt(self, rows: Any, *, endog: Any = None, varying: bool = True) -> AdaptedFit:
         """A predictor for one new environment, from a few of its labelled rows.
 
-        The selected coefficients move from the common fit towards the rows' own, as far as
+        The coefficients move from the common fit towards the rows' own, as far as
         they vary between the fitted environments and the rows can tell.
 
         Parameters
@@ -118,13 +120,28 @@ class Predicting(Held):
             left out.
         endog : array, optional
             The response, for a model made from arrays.
+        varying : bool
+            Also use the terms that were left out for breaking invariance, if ``rows`` has their
+            columns. They do predict within one environment, once its rows have set their size.
         """
         design, terms = self._design, self._record.terms
+        frame = design.new_frame(rows)
+        for row in self._record.details.explanation if flag("varying", varying) else ():
+            more = self._prepared.terms.including(terms, row.term)
+            if row.reason == BREAKS and design.can_encode(frame, more - terms):
+                terms = more
         x, y = design.encode(rows, terms)[1], design.response_of(rows, endog)
         if not (complete := ~np.isnan(y) & ~np.isnan(x).any(axis=0)).any():
             raise ValueError(
-                "adapt needs at least one row with the response and all selected terms."
+                "adapt needs at least one row with the response and all terms that it uses."
             )
-        x, y, common = x[:, complete], y[complete], self._record.coefficients[: len(x)]
-        change = new_sites.adapted(self._evidence[terms], self._variation, x, y - common @ x)
+        x, y, found = x[:, complete], y[complete], self._evidence[terms]
+        if terms == self._record.terms:
+            common, root = self._record.coefficients[: len(x)], self._variation
+        else:
+            common, root = (
+                found.scaled.coefficients(found.beta)[: len(x)],
+                new_sites.variation(found),
+            )
+        change = new_sites.adapted(found, root, x, y - common @ x)
         return AdaptedFit(pd.Series(common + change, self.model.exog_names), len(y), design, terms)

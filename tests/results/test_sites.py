@@ -122,6 +122,18 @@ def test_adapt_beats_the_common_fit_and_the_sites_own():
         res.adapt(few.drop(columns="y"))
 
 
+def test_adapt_brings_back_a_term_whose_effect_varies():
+    data, site = draw(6, 30, 100, slope_sd=0.6), draw(7, 1, 400, slope_sd=0.6, first=100)
+    res = build(data, "y ~ x + z", env_intercepts=True, keep="z").fit(gamma=512)
+    assert res.selected == ["z"]
+    assert res.adapt(site).params["x"] == pytest.approx(site["slope"].mean(), abs=0.2)
+    assert (
+        res.adapt(site, varying=False).params["x"]
+        == res.adapt(site.drop(columns="x")).params["x"]
+        == 0
+    )
+
+
 def test_adapt_transforms_the_response_as_the_fit_did():
     data, few = draw(8, 15, 60), draw(9, 1, 20)
     plain, scaled = (build(data, f"{y} ~ x + z").fit(gamma=0) for y in ("y", "center(y)"))
