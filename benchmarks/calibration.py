@@ -135,18 +135,50 @@ def rivals(seed, *key):
     return row
 
 
-def constants(seeds):
-    table = {}
-    for key in HARD:
-        runs = replicate(rivals, seeds, *key)
-        figures = {name: scored(runs, name) for name in ("local", "nid", "kernel", *SWITCHES)}
-        table[key] = {name: "{:.3f}, {:.2f}".format(*v.values()) for name, v in figures.items()}
+def local_features(seed):
+    """A column that varies only in a quiet tenth of the rows, and a dummy with 10 ones."""
+    rng, row, out = np.random.default_rng(seed), np.arange(1500), {}
+    quiet, (x, u) = row < 150, rng.standard_normal((2, 1500))
+    tables = {
+        "quiet tenth": (u * np.where(quiet, 1 / 30, 1), [x * quiet, quiet]),
+        "rare dummy": (u, [row < 10, x]),
+    }
+    for label, (y, columns) in tables.items():
+        model = InvariantQuantReg(y, np.column_stack([np.ones(1500), *columns]), row % 3)
+        out[label] = {
+            name: model.fit(gamma=0, cov_type=name).bse["x1"] for name in ("local", "nid", "kernel")
+        }
+        for name, (constant, value) in SWITCHES.items():
+            with mock.patch(f"iqreg.inference.density.{constant}", value):
+                out[label][name] = model.fit(gamma=0).bse["x1"]
+        out[label]["error"] = model.fit(gamma=0).params["x1"]
+    return out
+
+
+def features(seeds):
+    runs = {
+        label: pd.DataFrame(rows.tolist())
+        for label, rows in replicate(local_features, seeds).items()
+    }
+    _compare(runs, seeds)
+
+
+def _compare(runs, seeds):
+    names = ("local", "nid", "kernel", *SWITCHES)
+    table = {
+        key: {n: "{:.3f}, {:.2f}".format(*scored(rows, n).values()) for n in names}
+        for key, rows in runs.items()
+    }
     show(f"Coverage and se / sd, {len(seeds)} runs", table)
 
 
+def constants(seeds):
+    _compare({key: replicate(rivals, seeds, *key) for key in HARD}, seeds)
+
+
 if __name__ == "__main__":
-    args = arguments(__doc__, 400, ["grid", "constants", "intervals", "sizes"])
-    for whole in (grid, constants):
+    args = arguments(__doc__, 400, ["grid", "constants", "features", "intervals", "sizes"])
+    for whole in (grid, constants, features):
         if whole.__name__ in args.only:
             whole(args.seeds)
     for part, share in ((intervals, 0.5), (sizes, 2.5)):

@@ -5,10 +5,13 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
-from common import arguments, model_of, replicate, show, timed
+from common import arguments, model_of, real_data, replicate, show, timed
+from real_data import FILES
+from real_data import model as ordinary
 
 from iqreg import InvariantQuantReg
 from iqreg.datasets import make_model1, make_world
+from iqreg.datasets.light_tunnel import LAMPS, SENSORS
 
 WORLDS = {
     "drift": False,
@@ -127,8 +130,40 @@ def without_part(seed, part):
     return row
 
 
+def small_model(seed):
+    row, sim = {}, make_model1(200, random_state=seed)
+    for part in ("the whole rule", "drift within noise counts in full", "no charge per term"):
+        with mock.patch(*PARTS[part]):
+            row[part] = model_of(sim).fit(progress=False).selected == sim.causes
+    return row
+
+
+def on_real_tables():
+    """The two parts that guard against what the simulations lack."""
+    tunnel = real_data("light_tunnel.csv.gz")
+    tunnel, table = tunnel[~tunnel["env"].str.endswith("_strong")], {}
+    for part in ("the whole rule", "no need to be steadier", "any odd environment goes"):
+        with mock.patch(*PARTS[part]):
+            fits = [
+                InvariantQuantReg.from_formula(
+                    f"{s} ~ .", tunnel[tunnel["env"] != f"t_{s}_weak"], "env"
+                ).fit(progress=False)
+                for s in SENSORS
+            ]
+            prices = [
+                (1 - m.fit(tau, progress=False).prsquared) / (1 - m.fit(tau, gamma=0).prsquared) - 1
+                for m in (ordinary(name, levels) for name in FILES for levels in (False, True))
+                for tau in (0.5, 0.9)
+            ]
+        table[part] = {
+            "sensors with all lamps": sum(set(LAMPS) <= set(f.selected) for f in fits),
+            "worst loss above pooled": max(prices),
+        }
+    return pd.DataFrame(table).T
+
+
 if __name__ == "__main__":
-    args = arguments(__doc__, 100, ["worlds", "rows", "wide", "rule"])
+    args = arguments(__doc__, 100, ["worlds", "rows", "wide", "rule", "guards"])
     few = args.seeds[: max(2, len(args.seeds) * 2 // 5)]
     if "worlds" in args.only:
         show(
@@ -150,3 +185,9 @@ if __name__ == "__main__":
     if "rule" in args.only:
         table = {part: replicate(without_part, args.seeds, part).mean() for part in PARTS}
         show(f"The right set, {len(args.seeds)} runs", pd.DataFrame(table).T)
+    if "guards" in args.only:
+        seeds = range(args.seed, args.seed + 3 * len(args.seeds))
+        show(
+            f"Model 1, n = 200, {len(seeds)} runs", {"exact": replicate(small_model, seeds).mean()}
+        )
+        show("The tunnel; and wages, air and bikes", on_real_tables())

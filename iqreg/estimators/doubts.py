@@ -13,7 +13,8 @@ from iqreg.estimators.fit import Fit
 _FEW_CLUSTERS = 30
 _MASS_POINT = 0.05
 _HANDFUL = 4  # rows expected on the rarer side of the quantile
-_SMALL_SITES = 5  # the same, per environment
+_FEW_ROWS = 20  # under this a level's own noise scale is too uncertain, at any quantile
+_SMALL_SITES = 5  # rows expected on the rarer side, per environment
 
 
 class Names(NamedTuple):
@@ -50,7 +51,9 @@ def _rare(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
         np.add.at(table, (sample.env * sample.levels, codes), 1)
         # A level is informed only where there are other rows to compare it with.
         counts = np.minimum(table, table.sum(axis=1, keepdims=True) - table).sum(axis=0)
-        if codes.any() and (fewest := int(counts.min())) * min(tau, 1 - tau) < _HANDFUL:
+        if codes.any() and (fewest := int(counts.min())) < max(
+            _HANDFUL / min(tau, 1 - tau), _FEW_ROWS
+        ):
             rare.append(f"{names.terms[term]!r} ({fewest} rows)")
     if rare:
         yield (
