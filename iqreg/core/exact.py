@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iqreg._typing import Bools, Floats, Ints
-from iqreg.core import interior
+from iqreg.core import interior, ties
 from iqreg.core.pooled import rough_fit, smooth_fit, typical_size
 from iqreg.core.rows import first_moments
 from iqreg.core.scaling import Scaled
@@ -98,4 +98,6 @@ def fit_exact(
             near |= wrong
     scores = np.where(r > 0, tau, tau - 1)
     scores[rows], new[tiny] = found.scores[own], 0.0
+    if found.converged:
+        ties.centre(scaled, tau, columns, beta, new, scores)
     return PooledFit(beta, new, scores, found.converged)

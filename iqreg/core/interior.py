@@ -5,7 +5,7 @@
 The dual gives each row an a in [0, 1] with sum w (a - 1 + tau) z = 0. The iterates follow
 the path u (1 - a) = v a = mu down to 0 by Mehrotra's predictor and corrector, as in the
 Frisch-Newton method of Portnoy and Koenker (1997). If several fits tie, the path ends
-inside their set, at a point that no order of rows, units or coding affects.
+inside their set, and `ties` then finds its centre.
 
 Each block of rows has its own level. Centring z within blocks eliminates the levels.
 """

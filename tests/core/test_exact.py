@@ -57,6 +57,31 @@ def test_ties_break_the_same_way_in_any_order_and_units(levels):
     np.testing.assert_allclose(res.resid.sort_index() / 7, base.resid, atol=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(30))
+def test_tied_fits_and_their_tests_follow_any_order_units_coding_and_sign(seed):
+    rng = np.random.default_rng(seed)
+    n, tau, unit = rng.choice([400, 6000]), rng.choice([0.1, 0.25, 0.5]), rng.choice([7, -3e-4])
+    data = rows("normal", n, 4).assign(k=rng.integers(4, size=n), w=rng.integers(1, 4, n))
+    data["y"] = (2 * data["y"] + rng.normal(size=n)).round(rng.choice([0, 1, 8]))
+    options = {"env_intercepts": seed % 2 == 1, "weights": "w" if seed % 3 == 0 else None}
+    base = build(data, "y ~ g + C(k)", **options).fit(tau, gamma=0)
+    changed = data.assign(y=3 + unit * data["y"], g=1 - data["g"], k=3 - data["k"])
+    res = build(changed.sample(frac=1, random_state=seed), "y ~ C(k) + g", **options).fit(
+        tau if unit > 0 else 1 - tau, gamma=0
+    )
+    np.testing.assert_allclose(res.resid.sort_index() / unit, base.resid, atol=1e-7)
+    assert res.invariance_test().statistic == pytest.approx(
+        base.invariance_test().statistic, rel=1e-4
+    )
+
+
+def test_a_tied_median_is_the_analytic_centre():
+    y = np.array([-3.0, 0.0, 0.5, 2.0, 4.0, 9.0])
+    res = build({"y": y, "site": np.arange(6) % 2}, "y ~ 1").fit(gamma=0)
+    centre = optimize.brentq(lambda m: np.sum(1 / (y - m)), 0.5 + 1e-9, 2 - 1e-9)
+    assert res.params["Intercept"] == pytest.approx(centre, abs=1e-8)
+
+
 def test_low_quantile_of_costs_is_not_below_every_cost():
     data = rows("skewed", 2000, 2).assign(y=lambda d: d["y"] - d["x"])
     res = build(data, "y ~ 1").fit(0.05)
