@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.extending import is_jitted, typeof_impl
+from numba.extending import is_jitted
 
 from iqreg._parallel import announce
 
@@ -39,6 +39,20 @@ def _digest() -> str:
 _DIGEST = _digest()
 
 
+class _Notice(event.Listener):
+    """Speaks up if one function has to be compiled, rather than read from the cache."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"] is self._dispatcher:
+            announce("iqreg is compiling its numerical core. This takes about half a minute, once.")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
 class _Entry:
     """A compiled function that holds Ctrl-C back until it has returned.
 
@@ -50,7 +64,19 @@ class _Entry:
         self.dispatcher = dispatcher
         self._plain = dispatcher.py_func.__annotations__.get("return") in (None, bool, float)
 
+    @property
+    def _numba_type_(self) -> Any:
+        """Lets compiled code call this object as it would the dispatcher."""
+        return numba.typeof(self.dispatcher)
+
     def __call__(self, *args: Any) -> Any:
+        if self.dispatcher.overloads:
+            return self._uninterrupted(args)
+        # Numba's listeners are the whole process's, so ours is there for the first call only.
+        with event.install_listener("numba:compile", _Notice(self.dispatcher)):
+            return self._uninterrupted(args)
+
+    def _uninterrupted(self, args: tuple[Any, ...]) -> Any:
         safe = self._plain and self.dispatcher.overloads
         if safe or threading.current_thread() is not threading.main_thread():
             return self.dispatcher(*args)
@@ -64,21 +90,6 @@ class _Entry:
             signal.signal(signal.SIGINT, handler)
             if held:
                 handler(*held[0])
-
-
-typeof_impl.register(_Entry)(lambda entry, context: numba.typeof(entry.dispatcher))
-
-
-class _Notice(event.Listener):
-    def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"].py_func.__module__.startswith(__package__):
-            announce("iqreg is compiling its numerical core. This takes about half a minute, once.")
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _Notice())
 
 
 def compiled(function: F) -> F:

@@ -15,6 +15,7 @@ from helpers import build, python, simulated
 
 import iqreg
 from iqreg import _parallel
+from iqreg.core import jit
 from iqreg.datasets import make_random_scm
 from iqreg.design import limits
 
@@ -155,15 +156,53 @@ def test_compiling_is_announced_once_and_a_log_is_not_flooded(capsys, monkeypatc
     def double(x):
         return 2 * x
 
-    double.__module__ = "iqreg.core.example"
     monkeypatch.setattr(_parallel, "_announced", set())
     monkeypatch.setattr(_parallel, "PROGRESS_DELAY", 0.01)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     with _parallel.progress_bar("work", "steps", None, True) as tick:
+        numba.njit(double)(1)
+        assert "is compiling" not in capsys.readouterr().err
         for value in (1, 1.5):
-            numba.njit(double)(value)
+            jit._Entry(numba.njit(double))(value)
         for _ in range(60):
             time.sleep(0.01)
             tick()
     log = capsys.readouterr().err
     assert log.count("is compiling") == 1 and log.count("work:") == 1
+
+
+def test_importing_and_fitting_change_no_global_state():
+    code = """
+import copyreg, logging, os, signal, sys, warnings
+import joblib, numba, numpy, pandas, patsy, scipy.linalg, scipy.sparse, scipy.special, scipy.stats
+from numba.core import event
+from numba.experimental import jitclass
+from numba.extending import typeof_impl
+
+def state():
+    return {
+        "listeners": {kind: list(own) for kind, own in event._registered.items() if own},
+        "types": [t for t in typeof_impl.registry if t.__module__.startswith("iqreg")],
+        "warnings": list(warnings.filters),
+        "environment": dict(os.environ),
+        "floats": (numpy.geterr(), numpy.get_printoptions()),
+        "random": numpy.random.get_state()[1].tobytes(),
+        "hooks": (signal.getsignal(signal.SIGINT), sys.excepthook, list(sys.meta_path)),
+        "pickling": dict(copyreg.dispatch_table),
+        "logging": list(logging.root.handlers),
+    }
+
+before = state()
+import iqreg
+print([key for key, value in state().items() if value != before[key]])
+iqreg.InvariantQuantReg.from_formula("y ~ .", iqreg.datasets.make_model1().data, "env").fit()
+print(state()["listeners"])
+
+@jitclass([("value", numba.float64)])
+class Box:
+    def __init__(self, value):
+        self.value = value
+
+print(Box(2.0).value)
+"""
+    assert python(code).split() == ["[]", "{}", "2.0"]
