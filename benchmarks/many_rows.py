@@ -100,7 +100,7 @@ def growth(sim):
 
 
 def one_pass(sim):
-    scaled, columns = standardised(model_of(sim)._prepared.sample), np.arange(21)
+    scaled, columns = standardised(model_of(sim)._numeric.sample), np.arange(21)
     spec = Spec(TAU, 0.1, 0, 1.0, 20.0, True)
     work = prepare(scaled.data, spec, columns, columns)
     times = {

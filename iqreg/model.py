@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from inspect import signature
 from typing import Any, cast
 
 import numpy as np
@@ -27,18 +28,18 @@ from iqreg.design.namespace import caller_namespace
 from iqreg.estimators.fitting import fit_with
 from iqreg.estimators.options import Options
 from iqreg.estimators.record import Record
-from iqreg.estimators.rule import TOLERANCE
+from iqreg.estimators.recording import record_of
 from iqreg.estimators.tuning import LADDER
-from iqreg.estimators.widening import record_of
 from iqreg.inference.evidence import Evidence
 from iqreg.results.gamma_path import GammaPath, tabulate_path
 from iqreg.results.hypotheses import ChiSquaredTest, invariance_null
 from iqreg.results.invariant_sets import InvariantSets, intersect
 from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
-from iqreg.results.specification import Prepared, Specification
+from iqreg.results.specification import NumericDesign, Specification
 from iqreg.results.validation import CrossValidation, tabulate_folds
 from iqreg.search import Optimizer
+from iqreg.selection.constants import TOLERANCE
 from iqreg.studies.gamma_path import gamma_path
 from iqreg.studies.invariant_sets import effect_limits, pvalues_of_sets
 from iqreg.studies.process import fit_common, fit_process
@@ -46,6 +47,7 @@ from iqreg.studies.validation import cross_validate
 
 Moments = Callable[[Floats], Any] | Sequence[Callable[[Floats], Any]] | None
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+_OPTIONS = tuple(name for name in signature(Options.checked).parameters if name != "tau")
 
 
 class InvariantQuantReg(Specification):
@@ -222,25 +224,12 @@ class InvariantQuantReg(Specification):
                 "fit takes one quantile. For several, call fit_process([0.1, 0.5, 0.9])."
             )
         tau = next(value for value in (tau, q, 0.5) if value is not None)
-        options = Options.checked(
-            tau,
-            estimator,
-            gamma,
-            bandwidth,
-            kernel,
-            optimizer,
-            max_terms,
-            random_state,
-            cov_type,
-            tolerance,
-            self._aside(set_aside),
-        )
-        prepared = self._with_moments(moments, options)
-        evidence = Evidence(prepared.sample, prepared.terms, options.tau)
+        options, numeric = self._checked(tau, locals())
+        evidence = Evidence(numeric.sample, numeric.terms, options.tau)
         with thread_limit(n_jobs), progress_bar("search", "fits", None, progress) as tick:
-            record = record_of(fit_with(evidence, options, tick=tick), prepared.all_names)
+            record = record_of(fit_with(evidence, options, tick=tick), numeric.all_names)
         _warn([record])
-        return InvariantQuantRegResults(self, prepared, record)
+        return InvariantQuantRegResults(self, numeric, record)
 
     @lists_options
     def fit_process(
@@ -270,25 +259,13 @@ class InvariantQuantReg(Specification):
         are those of `fit`.
         """
         levels = fractions("taus", taus)
-        options = Options.checked(
-            levels[0],
-            estimator,
-            gamma,
-            bandwidth,
-            kernel,
-            optimizer,
-            max_terms,
-            random_state,
-            cov_type,
-            tolerance,
-            self._aside(set_aside),
-        )
-        prepared, workers = self._with_moments(moments, options), Workers(n_jobs, progress)
+        options, numeric = self._checked(levels[0], locals())
+        workers = Workers(n_jobs, progress)
         records = (fit_common if flag("common_set", common_set) else fit_process)(
-            prepared.sample, prepared.terms, prepared.all_names, options, levels, workers
+            numeric.sample, numeric.terms, numeric.all_names, options, levels, workers
         )
         _warn(records)
-        return QuantileProcess(self, prepared, records)
+        return QuantileProcess(self, numeric, records)
 
     @lists_options
     def gamma_path(
@@ -325,12 +302,10 @@ class InvariantQuantReg(Specification):
         )
         if not path:
             raise ValueError("gammas is empty; pass at least one number.")
-        options = Options.checked(
-            tau, estimator, 0.0, bandwidth, kernel, optimizer, max_terms, random_state
-        )
-        prepared, workers = self._with_moments(moments, options), Workers(n_jobs, progress)
-        points = gamma_path(prepared.sample, prepared.terms, options, path, workers)
-        return tabulate_path(prepared, options.tau, points)
+        options, numeric = self._checked(tau, {**locals(), "gamma": 0.0})
+        workers = Workers(n_jobs, progress)
+        points = gamma_path(numeric.sample, numeric.terms, options, path, workers)
+        return tabulate_path(numeric, options.tau, points)
 
     @lists_options
     def cross_validate(
@@ -358,19 +333,8 @@ class InvariantQuantReg(Specification):
         number as ``folds`` to select anew for each. The encoding (levels, knots, centres) comes
         from all rows. The other options are those of `fit_process`.
         """
-        options = Options.checked(
-            tau,
-            estimator,
-            gamma,
-            bandwidth,
-            kernel,
-            optimizer,
-            max_terms,
-            random_state,
-            tolerance=tolerance,
-            set_aside=self._aside(set_aside),
-        )
-        prepared, workers = self._with_moments(moments, options), Workers(n_jobs, progress)
+        options, numeric = self._checked(tau, locals())
+        workers = Workers(n_jobs, progress)
         if len(self.env_labels) == 2:
             exceptions.warn(
                 "With two environments each fit sees only one, so it cannot use invariance and is "
@@ -378,20 +342,20 @@ class InvariantQuantReg(Specification):
                 exceptions.SimilarEnvironmentsWarning,
             )
         folds = None if folds is None else count("folds", folds, 2)
-        found = cross_validate(prepared.sample, prepared.terms, options, folds, workers)
-        return tabulate_folds(prepared, options.tau, found)
+        found = cross_validate(numeric.sample, numeric.terms, options, folds, workers)
+        return tabulate_folds(numeric, options.tau, found)
 
     def test_invariance(self, terms: str | Iterable[str], tau: float = 0.5) -> ChiSquaredTest:
         """Test that the named terms have the same coefficients in every environment.
 
         The intercept, the kept terms and the main effects of interactions are added.
         """
-        tau, chosen = fraction("tau", tau), self._prepared.terms.keep
+        tau, chosen = fraction("tau", tau), self._numeric.terms.keep
         for term in self._design.encoding.find(terms, "terms"):
-            chosen = self._prepared.terms.including(chosen, term)
-        test = Evidence(self._prepared.sample, self._prepared.terms, tau)[chosen].test
+            chosen = self._numeric.terms.including(chosen, term)
+        test = Evidence(self._numeric.sample, self._numeric.terms, tau)[chosen].test
         null = invariance_null(
-            self.endog_names, tau, self._prepared.names(chosen), self._prepared.sample.levels
+            self.endog_names, tau, self._numeric.names(chosen), self._numeric.sample.levels
         )
         return ChiSquaredTest(test.value, test.df, null)
 
@@ -412,15 +376,23 @@ class InvariantQuantReg(Specification):
         """
         tau, alpha = fraction("tau", tau), fraction("alpha", alpha)
         most = None if max_terms is None else count("max_terms", max_terms, 0)
-        prepared, workers = self._prepared, Workers(n_jobs, progress)
-        pvalues = pvalues_of_sets(prepared.sample, prepared.terms, tau, most, workers)
+        numeric, workers = self._numeric, Workers(n_jobs, progress)
+        pvalues = pvalues_of_sets(numeric.sample, numeric.terms, tau, most, workers)
         accepted = [terms for terms, pvalue in pvalues.items() if pvalue > alpha]
-        limits = effect_limits(prepared.sample, prepared.terms, tau, alpha, accepted, workers)
+        limits = effect_limits(numeric.sample, numeric.terms, tau, alpha, accepted, workers)
         return replace(
-            intersect(prepared, pvalues, alpha),
+            intersect(numeric, pvalues, alpha),
             intervals=pd.DataFrame(limits, self.exog_names, ["lower", "upper"]),
-            env_intercepts=prepared.sample.levels,
+            env_intercepts=numeric.sample.levels,
         )
+
+    def _checked(self, tau: float, arguments: Mapping[str, Any]) -> tuple[Options, NumericDesign]:
+        """The options among a method's own ``arguments``, and the design that they call for."""
+        given = {name: arguments[name] for name in _OPTIONS if name in arguments}
+        options = Options.checked(
+            tau, **given | {"set_aside": self._aside(given.get("set_aside", True))}
+        )
+        return options, self._with_moments(arguments["moments"], options)
 
     def _aside(self, set_aside: Any) -> tuple[int, ...] | None:
         if set_aside is None or isinstance(set_aside, bool | np.bool_):
@@ -432,13 +404,13 @@ class InvariantQuantReg(Specification):
             )
         return found
 
-    def _with_moments(self, moments: Moments, options: Options) -> Prepared:
+    def _with_moments(self, moments: Moments, options: Options) -> NumericDesign:
         """The design with the extra instruments of J': every function of every column."""
         functions = (
             [] if moments is None else moments if isinstance(moments, Sequence) else [moments]
         )
         if not functions:
-            return self._prepared
+            return self._numeric
         if options.estimator != "ks-iqr":
             raise ValueError("moments belongs to the published estimator; pass estimator='ks-iqr'.")
         if not all(map(callable, functions)):
@@ -446,7 +418,7 @@ class InvariantQuantReg(Specification):
         x = self._design.x
         extra = np.zeros((len(functions), *x.shape))
         for i, function in enumerate(functions):
-            for j in np.flatnonzero(np.arange(len(x)) != self._prepared.sample.intercept):
+            for j in np.flatnonzero(np.arange(len(x)) != self._numeric.sample.intercept):
                 with np.errstate(all="ignore"):
                     values = np.asarray(function(x[j].copy()), float)
                 if values.shape != x[j].shape or not np.isfinite(values).all():
@@ -455,7 +427,7 @@ class InvariantQuantReg(Specification):
                         f"column {self.exog_names[j]!r}. Use a function defined on all its values."
                     )
                 extra[i, j] = values
-        return Prepared(self._design, extra.reshape(-1, x.shape[1]))
+        return NumericDesign(self._design, extra.reshape(-1, x.shape[1]))
 
 
 def model_of(

@@ -7,9 +7,9 @@ import pandas as pd
 
 from iqreg._validation import fraction
 from iqreg.design.environments import read_labels
-from iqreg.estimators.rule import TOLERANCE
 from iqreg.exceptions import SimilarEnvironmentsWarning, warn
 from iqreg.model import InvariantQuantReg
+from iqreg.selection.constants import TOLERANCE
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin

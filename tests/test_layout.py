@@ -12,7 +12,8 @@ import iqreg
 ROOT = Path(iqreg.__file__).parent
 ALLOWED = {"core": set(), "design": set(), "report": set(), "datasets": {"design"}}
 ALLOWED["search"] = ALLOWED["inference"] = {"core"}
-ALLOWED["estimators"] = {"core", "search", "inference"}
+ALLOWED["selection"] = {"core", "search", "inference"}
+ALLOWED["estimators"] = ALLOWED["selection"] | {"selection"}
 ALLOWED["studies"] = ALLOWED["estimators"] | {"estimators"}
 NUMERICAL = ALLOWED["studies"] | {"studies"}
 ALLOWED["storage"] = ALLOWED["studies"] | {"design"}

@@ -15,9 +15,9 @@ class AnchorRegression(Baseline):
 
     def fit(self, *, gamma: float = 5.0) -> BaselineResults:
         """gamma = 1 is least squares; a larger one guards against larger shifts."""
-        sample, stretch = self._prepared.sample, np.sqrt(positive("gamma", gamma)) - 1
+        sample, stretch = self._numeric.sample, np.sqrt(positive("gamma", gamma)) - 1
         rows = [np.column_stack([x, y]) for x, y in self._blocks()]
         stretched = np.vstack([part + stretch * part.mean(axis=0) for part in rows])
         stretched *= np.sqrt(sample.mass)[:, None]
         params = least_squares(stretched[:, :-1], stretched[:, -1])
-        return BaselineResults(self, self._design, params, self._prepared.terms.everything)
+        return BaselineResults(self, self._design, params, self._numeric.terms.everything)

@@ -13,7 +13,7 @@ from iqreg.design import build
 from iqreg.design.design import Design
 from iqreg.design.namespace import caller_namespace
 from iqreg.results.display import Summarised
-from iqreg.results.specification import Prepared, Specification
+from iqreg.results.specification import NumericDesign, Specification
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -46,7 +46,7 @@ class BaselineResults(Summarised):
         self.model, self._design, self._terms, self.accepted = model, design, terms, accepted
         self.params, self.selected = (
             pd.Series(params, model.exog_names),
-            Prepared(design).names(terms),
+            NumericDesign(design).names(terms),
         )
         self.pvalues = None if pvalues is None else pd.Series(pvalues, model.term_names, float)
 
@@ -90,7 +90,7 @@ class Baseline(Specification):
 
     def _blocks(self) -> list[tuple[Floats, Floats]]:
         """Each environment's (rows, columns) design and its response."""
-        sample = self._prepared.sample
+        sample = self._numeric.sample
         return [(sample.x[:, r].T, sample.y[r]) for r in map(sample.rows, range(sample.n_env))]
 
     def _moments(self) -> tuple[Floats, Floats]:
@@ -102,7 +102,7 @@ class Baseline(Specification):
 
     def _least_squares(self, columns: Ints) -> Floats:
         """Pooled least squares on some columns, as a vector over all of them."""
-        sample, params = self._prepared.sample, np.zeros(len(self._prepared.sample.x))
+        sample, params = self._numeric.sample, np.zeros(len(self._numeric.sample.x))
         root = np.sqrt(sample.mass)
         params[columns] = least_squares((sample.x[columns] * root).T, sample.y * root)
         return params

@@ -19,12 +19,12 @@ class EILLS(Baseline):
     def fit(self, *, gamma: float = 20.0, max_terms: int | None = None) -> BaselineResults:
         """Each support is a quadratic problem with a closed-form minimum."""
         gamma = positive("gamma", gamma, zero=True)
-        (xx, xy), weights = self._moments(), self._prepared.sample.env_weights
-        sets = all_sets(self._prepared.terms, max_terms)
+        (xx, xy), weights = self._moments(), self._numeric.sample.env_weights
+        sets = all_sets(self._numeric.terms, max_terms)
         best: tuple[float, Any] = np.inf, np.zeros(len(xy[0]))
         chosen = sets[0]
         for terms in sets:
-            columns = self._prepared.terms.support(terms)
+            columns = self._numeric.terms.support(terms)
             a, c = xx[:, columns[:, None], columns], xy[:, columns, None]
             matrix = np.tensordot(weights, a + gamma * a @ a, 1)
             vector = weights @ (c + gamma * a @ c)[:, :, 0]
@@ -34,5 +34,5 @@ class EILLS(Baseline):
             if value < best[0]:
                 best, chosen = (value, b), terms
         params = np.zeros(len(xy[0]))
-        params[self._prepared.terms.support(chosen)] = best[1]
+        params[self._numeric.terms.support(chosen)] = best[1]
         return BaselineResults(self, self._design, params, chosen)

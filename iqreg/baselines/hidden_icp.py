@@ -22,7 +22,7 @@ class HiddenICP(Baseline):
 
         ``params`` keeps the estimate of every column.
         """
-        alpha, sample = fraction("alpha", alpha), self._prepared.sample
+        alpha, sample = fraction("alpha", alpha), self._numeric.sample
         slopes = np.flatnonzero(np.arange(len(sample.x)) != sample.intercept)
         centred = float(sample.intercept >= 0)
         x_mean, y_mean = centred * sample.x[slopes] @ sample.mass, centred * sample.y @ sample.mass
@@ -41,17 +41,17 @@ class HiddenICP(Baseline):
             influence -= influence.mean(axis=0)
             covariance += influence.T @ influence / len(y) ** 2
         pvalues = []
-        for columns in self._prepared.terms.columns:
+        for columns in self._numeric.terms.columns:
             own = np.searchsorted(slopes, columns)
             wald = b[own] @ np.linalg.pinv(covariance[np.ix_(own, own)]) @ b[own]
-            pvalues.append(min(1.0, len(self._prepared.terms.columns) * chdtrc(len(own), wald)))
+            pvalues.append(min(1.0, len(self._numeric.terms.columns) * chdtrc(len(own), wald)))
         params = np.zeros(len(sample.x))
         params[slopes] = b / size
         if centred:
             params[sample.intercept] = y_mean - x_mean @ params[slopes]
         terms = frozenset(t for t, pvalue in enumerate(pvalues) if pvalue < alpha)
         results = BaselineResults(
-            self, self._design, params, self._prepared.terms.everything, pvalues
+            self, self._design, params, self._numeric.terms.everything, pvalues
         )
-        results.selected = self._prepared.names(terms)
+        results.selected = self._numeric.names(terms)
         return results

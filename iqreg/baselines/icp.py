@@ -23,20 +23,20 @@ class ICP(Baseline):
         """``params`` is the least-squares fit on the selected terms."""
         alpha, sample, support = (
             fraction("alpha", alpha),
-            self._prepared.sample,
-            self._prepared.terms.support,
+            self._numeric.sample,
+            self._numeric.terms.support,
         )
         pvalues = {
             terms: self._pvalue(sample.residuals(self._least_squares(support(terms))))
-            for terms in all_sets(self._prepared.terms, max_terms)
+            for terms in all_sets(self._numeric.terms, max_terms)
         }
-        found = intersect(self._prepared, pvalues, alpha)
+        found = intersect(self._numeric, pvalues, alpha)
         causes = self._design.encoding.find(found.causes, "causes")
         params = self._least_squares(support(causes))
         return BaselineResults(self, self._design, params, causes, found.pvalues, found.accepted)
 
     def _pvalue(self, residuals: Floats) -> float:
-        sample, residuals = self._prepared.sample, residuals - residuals.mean()
+        sample, residuals = self._numeric.sample, residuals - residuals.mean()
         own = np.array([sample.sizes, sample.env_sums(residuals), sample.env_sums(residuals**2)])
         n, total, squares = np.stack([own, own.sum(axis=1, keepdims=True) - own], axis=1)
         mean, variance = total / n, (squares - total**2 / n) / (n - 1)

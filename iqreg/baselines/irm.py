@@ -17,7 +17,7 @@ class IRM(Baseline):
 
     def fit(self, *, gamma: float = 1.0) -> BaselineResults:
         """gamma weighs the penalty, in units of 1 / y^2."""
-        gamma, weights = positive("gamma", gamma, zero=True), self._prepared.sample.env_weights
+        gamma, weights = positive("gamma", gamma, zero=True), self._numeric.sample.env_weights
         xx, xy = self._moments()
         # In these coordinates the pooled risk is a sphere, which BFGS needs for accuracy.
         basis = np.linalg.inv(np.linalg.cholesky(np.tensordot(weights, xx, 1))).T
@@ -30,4 +30,4 @@ class IRM(Baseline):
             return float(value), weights @ (2 * half + 4 * gamma * slope[:, None] * (2 * half + xy))
 
         found = minimize(objective, weights @ xy, jac=True, method="BFGS", options={"gtol": 1e-9})
-        return BaselineResults(self, self._design, basis @ found.x, self._prepared.terms.everything)
+        return BaselineResults(self, self._design, basis @ found.x, self._numeric.terms.everything)

@@ -13,5 +13,5 @@ class PooledQuantReg(Baseline):
 
     def fit(self, tau: float = 0.5) -> BaselineResults:
         """Fit the quantile tau."""
-        fit = fit_sample(self._prepared.sample, self._prepared.terms, Options.checked(tau, gamma=0))
+        fit = fit_sample(self._numeric.sample, self._numeric.terms, Options.checked(tau, gamma=0))
         return BaselineResults(self, self._design, fit.by_column(fit.coefficients), fit.selected)

@@ -17,10 +17,10 @@ from iqreg.discovery.network import DiscoveredNetwork, check_thresholds
 from iqreg.discovery.tasks import Answer, Plan, run_task
 from iqreg.estimators.ksiqr import far_from_order_one
 from iqreg.estimators.options import Options
-from iqreg.estimators.rule import TOLERANCE
 from iqreg.exceptions import FailedFitWarning, IQRegWarning, UnitsWarning, warn
 from iqreg.model import DECILES
 from iqreg.search import BUILT_IN, Optimizer
+from iqreg.selection.constants import TOLERANCE
 
 
 class _Defaults(NamedTuple):
@@ -124,13 +124,13 @@ def discover(
     """
     options = Options.checked(
         0.5,
-        estimator,
-        gamma,
-        bandwidth,
-        kernel,
-        optimizer,
-        max_terms,
-        random_state,
+        estimator=estimator,
+        gamma=gamma,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        optimizer=optimizer,
+        max_terms=max_terms,
+        random_state=random_state,
         tolerance=tolerance,
         set_aside=None if flag("set_aside", set_aside) else (),
     )

@@ -12,8 +12,7 @@ from iqreg.design import build
 from iqreg.discovery import cache
 from iqreg.estimators.fitting import fit_sample
 from iqreg.estimators.options import Options
-from iqreg.estimators.rule import NONE
-from iqreg.results.specification import Prepared
+from iqreg.results.specification import NumericDesign
 
 # Per quantile: the slope of each variable, and whether the fit counts as invariant; or an error.
 Answer = list[dict[str, Any]]
@@ -36,7 +35,9 @@ def _fit(plan: Plan, values: Floats, env: Ints, target: int, env_weights: Any) -
     exog.insert(0, " constant ", 1.0)
     try:
         endog = pd.Series(values[:, target], name=plan.names[target])
-        model = Prepared(build.from_arrays(endog, exog, build.Roles(env, env_weights=env_weights)))
+        model = NumericDesign(
+            build.from_arrays(endog, exog, build.Roles(env, env_weights=env_weights))
+        )
     except ValueError as error:
         return [{"error": str(error)} for _ in plan.taus]
     answer = Answer()
@@ -51,7 +52,7 @@ def _fit(plan: Plan, values: Floats, env: Ints, target: int, env_weights: Any) -
         answer.append(
             {
                 "slopes": slopes.tolist(),
-                "invariant": plan.options.gamma != "auto" or fit.verdict != NONE,
+                "invariant": not fit.fell_back,
             }
         )
     return answer

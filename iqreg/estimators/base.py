@@ -16,11 +16,10 @@ from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled, standardised
 from iqreg.core.terms import TermSet
 from iqreg.estimators.options import Options
-from iqreg.estimators.proposals import Proposer
-from iqreg.estimators.rule import Rule
 from iqreg.inference.evidence import Evidence
 from iqreg.search.problem import Problem, Setting
 from iqreg.search.report import Outcome, run
+from iqreg.selection.selector import Selector
 
 
 @dataclass(frozen=True)
@@ -49,20 +48,19 @@ class Estimator(ABC):
 
     def __init__(self, evidence: Evidence, options: Options, tick: Callable[[], Any]) -> None:
         self.evidence, self.options, self.tick = evidence, options, tick
-        self.rule = Rule(evidence, options.tolerance)
+        self.selector = Selector(evidence, options.constants, options.tolerance, options.max_terms)
         self.sample, self.terms = evidence.sample, evidence.terms
-        most = len(self.terms.columns) if options.max_terms is None else options.max_terms
+        self.max_terms = most = self.selector.max_terms
         if most < len(self.terms.keep):
             raise ValueError(
                 f"max_terms={most} is less than the {len(self.terms.keep)} terms in keep, which "
                 "it counts too. Raise max_terms or keep fewer terms."
             )
-        self.max_terms, self.proposer = most, Proposer(self.rule, most)
         self.hints: list[TermSet] = []  # sets from earlier searches, to start from
         self.n_solves = 0  # over all searches, also those that led to no candidate
 
-    def select(self, gamma: float) -> Candidate:
-        """The set that minimises the objective at ``gamma``."""
+    def select(self, gamma: float, *, wary: bool = False) -> Candidate:
+        """The set that minimises the objective at ``gamma``. ``wary`` is as in `Pruner`."""
         if gamma == 0 and self.max_terms >= len(self.terms.columns):
             return Candidate(0.0, self.terms.everything)
         outcome = run(self.options.optimizer, self.problem(gamma))
@@ -70,8 +68,7 @@ class Estimator(ABC):
         self.hints = [outcome.terms]
         if not gamma or not self.refits:
             return Candidate(gamma, outcome.terms, outcome)
-        wary = self.options.gamma == "auto" and gamma > 1  # the lowest rung is the ordinary fit
-        return Candidate(gamma, self.rule.prune(outcome.terms, wary=wary), outcome)
+        return Candidate(gamma, self.selector.prune(outcome.terms, wary=wary), outcome)
 
     def solve(self, gamma: float, terms: TermSet, others: Iterable[TermSet] = ()) -> Outcome:
         """The objective of a set that was found some other way, and of its rivals."""

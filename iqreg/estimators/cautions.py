@@ -2,27 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from iqreg._validation import listing
-from iqreg.estimators.doubts import Names, doubts
 from iqreg.estimators.fit import Fit
+from iqreg.estimators.inference_cautions import inference_cautions
 from iqreg.estimators.ksiqr import ORDER_ONE, far_from_order_one
-from iqreg.estimators.rule import INVARIANT, NONE
+from iqreg.estimators.options import Tuner
+from iqreg.estimators.record import Caution, Names
 from iqreg.inference.diagnostics import same_mean_pvalue
 from iqreg.inference.evidence import Evidence
 from iqreg.inference.invariance import LEVEL
-
-
-class Caution(NamedTuple):
-    category: str  # the name of a warning class, or "" for a note in the summary only
-    message: str
+from iqreg.selection.rule import INVARIANT, NONE
 
 
 def _levels_are_the_cause(fit: Fit) -> bool:
-    old, rule = fit.evidence, fit.estimator.rule
+    old, rule = fit.evidence, fit.selector.rule
     if old.sample.levels or old.sample.intercept < 0:
         return False
     new = Evidence(replace(old.sample, levels=True), old.terms, old.tau)
@@ -31,25 +27,25 @@ def _levels_are_the_cause(fit: Fit) -> bool:
 
 
 def _no_invariant_set(fit: Fit) -> Iterator[Caution]:
-    if fit.options.gamma != "auto" or fit.verdict == INVARIANT:
+    if fit.options.tuner is not Tuner.RULE or fit.verdict == INVARIANT:
         return
     found, levels = (
         fit.evidence[fit.terms],
         "The environments differ in level: try env_intercepts=True.",
     )
     if fit.verdict != NONE:
-        # Terms can pass for steady by standing in for levels that the model does not allow.
+        # Terms can pass for steady by invariance in for levels that the model does not allow.
         if found.drift > 1.5 * fit.options.tolerance * found.scale and _levels_are_the_cause(fit):
             yield Caution("", levels)
         return
     what = "No set of terms passed the invariance test or came near, so this is an ordinary fit."
-    if any(fit.estimator.rule.passes(c.terms) for c in fit.tuning.candidates):
+    if any(fit.selector.rule.passes(c.terms) for c in fit.tuning.candidates):
         what = (
             "The only sets that pass the invariance test explain little, so this is an ordinary "
             "fit."
         )
     advice = "Something that acts on the response may be missing, or its effects may differ."
-    if fit.tuning.rule == "common":
+    if fit.tuning.given:
         what = "The set that the quantiles have in common is not invariant, nor nearly so."
     if not found.test.df:
         what = "No set can be called invariant, since the fit leaves nothing to test."
@@ -87,7 +83,11 @@ def _look_alike(evidence: Evidence) -> bool:
 
 def _too_alike(fit: Fit) -> Iterator[Caution]:
     evidence, everything = fit.evidence, fit.evidence.terms.everything
-    tested = fit.options.estimator == "adaptive" or fit.tuning.rule != "fixed"
+    tested = (
+        fit.options.estimator == "adaptive"
+        or fit.tuning.given
+        or fit.options.tuner is not Tuner.FIXED
+    )
     if (
         not tested
         or fit.options.gamma == 0
@@ -138,10 +138,7 @@ def _units(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
 
 def cautions(fit: Fit, names: Names) -> list[Caution]:
     found = [*_no_invariant_set(fit), *_set_aside(fit, names), *_too_alike(fit)]
-    found += [
-        *_units(fit, names.columns),
-        *(Caution("InferenceWarning", d) for d in doubts(fit, names)),
-    ]
+    found += [*_units(fit, names.columns), *inference_cautions(fit, names)]
     if not fit.estimate.converged:
         advice = "Look for extreme values in the data, or pass a larger bandwidth."
         found.append(Caution("ConvergenceWarning", f"The solver did not converge. {advice}"))

@@ -8,13 +8,16 @@ import numpy as np
 from iqreg._typing import Floats
 from iqreg.core.terms import TermSet
 from iqreg.estimators.base import Estimate, Estimator
-from iqreg.estimators.options import Options
+from iqreg.estimators.options import Options, Tuner
 from iqreg.estimators.tuning import Tuning
 from iqreg.inference.covariance import smoothed_covariance
 from iqreg.inference.diagnostics import env_quantiles
 from iqreg.inference.evidence import Evidence
 from iqreg.inference.sandwich import Covariance
 from iqreg.search.screening import Screen
+from iqreg.selection.explanation import LeftOut, explain
+from iqreg.selection.rule import NONE
+from iqreg.selection.selector import Selector
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +26,21 @@ class Fit:
     aside: list[int]  # those that the estimator did not see
     estimator: Estimator
     tuning: Tuning
+    screen: Screen  # all else is numbered by the terms that it left
     n_solves: int = 0  # these two count every search, also with other environments aside
     n_ranked: int = 0
-    screen: Screen | None = None  # if set, all else is numbered by the terms that it left
 
     @property
     def options(self) -> Options:
         return self.estimator.options
+
+    @property
+    def selector(self) -> Selector:
+        return self.estimator.selector
+
+    @property
+    def screened(self) -> bool:
+        return len(self.screen.terms) < self.screen.n_terms
 
     @property
     def evidence(self) -> Evidence:
@@ -43,16 +54,24 @@ class Fit:
     @property
     def selected(self) -> TermSet:
         """The terms in the caller's numbering."""
-        return self.screen.wide_terms(self.terms) if self.screen else self.terms
+        return self.screen.wide_terms(self.terms)
 
     def by_column(self, coefficients: Floats) -> Floats:
         """One for each of the caller's columns, without the levels."""
-        own = coefficients[: len(self.whole.sample.x)]
-        return self.screen.wide_rows(own) if self.screen else own
+        return self.screen.wide_rows(coefficients[: len(self.whole.sample.x)])
 
     @cached_property
     def verdict(self) -> str:
-        return self.estimator.rule.verdict(self.terms)
+        return self.selector.rule.verdict(self.terms)
+
+    @property
+    def fell_back(self) -> bool:
+        """Whether the rule looked for a set that holds, and found none."""
+        return self.options.tuner is Tuner.RULE and self.verdict == NONE
+
+    @cached_property
+    def explanation(self) -> tuple[LeftOut, ...]:
+        return explain(self.selector, self.terms)
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -91,6 +110,7 @@ class Fit:
         """The coefficients of the quantile regression on all terms and rows."""
         return self.whole.scaled.coefficients(self.whole[self.whole.terms.everything].beta)
 
+    @cached_property
     def covariance(self) -> Covariance:
         found, estimate, spec = self.evidence[self.terms], self.estimate, self.estimate.spec
         # Smoothing within the window of the density estimate hardly changes the variance.

@@ -1,46 +1,52 @@
 """A whole fit on arrays: search, choose, set odd environments aside, and estimate."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
-from iqreg.estimators import odd
 from iqreg.estimators.adaptive import Adaptive
 from iqreg.estimators.base import Candidate, Estimator
 from iqreg.estimators.fit import Fit
 from iqreg.estimators.ksiqr import KSIQR
-from iqreg.estimators.options import Options
+from iqreg.estimators.options import Options, Tuner
 from iqreg.estimators.tuning import Tuning, tune
 from iqreg.inference.evidence import Evidence
 from iqreg.search.screening import Screen, Screener
+from iqreg.selection.aside import odd_environments
+from iqreg.selection.gaps import Trial
 
 _NEVER_SCREENED = 40  # columns
 _KINDS: dict[str, Callable[..., Estimator]] = {"adaptive": Adaptive, "ks-iqr": KSIQR}
 
 
-def _fit_all_terms(
-    evidence: Evidence, options: Options, hints: Iterable[TermSet], tick: Callable[[], Any]
+def _estimator(
+    evidence: Evidence, aside: Collection[int], options: Options, tick: Callable[[], Any]
+) -> Estimator:
+    return _KINDS[options.estimator](evidence.without(aside) if aside else evidence, options, tick)
+
+
+def _fit_screened(
+    wide: Evidence, screen: Screen, options: Options, hints: list[TermSet], tick: Callable[[], Any]
 ) -> Fit:
-    hints, estimators = list(hints), list[Estimator]()
+    evidence = wide.on(*screen.narrow(wide.sample, wide.terms))
+    tuned: dict[frozenset[int], tuple[Estimator, Tuning]] = {}
 
-    def without(aside: list[int]) -> Fit:
-        kind = _KINDS[options.estimator]
-        estimators.append(
-            estimator := kind(evidence.without(aside) if aside else evidence, options, tick)
-        )
-        estimator.hints = hints
-        return Fit(evidence, aside, estimator, tune(estimator))
+    def without(aside: frozenset[int]) -> Trial:
+        if aside not in tuned:
+            estimator = _estimator(evidence, aside, options, tick)
+            estimator.hints = hints
+            tuned[aside] = estimator, tune(estimator)
+        estimator, tuning = tuned[aside]
+        return Trial(evidence, aside, estimator.selector, tuning.chosen.terms)
 
-    fit = without(sorted(options.set_aside or ()))
-    if options.set_aside is None and options.gamma == "auto":
-        fit = odd.without_odd_ones(fit, without)
-    return replace(
-        fit,
-        n_solves=sum(e.n_solves for e in estimators),
-        n_ranked=sum(e.proposer.n_sets for e in estimators),
-    )
+    if options.set_aside is None and options.tuner is Tuner.RULE:
+        aside = odd_environments(without, evidence.sample.env_weights, options.constants)
+    else:
+        aside = without(frozenset(options.set_aside or ())).aside
+    n_solves = sum(estimator.n_solves for estimator, _ in tuned.values())
+    n_ranked = sum(estimator.selector.proposer.n_sets for estimator, _ in tuned.values())
+    return Fit(evidence, sorted(aside), *tuned[aside], screen, n_solves, n_ranked)
 
 
 def _needs_screening(sample: Sample, options: Options) -> bool:
@@ -51,7 +57,7 @@ def _needs_screening(sample: Sample, options: Options) -> bool:
             f"gamma=0 fits all {p:,} columns, and there are only {rows:,} rows for them. Let the "
             "fit select terms, or leave some out."
         )
-    default = options.estimator == "adaptive" and options.gamma == "auto"
+    default = options.estimator == "adaptive" and options.tuner is Tuner.RULE
     return p >= rows or (default and p > max(rows / 4, _NEVER_SCREENED))
 
 
@@ -63,16 +69,15 @@ def fit_with(
 ) -> Fit:
     sample, terms = evidence.sample, evidence.terms
     if not _needs_screening(sample, options):
-        return _fit_all_terms(evidence, options, hints, tick)
+        screen = Screen.of(sample, terms, terms.everything)
+        return _fit_screened(evidence, screen, options, list(hints), tick)
     _check_kept(sample, terms)
     screener = Screener(sample, terms)
     screened = screener.first()
     for last in (False, False, True):
-        screen = Screen.of(sample, terms, screened)
-        narrow = Evidence(*screen.narrow(sample, terms), options.tau)
-        fit = replace(_fit_all_terms(narrow, options, (), tick), screen=screen)
+        fit = _fit_screened(evidence, Screen.of(sample, terms, screened), options, [], tick)
         if last or screened == (
-            screened := screener.again(screened, fit.selected, narrow[fit.terms].fit.scores)
+            screened := screener.again(screened, fit.selected, fit.whole[fit.terms].fit.scores)
         ):
             break
     return fit
@@ -89,23 +94,16 @@ def fit_given(
     evidence: Evidence, options: Options, terms: TermSet, gamma: float, aside: list[int]
 ) -> Fit:
     """The fit of a set that was chosen elsewhere."""
-    screen = None
-    if _needs_screening(evidence.sample, options):
-        screen = Screen.of(
-            evidence.sample,
-            evidence.terms,
-            terms | Screener(evidence.sample, evidence.terms).first(),
-        )
-        evidence, terms = (
-            Evidence(*screen.narrow(evidence.sample, evidence.terms), options.tau),
-            screen.narrow_terms(terms),
-        )
-    estimator = _KINDS[options.estimator](
-        evidence.without(aside) if aside else evidence, options, lambda: None
+    sample, layout = evidence.sample, evidence.terms
+    wide = _needs_screening(sample, options)
+    screen = Screen.of(
+        sample, layout, terms | Screener(sample, layout).first() if wide else layout.everything
     )
+    evidence, terms = evidence.on(*screen.narrow(sample, layout)), screen.narrow_terms(terms)
+    estimator = _estimator(evidence, aside, options, lambda: None)
     outcome = estimator.solve(gamma, terms) if gamma and not estimator.refits else None
     given = Candidate(gamma, terms, outcome)
-    return Fit(evidence, aside, estimator, Tuning(given, [given], "common"), screen=screen)
+    return Fit(evidence, aside, estimator, Tuning(given, [given], given=True), screen)
 
 
 def fit_sample(sample: Sample, terms: Terms, options: Options) -> Fit:

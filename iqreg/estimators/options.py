@@ -1,17 +1,26 @@
 """The options of a fit, checked."""
 
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
 import numpy as np
 
 from iqreg._validation import choice, count, fraction, is_number, listing, positive, suggestion
 from iqreg.core.kernels import KERNELS
-from iqreg.estimators.rule import TOLERANCE
 from iqreg.inference.assessment import COV_TYPES
 from iqreg.search import BUILT_IN, Optimizer, Problem
+from iqreg.selection.constants import TOLERANCE, Constants
 
 DEFAULT_GAMMAS: dict[str, float | str] = {"adaptive": "auto", "ks-iqr": 20.0}
+
+
+class Tuner(Enum):
+    """What chooses among the candidate sets. The values are saved."""
+
+    FIXED = "fixed"  # nothing: there is one gamma
+    HELD_OUT = "cv"
+    RULE = "test"
 
 
 @dataclass(frozen=True)
@@ -40,11 +49,13 @@ class Options:
     cov_type: str
     tolerance: float = TOLERANCE
     set_aside: tuple[int, ...] | None = None  # environments; None lets the fit find them
+    constants: Constants = Constants()
 
     @classmethod
     def checked(
         cls,
         tau: Any,
+        *,
         estimator: Any = "adaptive",
         gamma: Any = None,
         bandwidth: Any = None,
@@ -70,6 +81,10 @@ class Options:
             _tolerance(tolerance),
             set_aside,
         )
+
+    @property
+    def tuner(self) -> Tuner:
+        return {"auto": Tuner.RULE, "cv": Tuner.HELD_OUT}.get(str(self.gamma), Tuner.FIXED)
 
     @property
     def kernel_code(self) -> int:

@@ -1,26 +1,34 @@
 """All that is known of one fit, as typed and frozen data."""
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from iqreg._deferred import Deferred
 from iqreg._typing import Floats
-from iqreg.core.kernels import check_loss
 from iqreg.core.terms import TermSet
-from iqreg.estimators.cautions import Caution, cautions
-from iqreg.estimators.doubts import Names
-from iqreg.estimators.fit import Fit
 from iqreg.estimators.options import Options
-from iqreg.estimators.rule import Rule
-from iqreg.inference.diagnostics import null_loss
 from iqreg.inference.evidence import Evidence
-from iqreg.inference.explanation import BREAKS, LeftOut, explain
 from iqreg.inference.heterogeneity import Move, Varying, moves, varying
 from iqreg.inference.invariance import Statistic
 from iqreg.inference.sandwich import Covariance
+from iqreg.selection.explanation import BREAKS, LeftOut
+from iqreg.selection.rule import Rule
 
 _MOST_DESCRIBED = 12
+
+
+class Names(NamedTuple):
+    columns: Sequence[str]
+    terms: Sequence[str]
+    environments: Sequence[object]
+
+
+class Caution(NamedTuple):
+    category: str  # the name of a warning class, or "" for a note in the summary only
+    message: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +74,7 @@ class Considered:
 
 
 @dataclass(frozen=True)
-class Standing:
+class Invariance:
     """How invariant the chosen set is. Drifts are in the units of y."""
 
     verdict: str
@@ -74,12 +82,9 @@ class Standing:
     pooled_drift: float  # of the fit on all terms
 
     @classmethod
-    def of(cls, rule: Rule, terms: TermSet) -> "Standing":
-        return cls(
-            rule.verdict(terms),
-            rule.evidence[terms].drift,
-            rule.evidence[rule.terms.everything].drift,
-        )
+    def of(cls, rule: Rule, terms: TermSet) -> "Invariance":
+        own, pooled = rule.figures(terms), rule.figures(rule.terms.everything)
+        return cls(rule.verdict(terms), own.drift, pooled.drift)
 
 
 @dataclass(frozen=True)
@@ -91,11 +96,11 @@ class Omissions:
 
     @classmethod
     def of(
-        cls, evidence: Evidence, terms: TermSet, details: "Details | PendingDetails"
+        cls, evidence: Evidence, terms: TermSet, left_out: Sequence[LeftOut], covariance: Covariance
     ) -> "Omissions":
-        rows = sorted(details.explanation, key=lambda row: row.loss_change)
+        rows = sorted(left_out, key=lambda row: row.loss_change)
         broken = sorted([row.term for row in rows if row.reason == BREAKS][:_MOST_DESCRIBED])
-        errors = np.linalg.norm(details.covariance.root, axis=1)
+        errors = np.linalg.norm(covariance.root, axis=1)
         signals = [row.term for row in rows if row.reason != "no signal"]
         return cls(varying(evidence, terms, broken), moves(evidence, terms, signals, errors))
 
@@ -104,93 +109,16 @@ class Omissions:
 class Details:
     """The figures that take further work once the set is chosen."""
 
-    search: Search
-    objective: Objective
-    covariance: Covariance
-    test: Statistic
-    losses: Losses
-    pooled: Floats  # the coefficients of the fit on all terms
-    tuning: tuple[Considered, ...]
-    explanation: tuple[LeftOut, ...]
-    standing: Standing | None  # these two are None in a result of format 1
-    omissions: Omissions | None
-
-
-class PendingDetails:
-    """The fields of `Details`, each computed on first use."""
-
-    def __init__(self, fit: Fit) -> None:
-        self._fit = fit
-
-    @cached_property
-    def search(self) -> Search:
-        fit, outcome = self._fit, self._fit.tuning.chosen.outcome
-        if outcome is not None:
-            return Search(outcome.optimizer, outcome.completed, fit.n_solves, outcome.gates)
-        name = "moments" if fit.tuning.rule == "test" else "none"
-        return Search(name, fit.tuning.completed, fit.n_solves + fit.n_ranked, None)
-
-    @cached_property
-    def objective(self) -> Objective:
-        fit, chosen, estimator = self._fit, self._fit.tuning.chosen, self._fit.estimator
-        found, outcome = fit.evidence[fit.terms], chosen.outcome
-        if outcome is None and not (chosen.gamma or fit.options.bandwidth):
-            return Objective(found.loss / (found.scale if estimator.refits else 1.0), 0.0, ())
-        if outcome is None:
-            others = [c.terms for c in fit.tuning.shown if c.terms != fit.terms]
-            outcome = estimator.solve(
-                chosen.gamma, fit.terms, sorted(others, key=estimator.rule.score)[:5]
-            )
-        setting, spec = estimator.pose(chosen.gamma)
-        return Objective(
-            outcome.solution.value, spec.h * setting.scaled.y_scale, outcome.runners_up
-        )
-
-    @cached_property
-    def covariance(self) -> Covariance:
-        return self._fit.covariance()
-
-    @cached_property
-    def test(self) -> Statistic:
-        test = self._fit.evidence[self._fit.terms].test
-        return replace(test, shares=self._fit.for_all(test.shares, np.nan))
-
-    @cached_property
-    def losses(self) -> Losses:
-        fit, evidence = self._fit, self._fit.evidence
-        own = evidence.sample.mean(check_loss(fit.residuals, evidence.tau))
-        pooled = min(own, evidence[evidence.terms.everything].loss)
-        return Losses(own, pooled, null_loss(evidence.sample, evidence.tau))
-
-    @cached_property
-    def pooled(self) -> Floats:
-        return self._fit.pooled
-
-    @cached_property
-    def tuning(self) -> tuple[Considered, ...]:
-        evidence, tuning = self._fit.evidence, self._fit.tuning
-        held_out, rows = tuning.held_out or [np.nan] * len(tuning.shown), []
-        for c, loss in zip(tuning.shown, held_out, strict=True):
-            found, chosen = evidence[c.terms], c is tuning.chosen
-            rows.append(
-                Considered(
-                    c.gamma, c.terms, found.loss, found.test.pvalue, loss, chosen, found.drift
-                )
-            )
-        return tuple(rows)
-
-    @cached_property
-    def explanation(self) -> tuple[LeftOut, ...]:
-        fit = self._fit
-        return explain(fit.evidence, fit.terms, fit.options.max_terms, fit.options.tolerance)
-
-    @cached_property
-    def standing(self) -> Standing:
-        return Standing.of(self._fit.estimator.rule, self._fit.terms)
-
-    @cached_property
-    def omissions(self) -> Omissions:
-        return Omissions.of(self._fit.evidence, self._fit.terms, self)
+    search: Deferred[Search] = Deferred()
+    objective: Deferred[Objective] = Deferred()
+    covariance: Deferred[Covariance] = Deferred()
+    test: Deferred[Statistic] = Deferred()
+    losses: Deferred[Losses] = Deferred()
+    pooled: Deferred[Floats] = Deferred()  # the coefficients of the fit on all terms
+    tuning: Deferred[tuple[Considered, ...]] = Deferred()
+    explanation: Deferred[tuple[LeftOut, ...]] = Deferred()
+    invariance: Deferred[Invariance | None] = Deferred()  # these two are None in format 1
+    omissions: Deferred[Omissions | None] = Deferred()
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,34 +129,20 @@ class Record:
     terms: TermSet
     coefficients: Floats  # one per column, then one level per environment
     gamma: float
-    rule: str  # as in `Tuning`; format 1 also has "fallback", where no set passed
+    rule: str  # a `Tuner`'s value, or "common" to several quantiles; in format 1 also "fallback"
     aside: tuple[int, ...]
     converged: bool
     cautions: tuple[Caution, ...]
-    details: Details | PendingDetails
+    details: Details
     screened: TermSet | None = None  # the terms that screening left, if there was any
 
-    @classmethod
-    def of(cls, fit: Fit, names: Names) -> "Record":
-        """In the fit's own numbering; `record_of` undoes any screening."""
-        return cls(
-            fit.options,
-            fit.terms,
-            fit.coefficients,
-            fit.tuning.chosen.gamma,
-            fit.tuning.rule,
-            tuple(fit.aside),
-            fit.estimate.converged,
-            tuple(cautions(fit, names)),
-            PendingDetails(fit),
-        )
-
     @property
-    def standing(self) -> Standing:
-        assert self.details.standing is not None, "a record of format 1 is brought up to date first"
-        return self.details.standing
+    def invariance(self) -> Invariance:
+        assert self.details.invariance is not None, (
+            "a record of format 1 is brought up to date first"
+        )
+        return self.details.invariance
 
     def complete(self) -> "Record":
         """The record with nothing left to compute, and so with no hold on the working arrays."""
-        values = {field.name: getattr(self.details, field.name) for field in fields(Details)}
-        return replace(self, details=Details(**values))
+        return replace(self, details=replace(self.details))

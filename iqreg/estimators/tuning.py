@@ -9,9 +9,11 @@ import numpy as np
 from iqreg.core.terms import TermSet
 from iqreg.estimators.base import Candidate, Estimator
 from iqreg.estimators.heldout import held_out_losses
+from iqreg.estimators.options import Tuner
 from iqreg.search import Auto
+from iqreg.selection.proposals import ORDINARY_GAMMA
 
-LADDER = (0.5, 2.0, 8.0, 16.0, 32.0, 64.0, 128.0, 256.0, 512.0)
+LADDER = (ORDINARY_GAMMA, 2.0, 8.0, 16.0, 32.0, 64.0, 128.0, 256.0, 512.0)
 
 
 @dataclass(frozen=True)
@@ -20,10 +22,10 @@ class Tuning:
 
     chosen: Candidate
     candidates: list[Candidate]
-    rule: str  # "fixed", "test", "cv", or "common" to several quantiles
     held_out: list[float] | None = None
     completed: bool = True  # whether the stand-in, if it was used, ranked every set
     others: Callable[[], dict[TermSet, float]] = dict  # sets and gammas that it ranked behind
+    given: bool = False  # whether the set was chosen elsewhere, for several quantiles
 
     @cached_property
     def shown(self) -> list[Candidate]:
@@ -37,45 +39,32 @@ class Tuning:
 
 def _climb(estimator: Estimator) -> list[Candidate]:
     """The optimizer's answer at each gamma, until the loss alone rules the rest out."""
-    rule, candidates = estimator.rule, list[Candidate]()
+    rule, candidates = estimator.selector.rule, list[Candidate]()
     for gamma in LADDER:
-        candidates.append(latest := estimator.select(gamma))
-        found, best = estimator.evidence[latest.terms], min(rule.score(c.terms) for c in candidates)
-        if latest.terms == estimator.terms.keep or np.log(rule.variance(latest.terms)) > best:
+        candidates.append(latest := estimator.select(gamma, wary=gamma > ORDINARY_GAMMA))
+        found, best = rule.figures(latest.terms), min(rule.score(c.terms) for c in candidates)
+        if latest.terms == estimator.terms.keep or np.log(found.variance) > best:
             break
         settled = [c.terms for c in candidates[-3:]] == [latest.terms] * 3 and gamma >= 32
-        if settled and found.test.pvalue > 0.05 and not found.unevenness:
+        if settled and found.pvalue > 0.05 and not found.unevenness:
             break
     return candidates
 
 
 def _by_stand_in(estimator: Estimator) -> Tuning:
-    rule, proposer = estimator.rule, estimator.proposer
-    found = proposer.propose(estimator.hints, estimator.tick)
-    gammas, chosen = dict(found.gammas), min(found.gammas, key=rule.score, default=None)
-    # On many rows the ordinary fit is costly, and it is no rival to a set that plainly holds.
-    plain = chosen is not None and rule.score(chosen) < np.inf and rule.passes(chosen)
-    if chosen is None or not (plain and proposer.all_terms_drift_clearly()):
-        gammas.setdefault(proposer.ordinary, LADDER[0])
-        chosen = rule.choose(gammas, proposer.ordinary)
-    ranked = sorted(gammas.items(), key=lambda item: item[1])
+    chosen, found = estimator.selector.choose(estimator.hints, estimator.tick)
+    ranked = sorted(found.gammas.items(), key=lambda item: item[1])
     candidates = [Candidate(gamma, terms) for terms, gamma in ranked]
-    return Tuning(
-        next(c for c in candidates if c.terms == chosen),
-        candidates,
-        "test",
-        None,
-        found.completed,
-        found.others,
-    )
+    own = next(c for c in candidates if c.terms == chosen)
+    return Tuning(own, candidates, completed=found.completed, others=found.others)
 
 
 def _by_rule(estimator: Estimator) -> Tuning:
     if estimator.refits and estimator.options.optimizer == Auto() and estimator.terms.free:
         return _by_stand_in(estimator)
     candidates = _climb(estimator)
-    chosen = estimator.rule.choose([c.terms for c in candidates], candidates[0].terms)
-    return Tuning(next(c for c in candidates if c.terms == chosen), candidates, "test")
+    chosen = estimator.selector.rule.choose([c.terms for c in candidates], candidates[0].terms)
+    return Tuning(next(c for c in candidates if c.terms == chosen), candidates)
 
 
 def _by_held_out_loss(estimator: Estimator) -> Tuning:
@@ -85,12 +74,14 @@ def _by_held_out_loss(estimator: Estimator) -> Tuning:
     distinct = dict(zip(keys, candidates, strict=True))
     scored = dict(zip(distinct, held_out_losses(estimator, list(distinct.values())), strict=True))
     losses = [scored[key] for key in keys]
-    return Tuning(candidates[losses.index(min(losses))], candidates, "cv", losses)
+    return Tuning(candidates[losses.index(min(losses))], candidates, losses)
+
+
+def _not_at_all(estimator: Estimator) -> Tuning:
+    only = estimator.select(float(estimator.options.gamma))
+    return Tuning(only, [only])
 
 
 def tune(estimator: Estimator) -> Tuning:
-    gamma = estimator.options.gamma
-    if isinstance(gamma, str):
-        return _by_rule(estimator) if gamma == "auto" else _by_held_out_loss(estimator)
-    only = estimator.select(gamma)
-    return Tuning(only, [only], "fixed")
+    ways = {Tuner.RULE: _by_rule, Tuner.HELD_OUT: _by_held_out_loss, Tuner.FIXED: _not_at_all}
+    return ways[estimator.options.tuner](estimator)

@@ -25,9 +25,15 @@ class Assessment:
     """What the data say about one set of terms, each figure computed on first use."""
 
     def __init__(
-        self, scaled: Scaled, terms: Terms, tau: float, chosen: TermSet, start: Floats | None
+        self,
+        scaled: Scaled,
+        terms: Terms,
+        tau: float,
+        chosen: TermSet,
+        start: Floats | None,
+        smoothing: float,
     ) -> None:
-        self._start = start
+        self._start, self._smoothing = start, smoothing
         self._kept: tuple[PooledFit, Ints] | None = None  # with only the rows on the fit
         self.scaled, self.sample, self.tau = scaled, scaled.sample, tau
         self.columns: Ints = terms.support(chosen)
@@ -71,7 +77,9 @@ class Assessment:
 
     @cached_property
     def departure(self) -> Departure:
-        return departure(self.scaled, self.columns, self.tau, self.fit, self.density)
+        return departure(
+            self.scaled, self.columns, self.tau, self.fit, self.density, self._smoothing
+        )
 
     @property
     def test(self) -> Statistic:

@@ -3,26 +3,27 @@
 from collections.abc import Collection
 from functools import cached_property
 
-import numpy as np
-from scipy.special import chdtrc
-
 from iqreg._typing import Floats
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled, standardised
 from iqreg.core.terms import Terms, TermSet
 from iqreg.inference.assessment import Assessment
-
-SIGNAL = 1.3  # times log(N): the squared t-statistic that a term needs to stay
-_FAMILY_LEVEL = 0.03  # the chance of keeping any idle term, however many there are
+from iqreg.inference.invariance import SMOOTHING
 
 
 class Evidence:
     """``evidence[terms]`` assesses a set, whichever estimator proposed it."""
 
     def __init__(
-        self, sample: Sample, terms: Terms, tau: float, scaled: Scaled | None = None
+        self,
+        sample: Sample,
+        terms: Terms,
+        tau: float,
+        scaled: Scaled | None = None,
+        smoothing: float = SMOOTHING,
     ) -> None:
         self.sample, self.terms, self.tau, self._scaled = sample, terms, tau, scaled
+        self.smoothing = smoothing
         self._sets: dict[TermSet, Assessment] = {}
         self._recent: dict[TermSet, Assessment] = {}
 
@@ -30,21 +31,20 @@ class Evidence:
     def scaled(self) -> Scaled:
         return self._scaled or standardised(self.sample, self.terms.boundable)
 
-    @property
-    def signal_level(self) -> float:
-        """The p-value that a term's effect must be under for the term to stay."""
-        n = max(min(self.sample.effective_size, self.sample.n_groups), 3)
-        family = _FAMILY_LEVEL / max(len(self.terms.free) + self.terms.n_screened_out, 1)
-        return min(float(chdtrc(1, SIGNAL * np.log(n))), family)
+    def on(self, sample: Sample, terms: Terms) -> "Evidence":
+        """The evidence of the same kind on a narrower table; itself if nothing has changed."""
+        same = sample is self.sample and terms is self.terms
+        return self if same else Evidence(sample, terms, self.tau, smoothing=self.smoothing)
 
     def at(self, tau: float) -> "Evidence":
         """The evidence at another quantile, sharing the scaled arrays if they exist."""
-        return Evidence(self.sample, self.terms, tau, vars(self).get("scaled", self._scaled))
+        scaled = vars(self).get("scaled", self._scaled)
+        return Evidence(self.sample, self.terms, tau, scaled, self.smoothing)
 
     def without(self, envs: Collection[int]) -> "Evidence":
         """The evidence from the other environments, in the same units."""
         scaled = self.scaled.without(envs)
-        return Evidence(scaled.sample, self.terms, self.tau, scaled)
+        return Evidence(scaled.sample, self.terms, self.tau, scaled, self.smoothing)
 
     def __getitem__(self, terms: TermSet) -> Assessment:
         return self.assess(terms)
@@ -52,7 +52,9 @@ class Evidence:
     def assess(self, terms: TermSet, start: Floats | None = None) -> Assessment:
         """``start`` is the fit of a subset. Only the latest few sets keep their residuals."""
         if terms not in self._sets:
-            self._sets[terms] = Assessment(self.scaled, self.terms, self.tau, terms, start)
+            self._sets[terms] = Assessment(
+                self.scaled, self.terms, self.tau, terms, start, self.smoothing
+            )
         self._recent[terms] = self._recent.pop(terms, self._sets[terms])
         if len(self._recent) > max(2, 1_000_000 // len(self.sample.y)):
             self._recent.pop(next(iter(self._recent))).forget_rows()

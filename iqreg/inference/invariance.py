@@ -132,7 +132,7 @@ def _smoothed_scores(
 
 
 def departure(
-    scaled: Scaled, columns: Ints, tau: float, fit: PooledFit, density: Density
+    scaled: Scaled, columns: Ints, tau: float, fit: PooledFit, density: Density, smoothing: float
 ) -> Departure:
     """Test a set of columns, given its pooled fit."""
     sample, data, cells, k = scaled.sample, scaled.data, scaled.sample.cells, len(columns)
@@ -194,7 +194,7 @@ def departure(
     # that stands clear of the noise is measured directly.
     worth = variances / (sample.effective_sizes * sample.env_sums(data.w * density.rows) ** 2)
     floors = worth * expected
-    h = min(SMOOTHING * bandwidth_rate(_TYPICAL_COLUMNS, sample.effective_size), 1.5) * (
+    h = min(smoothing * bandwidth_rate(_TYPICAL_COLUMNS, sample.effective_size), 1.5) * (
         cells is None
     )
     smooth_shares, smooth_variances = shares, variances

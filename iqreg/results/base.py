@@ -6,35 +6,35 @@ from iqreg._typing import Bools, Floats
 from iqreg.design.design import Design
 from iqreg.estimators.record import Record
 from iqreg.inference.evidence import Evidence
-from iqreg.results.specification import Prepared, Specification
-from iqreg.studies import hindsight
+from iqreg.results.specification import NumericDesign, Specification
+from iqreg.studies import backfill
 
 
-class Held:
+class RecordedFit:
     """A record and its design."""
 
-    def __init__(self, model: Specification, prepared: Prepared, record: Record) -> None:
-        self.model, self._prepared, self._record = model, prepared, record
+    def __init__(self, model: Specification, numeric: NumericDesign, record: Record) -> None:
+        self.model, self._numeric, self._record = model, numeric, record
         self.nobs, self.gamma, self.converged = model.nobs, record.gamma, record.converged
         self.tau, self.estimator = record.options.tau, record.options.estimator
 
     @property
     def _design(self) -> Design:
-        return self._prepared.design
+        return self._numeric.design
 
     @cached_property
     def _current(self) -> Record:
         """The record with any figure that an older release did not store."""
-        return self._prepared.up_to_date(self._record)
+        return self._numeric.up_to_date(self._record)
 
     @cached_property
     def _evidence(self) -> Evidence:
-        return hindsight.evidence_of(self._prepared.sample, self._prepared.terms, self._record)
+        return backfill.evidence_of(self._numeric.sample, self._numeric.terms, self._record)
 
     @property
     def _fitted(self) -> Bools:
-        return self._prepared.columns_of(self._record.terms)
+        return self._numeric.columns_of(self._record.terms)
 
     @property
     def _residuals(self) -> Floats:
-        return self._prepared.sample.residuals(self._record.coefficients)
+        return self._numeric.sample.residuals(self._record.coefficients)

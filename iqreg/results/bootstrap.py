@@ -10,7 +10,7 @@ from iqreg._typing import Floats
 from iqreg._validation import fraction
 from iqreg.core.terms import TermSet
 from iqreg.results.display import Summarised
-from iqreg.results.specification import Prepared
+from iqreg.results.specification import NumericDesign
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +68,9 @@ class BootstrapResults(Summarised):
         return frequencies(self.frequencies, len(self.params), ax)
 
 
-def tabulate_draws(model: Prepared, draws: Sequence[tuple[TermSet, Floats]]) -> BootstrapResults:
+def tabulate_draws(
+    model: NumericDesign, draws: Sequence[tuple[TermSet, Floats]]
+) -> BootstrapResults:
     names = model.term_names
     return BootstrapResults(
         pd.DataFrame([coefficients for _, coefficients in draws], columns=model.column_names),

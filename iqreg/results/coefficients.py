@@ -7,12 +7,12 @@ import pandas as pd
 
 from iqreg._typing import Floats
 from iqreg.results import hypotheses
-from iqreg.results.base import Held
+from iqreg.results.base import RecordedFit
 from iqreg.results.prediction import interval, two_sided
 from iqreg.results.views import standard_errors
 
 
-class Coefficients(Held):
+class Coefficients(RecordedFit):
     def _series(self, values: Floats) -> pd.Series:
         names = self.model.exog_names
         return pd.Series(values[: len(names)], names, copy=True)
@@ -41,12 +41,12 @@ class Coefficients(Held):
         if not self._design.env_intercepts:
             return None
         levels = self._record.coefficients[len(self._fitted) :]
-        return pd.Series(levels, self._prepared.env_index, copy=True)
+        return pd.Series(levels, self._numeric.env_index, copy=True)
 
     @property
     def bse(self) -> pd.Series:
         """Sandwich standard errors; NaN where not selected."""
-        return standard_errors(self._prepared, self._record)
+        return standard_errors(self._numeric, self._record)
 
     @property
     def tvalues(self) -> pd.Series:

@@ -26,7 +26,7 @@ class Figures(Coefficients, Variation):
 
         limits = self.conf_int(alpha)
         table = pd.DataFrame({"estimate": self.params, "lower": limits[0], "upper": limits[1]})
-        table = table.assign(pooled=self.pooled_params).mul(self._prepared.steps, axis=0)
+        table = table.assign(pooled=self.pooled_params).mul(self._numeric.steps, axis=0)
         slopes = np.arange(len(table)) != self._design.encoding.intercept
         return coefficients(table[slopes], self._design.response, self.tau, alpha, ax)
 
@@ -34,29 +34,29 @@ class Figures(Coefficients, Variation):
         """Each candidate set's loss against its drift, with the choice marked."""
         from iqreg.report.plots.tradeoff import tradeoff
 
-        everything = self._record.details.losses.pooled, self._current.standing.pooled_drift
+        everything = self._record.details.losses.pooled, self._current.invariance.pooled_drift
         return tradeoff(
-            tuning_table(self._prepared, self._current), everything, self._design.response, ax
+            tuning_table(self._numeric, self._current), everything, self._design.response, ax
         )
 
     def plot_calibration(self, *, ax: "Axes | None" = None) -> "Figure":
         """The share of each environment's rows below the fit, against tau."""
         from iqreg.report.plots.fit import calibration
 
-        return calibration(diagnostics_table(self._prepared, self._record), self.tau, ax)
+        return calibration(diagnostics_table(self._numeric, self._record), self.tau, ax)
 
     def plot_moments(self, *, ax: "Axes | None" = None) -> "Figure":
         """Which selected column misfits in which environment, as z-scores of the moments."""
         from iqreg.report.plots.fit import moments
 
-        prepared = self._prepared
-        columns = prepared.terms.support(self._record.terms)
+        numeric = self._numeric
+        columns = numeric.terms.support(self._record.terms)
         scores = diagnostics.standardised_moments(
-            prepared.sample, columns, self._residuals, self.tau
+            numeric.sample, columns, self._residuals, self.tau
         )
-        names = [prepared.column_names[j] for j in columns]
-        order = diagnostics_table(prepared, self._record)["share_below"].argsort(kind="stable")
-        return moments(pd.DataFrame(scores, prepared.env_index, names).iloc[order], ax)
+        names = [numeric.column_names[j] for j in columns]
+        order = diagnostics_table(numeric, self._record)["share_below"].argsort(kind="stable")
+        return moments(pd.DataFrame(scores, numeric.env_index, names).iloc[order], ax)
 
     def plot_diagnostics(self, *, fig: "Figure | None" = None) -> "Figure":
         """`plot_calibration` and `plot_moments` side by side."""
@@ -73,9 +73,9 @@ class Figures(Coefficients, Variation):
         """The gates over the steps of the best Gumbel run."""
         from iqreg.report.plots.paths import gates
 
-        if (history := gate_history(self._prepared, self._record)) is None:
+        if (history := gate_history(self._numeric, self._record)) is None:
             raise ValueError("This fit has no gates to plot; fit with optimizer='gumbel'.")
-        return gates(history, self._prepared.names(self._record.terms), ax)
+        return gates(history, self._numeric.names(self._record.terms), ax)
 
     def plot_forest(
         self, column: str, *, alpha: float = 0.05, ax: "Axes | None" = None

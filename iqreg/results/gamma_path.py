@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from iqreg.results.display import Summarised
-from iqreg.results.specification import Prepared
+from iqreg.results.specification import NumericDesign
 from iqreg.studies.gamma_path import Point
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ class GammaPath(Summarised):
         return gamma_path(self.params[self._spreads.index] * self._spreads, self.pvalues, ax)
 
 
-def tabulate_path(model: Prepared, tau: float, points: Mapping[float, Point]) -> GammaPath:
+def tabulate_path(model: NumericDesign, tau: float, points: Mapping[float, Point]) -> GammaPath:
     sample, index = model.sample, pd.Index(list(points), name="gamma")
     spreads = pd.Series(model.steps, model.column_names)
     return GammaPath(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from iqreg.core.terms import TermSet
 from iqreg.results.display import Summarised
-from iqreg.results.specification import Prepared
+from iqreg.results.specification import NumericDesign
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -84,7 +84,9 @@ class InvariantSets(Summarised):
         return Report(tables, notes)
 
 
-def intersect(model: Prepared, pvalues: Mapping[TermSet, float], alpha: float) -> InvariantSets:
+def intersect(
+    model: NumericDesign, pvalues: Mapping[TermSet, float], alpha: float
+) -> InvariantSets:
     accepted = [terms for terms, pvalue in pvalues.items() if pvalue > alpha]
     per_term = [
         max((p for terms, p in pvalues.items() if t not in terms), default=np.nan)

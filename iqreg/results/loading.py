@@ -4,7 +4,7 @@ from typing import Any
 
 from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
-from iqreg.results.specification import Prepared, Specification
+from iqreg.results.specification import NumericDesign, Specification
 from iqreg.storage.archive import PathLike
 from iqreg.storage.states import FIT, from_file
 
@@ -23,7 +23,7 @@ def load(path: PathLike) -> Any:
     InvariantQuantRegResults or QuantileProcess
     """
     saved = from_file(path)
-    model, prepared = Specification(saved.design), Prepared(saved.design, saved.extra)
+    model, numeric = Specification(saved.design), NumericDesign(saved.design, saved.extra)
     if saved.kind == FIT:
-        return InvariantQuantRegResults(model, prepared, saved.records[0])
-    return QuantileProcess(model, prepared, saved.records)
+        return InvariantQuantRegResults(model, numeric, saved.records[0])
+    return QuantileProcess(model, numeric, saved.records)

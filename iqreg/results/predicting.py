@@ -12,10 +12,10 @@ from iqreg._validation import flag
 from iqreg.core.terms import TermSet
 from iqreg.design.design import NEW, UNNAMED, Design, Rows
 from iqreg.estimators.record import Record
-from iqreg.estimators.rule import INVARIANT
-from iqreg.inference.explanation import BREAKS
-from iqreg.results.base import Held
+from iqreg.results.base import RecordedFit
 from iqreg.results.prediction import Prediction
+from iqreg.selection.explanation import BREAKS
+from iqreg.selection.rule import INVARIANT
 from iqreg.studies import new_sites
 
 
@@ -29,7 +29,7 @@ def at_new_sites(design: Design, rows: Rows, records: list[Record]) -> Bools:
     """A row of no named environment counts as new, if the fits show that environments differ."""
     unnamed = rows.env == UNNAMED
     differ = unnamed.any() and (
-        design.env_intercepts or any(r.standing.verdict != INVARIANT for r in records)
+        design.env_intercepts or any(r.invariance.verdict != INVARIANT for r in records)
     )
     return np.asarray((rows.env == NEW) | (unnamed & differ))
 
@@ -60,7 +60,7 @@ class AdaptedFit:
         return pd.Series(self.params.to_numpy() @ x, labels)
 
 
-class Predicting(Held):
+class Predicting(RecordedFit):
     def predict(self, new: Any = None, *, env: Any = None, exog: Any = None) -> pd.Series:
         """The fitted quantile of each new row, with the index kept and NaN in incomplete rows.
 
@@ -127,7 +127,7 @@ class Predicting(Held):
         design, terms = self._design, self._record.terms
         frame = design.new_frame(rows)
         for row in self._record.details.explanation if flag("varying", varying) else ():
-            more = self._prepared.terms.including(terms, row.term)
+            more = self._numeric.terms.including(terms, row.term)
             if row.reason == BREAKS and design.can_encode(frame, more - terms):
                 terms = more
         x, y = design.encode(rows, terms)[1], design.response_of(rows, endog)

@@ -18,7 +18,7 @@ from iqreg.results.hypotheses import ChiSquaredTest
 from iqreg.results.predicting import at_new_sites, either
 from iqreg.results.results import InvariantQuantRegResults
 from iqreg.results.saving import Saveable
-from iqreg.results.specification import Prepared, Specification
+from iqreg.results.specification import NumericDesign, Specification
 from iqreg.results.views import fit_view
 from iqreg.storage.states import PROCESS, Saved
 from iqreg.studies.new_sites import interval_margin
@@ -38,23 +38,25 @@ class QuantileProcess(Saveable, Summarised):
     taus : list of float
     """
 
-    def __init__(self, model: Specification, prepared: Prepared, records: Sequence[Record]) -> None:
-        self.model, self._prepared, self._design = model, prepared, prepared.design
+    def __init__(
+        self, model: Specification, numeric: NumericDesign, records: Sequence[Record]
+    ) -> None:
+        self.model, self._numeric, self._design = model, numeric, numeric.design
         self._records = {record.options.tau: record for record in records}
         self._fits = {
-            tau: InvariantQuantRegResults(model, prepared, record)
+            tau: InvariantQuantRegResults(model, numeric, record)
             for tau, record in self._records.items()
         }
         self.taus = list(self._fits)
         self._margins: dict[float, float] = {}
 
     def _saved(self) -> Saved:
-        return Saved(PROCESS, self._design, list(self._current.values()), self._prepared.extra)
+        return Saved(PROCESS, self._design, list(self._current.values()), self._numeric.extra)
 
     def _restore(self, saved: Saved) -> None:
-        model, prepared = Specification(saved.design), Prepared(saved.design, saved.extra)
+        model, numeric = Specification(saved.design), NumericDesign(saved.design, saved.extra)
         vars(self).clear()
-        QuantileProcess.__init__(self, model, prepared, saved.records)
+        QuantileProcess.__init__(self, model, numeric, saved.records)
 
     def __repr__(self) -> str:
         return f"<QuantileProcess: taus={self.taus}>"
@@ -106,14 +108,14 @@ class QuantileProcess(Saveable, Summarised):
 
     @cached_property
     def _current(self) -> dict[float, Record]:
-        return {tau: self._prepared.up_to_date(record) for tau, record in self._records.items()}
+        return {tau: self._numeric.up_to_date(record) for tau, record in self._records.items()}
 
     def _evidence(self, taus: Iterable[float]) -> Evidence:
         """At the first tau, from the environments that all of them used."""
-        records, sample = [self._records[tau] for tau in taus], self._prepared.sample
+        records, sample = [self._records[tau] for tau in taus], self._numeric.sample
         aside = set[int]().union(*(record.aside for record in records))
         return Evidence(
-            sample.without(aside) if aside else sample, self._prepared.terms, records[0].options.tau
+            sample.without(aside) if aside else sample, self._numeric.terms, records[0].options.tau
         )
 
     def remove_data(self) -> None:
@@ -134,13 +136,13 @@ class QuantileProcess(Saveable, Summarised):
             raise ValueError(
                 "test_equal needs one term other than the intercept, and two taus or more."
             )
-        records, terms = [self._records[tau] for tau in fits], self._prepared.terms
+        records, terms = [self._records[tau] for tau in fits], self._numeric.terms
         common = terms.including(frozenset().union(*(r.terms for r in records)), min(found))
         evidence = self._evidence(fits)
         statistic, df = equal_across(
             [evidence.at(tau)[common] for tau in fits], terms.columns[min(found)]
         )
-        null = f"{self._prepared.names(found)[0]} has the same effect at tau = {listing(fits, 20)}."
+        null = f"{self._numeric.names(found)[0]} has the same effect at tau = {listing(fits, 20)}."
         return ChiSquaredTest(statistic, df, null)
 
     def predict(self, new: Any = None, *, env: Any = None, exog: Any = None) -> pd.DataFrame:
@@ -201,7 +203,7 @@ class QuantileProcess(Saveable, Summarised):
         """The fits side by side."""
         from iqreg.report.process_summary import process_summary
 
-        return process_summary([fit_view(self._prepared, r) for r in self._current.values()], title)
+        return process_summary([fit_view(self._numeric, r) for r in self._current.values()], title)
 
     def _ever_selected(self) -> list[str]:
         return [t for t in self.model.term_names if any(t in s for s in self.selected.values())]
@@ -221,7 +223,7 @@ class QuantileProcess(Saveable, Summarised):
             shown = self._ever_selected() or self.model.term_names or self.model.exog_names
         else:
             terms = [terms] if isinstance(terms, str) else list(terms)
-            shown = self._prepared.names(self._design.encoding.find(terms, "terms")) + terms
+            shown = self._numeric.names(self._design.encoding.find(terms, "terms")) + terms
         return coefficients(table[table["term"].isin(shown)], self.selected, alpha, fig)
 
     def plot_selection(self, *, ax: "Axes | None" = None) -> "Figure":

@@ -15,7 +15,7 @@ from iqreg.results.figures import Figures
 from iqreg.results.hypotheses import ChiSquaredTest
 from iqreg.results.predicting import Predicting
 from iqreg.results.saving import Saveable
-from iqreg.results.specification import Prepared, Specification
+from iqreg.results.specification import NumericDesign, Specification
 from iqreg.results.views import (
     diagnostics_table,
     fit_view,
@@ -73,12 +73,12 @@ class InvariantQuantRegResults(Figures, Predicting, Saveable, Summarised):
     """
 
     def _saved(self) -> Saved:
-        return Saved(FIT, self._design, [self._current], self._prepared.extra)
+        return Saved(FIT, self._design, [self._current], self._numeric.extra)
 
     def _restore(self, saved: Saved) -> None:
-        model, prepared = Specification(saved.design), Prepared(saved.design, saved.extra)
+        model, numeric = Specification(saved.design), NumericDesign(saved.design, saved.extra)
         vars(self).clear()
-        InvariantQuantRegResults.__init__(self, model, prepared, saved.records[0])
+        InvariantQuantRegResults.__init__(self, model, numeric, saved.records[0])
 
     def remove_data(self) -> None:
         """Drop the rows, so that the result can be saved and shared without them.
@@ -130,12 +130,12 @@ class InvariantQuantRegResults(Figures, Predicting, Saveable, Summarised):
     @property
     def selected(self) -> list[str]:
         """The selected terms in formula order, without the intercept."""
-        return self._prepared.names(self._record.terms)
+        return self._numeric.names(self._record.terms)
 
     @property
     def verdict(self) -> str:
         """Whether the selected set is "invariant", "nearly invariant", or neither ("none")."""
-        return self._current.standing.verdict
+        return self._current.invariance.verdict
 
     @property
     def drift(self) -> float:
@@ -144,12 +144,12 @@ class InvariantQuantRegResults(Figures, Predicting, Saveable, Summarised):
         It is the root mean square gap, less what sampling noise explains; NaN if there is
         nothing to test.
         """
-        return self._current.standing.drift
+        return self._current.invariance.drift
 
     @property
     def pooled_drift(self) -> float:
         """The `drift` of the fit on all terms, for comparison."""
-        return self._current.standing.pooled_drift
+        return self._current.invariance.pooled_drift
 
     @property
     def set_aside(self) -> list[Any]:
@@ -184,10 +184,10 @@ class InvariantQuantRegResults(Figures, Predicting, Saveable, Summarised):
     @property
     def search(self) -> SearchReport:
         """Which optimizer ran, whether it completed, and the runner-up sets."""
-        search, prepared = self._record.details.search, self._prepared
-        history = gate_history(prepared, self._record)
+        search, numeric = self._record.details.search, self._numeric
+        history = gate_history(numeric, self._record)
         others = [
-            (prepared.names(terms), value)
+            (numeric.names(terms), value)
             for terms, value in self._record.details.objective.runners_up
         ]
         return SearchReport(search.optimizer, search.completed, search.n_solves, others, history)
@@ -195,7 +195,7 @@ class InvariantQuantRegResults(Figures, Predicting, Saveable, Summarised):
     @property
     def tuning(self) -> pd.DataFrame:
         """Each candidate that the choice weighed: its gamma, set, loss, test and drift."""
-        return tuning_table(self._prepared, self._current)
+        return tuning_table(self._numeric, self._current)
 
     def invariance_test(self) -> ChiSquaredTest:
         """Test that the selected terms have the same coefficients in every environment.
@@ -214,7 +214,7 @@ class InvariantQuantRegResults(Figures, Predicting, Saveable, Summarised):
         (which should be tau) with its ``share_below_se``, and the environment's
         ``contribution`` to the invariance statistic, which is NaN if it was ``set_aside``.
         """
-        return diagnostics_table(self._prepared, self._record)
+        return diagnostics_table(self._numeric, self._record)
 
     def explain(self) -> pd.DataFrame:
         """A row per left-out term: what happens if it joins the selected set.
@@ -226,7 +226,7 @@ class InvariantQuantRegResults(Figures, Predicting, Saveable, Summarised):
         ``invariance_pvalue``, and the statistic's rise (``added_statistic``, ``added_pvalue``).
         If the selected set itself drifts, the signal and the rise are judged against that drift.
         """
-        return left_out_table(self._prepared, self._record)
+        return left_out_table(self._numeric, self._record)
 
     def bootstrap(
         self,
@@ -237,10 +237,10 @@ class InvariantQuantRegResults(Figures, Predicting, Saveable, Summarised):
         progress: bool = True,
     ) -> BootstrapResults:
         """Tune, select and fit anew on n resamples of each environment's rows or clusters."""
-        prepared, workers = self._prepared, Workers(n_jobs, progress)
+        numeric, workers = self._numeric, Workers(n_jobs, progress)
         n, seed = count("n", n, 2), seed_from(random_state)
-        draws = bootstrap(prepared.sample, prepared.terms, self._record.options, n, seed, workers)
-        return tabulate_draws(prepared, draws)
+        draws = bootstrap(numeric.sample, numeric.terms, self._record.options, n, seed, workers)
+        return tabulate_draws(numeric, draws)
 
     def summary(self, *, alpha: float = 0.05, title: str | None = None) -> "Summary":
         """The fit as a statsmodels Summary, for text, HTML and LaTeX."""
@@ -249,5 +249,5 @@ class InvariantQuantRegResults(Figures, Predicting, Saveable, Summarised):
         limits = self.conf_int(alpha)
         table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, limits], axis=1)
         return fit_summary(
-            fit_view(self._prepared, self._current), table[self._fitted], alpha, title
+            fit_view(self._numeric, self._current), table[self._fitted], alpha, title
         )

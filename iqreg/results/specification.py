@@ -12,13 +12,12 @@ from iqreg._typing import Bools, Floats
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.design.design import Design
-from iqreg.estimators.doubts import Names
-from iqreg.estimators.record import Details, Record
-from iqreg.studies import hindsight
+from iqreg.estimators.record import Names, Record
+from iqreg.studies import backfill
 
 
 @dataclass(frozen=True, eq=False)
-class Prepared:
+class NumericDesign:
     """A design as the numerical layers take it, and the way back to its names."""
 
     design: Design
@@ -44,8 +43,8 @@ class Prepared:
         return [self.design.encoding.terms[t].name for t in sorted(terms)]
 
     def up_to_date(self, record: Record) -> Record:
-        if isinstance(record.details, Details) and record.details.standing is None:
-            return hindsight.brought_up_to_date(self.sample, self.terms, record)
+        if record.details.invariance is None:
+            return backfill.brought_up_to_date(self.sample, self.terms, record)
         return record
 
     @cached_property
@@ -105,8 +104,8 @@ class Specification:
         return {"_design": self._design}
 
     @cached_property
-    def _prepared(self) -> Prepared:
-        return Prepared(self._design)
+    def _numeric(self) -> NumericDesign:
+        return NumericDesign(self._design)
 
     @property
     def formula(self) -> str | None:
@@ -121,12 +120,12 @@ class Specification:
     @property
     def exog_names(self) -> list[str]:
         """The names of the design's columns."""
-        return self._prepared.column_names
+        return self._numeric.column_names
 
     @property
     def term_names(self) -> list[str]:
         """The terms in formula order, without the intercept."""
-        return self._prepared.term_names
+        return self._numeric.term_names
 
     @property
     def env_labels(self) -> list[Any]:

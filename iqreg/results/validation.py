@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from iqreg.results.display import Summarised
-from iqreg.results.specification import Prepared
+from iqreg.results.specification import NumericDesign
 from iqreg.studies.validation import Fold
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ class CrossValidation(Summarised):
             for part in (self.table[_SCORES], self.overall.rename(str.capitalize))
             for label, (loss, coverage, pooled_loss, pooled_coverage) in part.iterrows()
         ]
-        header = ["Held out", "loss", "pooled loss", "coverage", "pooled coverage"]
+        header = ["RecordedFit out", "loss", "pooled loss", "coverage", "pooled coverage"]
         notes = [f"Coverage is the share of rows below the fit, which should be {self.tau:g}."]
         if failed := int(self.table["fallback"].sum()):
             notes.append(
@@ -64,7 +64,7 @@ class CrossValidation(Summarised):
         return Report([Table(rows, header, title="Leave one environment out")], notes)
 
 
-def tabulate_folds(model: Prepared, tau: float, folds: Sequence[Fold]) -> CrossValidation:
+def tabulate_folds(model: NumericDesign, tau: float, folds: Sequence[Fold]) -> CrossValidation:
     table = pd.DataFrame([fold.scores for fold in folds], model.env_index, _SCORES)
     table.insert(0, "rows", model.sample.sizes)
     table["selected"] = [model.names(fold.terms) for fold in folds]

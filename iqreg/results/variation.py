@@ -8,10 +8,10 @@ import pandas as pd
 from iqreg._validation import fraction
 from iqreg.inference import meta
 from iqreg.inference.heterogeneity import Own, own_effects
-from iqreg.results.base import Held
+from iqreg.results.base import RecordedFit
 
 
-class Variation(Held):
+class Variation(RecordedFit):
     @cached_property
     def _own(self) -> dict[int, Own]:
         return own_effects(self._evidence, self._record.terms)
@@ -49,7 +49,7 @@ class Variation(Held):
         ``own`` and ``own_se`` come from its rows alone, and are NaN where those cannot tell.
         ``shrunken`` and ``shrunken_se`` also draw on the others, and are the better guess.
         """
-        index, parts = self._prepared.env_index.delete(list(self._record.aside)), []
+        index, parts = self._numeric.env_index.delete(list(self._record.aside)), []
         for j, (values, variances) in self._own.items():
             shrunken, error = meta.shrink(values, variances, self._pooled(j, 0.05))
             columns = {

@@ -7,31 +7,31 @@ import pandas as pd
 
 from iqreg.estimators.record import Omissions, Record
 from iqreg.inference.diagnostics import by_environment
-from iqreg.inference.explanation import LeftOut
 from iqreg.report.view import DataView, FitView
-from iqreg.results.specification import Prepared
+from iqreg.results.specification import NumericDesign
+from iqreg.selection.explanation import LeftOut
 
 
-def standard_errors(prepared: Prepared, record: Record) -> pd.Series:
-    names = prepared.column_names
+def standard_errors(numeric: NumericDesign, record: Record) -> pd.Series:
+    names = numeric.column_names
     errors = np.linalg.norm(record.details.covariance.root[: len(names)], axis=1)
-    return pd.Series(np.where(prepared.columns_of(record.terms), errors, np.nan), names)
+    return pd.Series(np.where(numeric.columns_of(record.terms), errors, np.nan), names)
 
 
-def tuning_table(prepared: Prepared, record: Record) -> pd.DataFrame:
+def tuning_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
     frame = pd.DataFrame(map(vars, record.details.tuning)).rename(columns={"terms": "selected"})
-    return frame.assign(selected=frame["selected"].map(prepared.names))
+    return frame.assign(selected=frame["selected"].map(numeric.names))
 
 
-def gate_history(prepared: Prepared, record: Record) -> pd.DataFrame | None:
+def gate_history(numeric: NumericDesign, record: Record) -> pd.DataFrame | None:
     if (gates := record.details.search.gates) is None:
         return None
     steps = pd.Index(gates[:, 0].astype(int), name="step")
-    return pd.DataFrame(gates[:, 1:], steps, prepared.names(frozenset(prepared.terms.free)))
+    return pd.DataFrame(gates[:, 1:], steps, numeric.names(frozenset(numeric.terms.free)))
 
 
-def diagnostics_table(prepared: Prepared, record: Record) -> pd.DataFrame:
-    sample = prepared.sample
+def diagnostics_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
+    sample = numeric.sample
     columns = {
         "rows": sample.sizes,
         "weight": sample.env_weights,
@@ -39,25 +39,25 @@ def diagnostics_table(prepared: Prepared, record: Record) -> pd.DataFrame:
         "contribution": record.details.test.shares,
         "set_aside": np.isin(np.arange(sample.n_env), record.aside),
     }
-    return pd.DataFrame(columns, prepared.env_index)
+    return pd.DataFrame(columns, numeric.env_index)
 
 
-def left_out_table(prepared: Prepared, record: Record) -> pd.DataFrame:
-    rows, names = record.details.explanation, prepared.term_names
+def left_out_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
+    rows, names = record.details.explanation, numeric.term_names
     index = pd.Index([names[row.term] for row in rows], name="term")
     return pd.DataFrame(map(vars, rows), index, [field.name for field in fields(LeftOut)][1:])
 
 
-def fit_view(prepared: Prepared, record: Record) -> FitView:
+def fit_view(numeric: NumericDesign, record: Record) -> FitView:
     """The record must be up to date."""
-    design, names = prepared.design, prepared.column_names
+    design, names = numeric.design, numeric.column_names
     test, losses = record.details.test, record.details.losses
-    standing, omissions = record.standing, record.details.omissions or Omissions((), ())
+    invariance, omissions = record.invariance, record.details.omissions or Omissions((), ())
     smoothed = record.options.bandwidth or (record.options.estimator == "ks-iqr" and record.gamma)
     return FitView(
         data=DataView(
             response=design.response,
-            terms=prepared.term_names,
+            terms=numeric.term_names,
             n_rows=int(design.starts[-1]),
             n_env=len(design.env_labels),
             n_clusters=design.n_clusters,
@@ -69,30 +69,28 @@ def fit_view(prepared: Prepared, record: Record) -> FitView:
         estimator=record.options.estimator,
         gamma=record.gamma,
         rule=record.rule,
-        verdict=standing.verdict,
-        drift=standing.drift,
-        pooled_drift=standing.pooled_drift,
+        verdict=invariance.verdict,
+        drift=invariance.drift,
+        pooled_drift=invariance.pooled_drift,
         set_aside=[design.env_labels[e] for e in record.aside],
         bandwidth=record.details.objective.bandwidth if smoothed else 0.0,
         cov_type=record.options.cov_type,
         optimizer=record.details.search.optimizer,
         completed=record.details.search.completed,
-        selected=prepared.names(record.terms),
+        selected=numeric.names(record.terms),
         params=pd.Series(record.coefficients[: len(names)], names),
-        bse=standard_errors(prepared, record),
+        bse=standard_errors(numeric, record),
         prsquared=losses.explained,
         loss=losses.fit,
         pooled_loss=losses.pooled,
         statistic=test.value,
         df=test.df,
         pvalue=test.pvalue,
-        left_out=left_out_table(prepared, record),
+        left_out=left_out_table(numeric, record),
         varying=pd.DataFrame(
             map(vars, omissions.varying), [names[row.column] for row in omissions.varying]
         ),
-        moves=[
-            (prepared.term_names[m.term], names[m.column], m.with_term) for m in omissions.moves
-        ],
+        moves=[(numeric.term_names[m.term], names[m.column], m.with_term) for m in omissions.moves],
         n_screened=None if record.screened is None else len(record.screened),
         error_df=record.details.covariance.df,
         cautions=list(record.cautions),

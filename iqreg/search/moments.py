@@ -33,6 +33,11 @@ class Figures(NamedTuple):
     terms: Floats
     columns: Floats
 
+    @property
+    def unevenness(self) -> float:
+        """The stand-in cannot see unequal spread."""
+        return 0.0
+
 
 class Regressors:
     """The columns' second moments, with rows of extreme leverage, or noise, weighted down."""

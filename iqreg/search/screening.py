@@ -24,6 +24,7 @@ class Screen:
 
     terms: list[int]
     columns: Ints
+    n_terms: int  # these two count all
     n_columns: int
 
     def wide_terms(self, terms: TermSet) -> TermSet:
@@ -40,9 +41,13 @@ class Screen:
 
     @classmethod
     def of(cls, sample: Sample, terms: Terms, chosen: TermSet) -> "Screen":
-        return cls(sorted(chosen), np.sort(terms.support(chosen)), len(sample.x))
+        return cls(
+            sorted(chosen), np.sort(terms.support(chosen)), len(terms.columns), len(sample.x)
+        )
 
     def narrow(self, sample: Sample, terms: Terms) -> tuple[Sample, Terms]:
+        if len(self.terms) == self.n_terms:
+            return sample, terms
         place, p = {j: i for i, j in enumerate(self.columns.tolist())}, self.n_columns
         extra = sample.extra
         if extra is not None:

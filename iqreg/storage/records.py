@@ -3,23 +3,23 @@
 from dataclasses import asdict
 from typing import Any
 
-from iqreg.estimators.cautions import Caution
 from iqreg.estimators.options import Options, Unsaved
 from iqreg.estimators.record import (
+    Caution,
     Considered,
     Details,
+    Invariance,
     Losses,
     Objective,
     Omissions,
     Record,
     Search,
-    Standing,
 )
-from iqreg.inference.explanation import LeftOut
 from iqreg.inference.heterogeneity import Move, Varying
 from iqreg.inference.invariance import Statistic
 from iqreg.inference.sandwich import Covariance
 from iqreg.search import BUILT_IN
+from iqreg.selection.explanation import LeftOut
 
 State = dict[str, Any]
 
@@ -152,7 +152,7 @@ def _read_omissions(state: State) -> Omissions:
 def write_record(record: Record) -> State:
     """Every figure is computed first, so that no later release changes what the result says."""
     search, details = record.details.search, record.details
-    test, losses, standing = details.test, details.losses, details.standing
+    test, losses, invariance = details.test, details.losses, details.invariance
     return {
         "options": _write_options(record.options),
         "terms": record.terms,
@@ -173,11 +173,11 @@ def write_record(record: Record) -> State:
         "root": details.covariance.root,
         "level_variances": details.covariance.own,
         "error_df": details.covariance.df,
-        "standing": standing
+        "standing": invariance
         and {
-            "verdict": standing.verdict,
-            "drift": standing.drift,
-            "pooled_drift": standing.pooled_drift,
+            "verdict": invariance.verdict,
+            "drift": invariance.drift,
+            "pooled_drift": invariance.pooled_drift,
         },
         "test": {"value": test.value, "df": test.df, "shares": test.shares},
         "losses": {"fit": losses.fit, "pooled": losses.pooled, "null": losses.null},
@@ -189,7 +189,7 @@ def write_record(record: Record) -> State:
 
 
 def read_record(state: State) -> Record:
-    test, losses, standing = state["test"], state["losses"], state["standing"]
+    test, losses, invariance = state["test"], state["losses"], state["standing"]
     return Record(
         options=_read_options(state["options"]),
         terms=state["terms"],
@@ -209,8 +209,8 @@ def read_record(state: State) -> Record:
             ),
             objective=Objective(state["objective"], state["bandwidth"], tuple(state["runners_up"])),
             covariance=Covariance(state["root"], state["level_variances"], state["error_df"]),
-            standing=standing
-            and Standing(standing["verdict"], standing["drift"], standing["pooled_drift"]),
+            invariance=invariance
+            and Invariance(invariance["verdict"], invariance["drift"], invariance["pooled_drift"]),
             test=Statistic(test["value"], test["df"], test["shares"]),
             losses=Losses(losses["fit"], losses["pooled"], losses["null"]),
             pooled=state["pooled"],

@@ -9,14 +9,14 @@ import numpy as np
 from iqreg._parallel import Workers
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
-from iqreg.estimators.doubts import Names
 from iqreg.estimators.fitting import fit_given, fit_with
 from iqreg.estimators.options import Options
-from iqreg.estimators.record import Record
-from iqreg.estimators.rule import NONE, Rule
-from iqreg.estimators.widening import record_of
+from iqreg.estimators.record import Names, Record
+from iqreg.estimators.recording import record_of
 from iqreg.inference.evidence import Evidence
 from iqreg.search.screening import Screen
+from iqreg.selection.rule import NONE
+from iqreg.selection.selector import Selector
 
 _CHAIN = 2  # quantiles per task; fixed, so that the answer does not depend on n_jobs
 
@@ -60,9 +60,13 @@ def _judge(
     if 4 * len(sample.x) > len(sample.y):  # too wide for a fit on all terms
         screen = Screen.of(sample, terms, frozenset[int]().union(*sets))
         (sample, terms), sets = screen.narrow(sample, terms), list(map(screen.narrow_terms, sets))
-    rule = Rule(Evidence(sample, terms, options.tau), options.tolerance)
+    evidence = Evidence(sample, terms, options.tau)
+    rule = Selector(evidence, options.constants, options.tolerance, options.max_terms).rule
     return [
-        (rule.misfit(chosen), rule.score(chosen) < np.inf and rule.verdict(chosen) != NONE)
+        (
+            rule.scoring.misfit(rule.figures(chosen)),
+            rule.score(chosen) < np.inf and rule.verdict(chosen) != NONE,
+        )
         for chosen in sets
     ]
 
@@ -91,7 +95,8 @@ def fit_common(
     """One set at all quantiles, from those that the quantiles choose alone and their union.
 
     Of the sets that hold at most quantiles, it is the one with the least mean score. If none
-    does, it is the union. An environment is set aside if most quantiles do so.
+    does, it is the union, or the first quantile's own if that is over ``max_terms``.
+    An environment is set aside if most quantiles do so.
     """
     each = [replace(options, tau=tau) for tau in taus]
     own = workers.run(_select, [(sample, terms, one) for one in each], "quantiles")

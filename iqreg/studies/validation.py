@@ -13,7 +13,6 @@ from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.estimators.fitting import fit_sample
 from iqreg.estimators.options import Options
-from iqreg.estimators.rule import NONE
 from iqreg.inference.diagnostics import below_fit
 from iqreg.inference.evidence import Evidence
 
@@ -46,16 +45,16 @@ def _leave_out(sample: Sample, terms: Terms, options: Options, held: list[int]) 
     if named:
         options = replace(options, set_aside=tuple(others.index(e) for e in named if e in others))
     fit = fit_sample(sample.without(held), terms, options)
-    fallback, folds = options.gamma == "auto" and fit.verdict == NONE, {}
+    folds = {}
     whole, aside = Evidence(sample, terms, options.tau), {*named, *(others[e] for e in fit.aside)}
     for e in held:
-        if len(held) == 1 or fit.screen or fit.estimate.spec:
+        if len(held) == 1 or fit.screened or fit.estimate.spec:
             fits = [fit.by_column(fit.coefficients), fit.by_column(fit.pooled)]
         else:
             pooled = _refit(whole, terms.everything, [e])
             same = fit.terms == terms.everything and not aside
             fits = [pooled if same else _refit(whole, fit.terms, sorted({e, *aside})), pooled]
-        folds[e] = Fold(fit.selected, fallback, _scores(sample, e, options.tau, fits))
+        folds[e] = Fold(fit.selected, fit.fell_back, _scores(sample, e, options.tau, fits))
     return folds
 
 

@@ -6,11 +6,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from iqreg.core.terms import TermSet
-from iqreg.inference.evidence import Evidence
 from iqreg.inference.invariance import LEVEL
+from iqreg.selection.selector import Selector
 
-BREAKS = "breaks invariance"
-_UNEVEN = 0.001  # a variation of about 3% in the spread
+BREAKS, SCREENED_OUT = "breaks invariance", "screened out"
 
 
 @dataclass(frozen=True)
@@ -26,11 +25,10 @@ class LeftOut:
     added_pvalue: float
 
 
-def explain(
-    evidence: Evidence, selected: TermSet, max_terms: int | None, tolerance: float
-) -> tuple[LeftOut, ...]:
+def explain(selector: Selector, selected: TermSet) -> tuple[LeftOut, ...]:
     """Add each left-out term to the selected set in turn, and see what changes."""
-    base, level, rows = evidence[selected], evidence.signal_level, []
+    evidence, tolerance = selector.evidence, selector.tolerance
+    base, level, rows = evidence[selected], selector.prune.level, []
     before = base.test
     # Where the selected set drifts, any column correlated with it shows some of that drift.
     dispersion = before.value / before.df if before.pvalue <= LEVEL else 1.0
@@ -44,9 +42,9 @@ def explain(
             reason = BREAKS
         elif signal >= level:
             reason = "no signal"
-        elif max_terms is not None and len(larger) > max_terms:
+        elif len(larger) > selector.max_terms:
             reason = "over max_terms"
-        elif found.unevenness > base.unevenness + _UNEVEN:
+        elif found.unevenness > base.unevenness + selector.constants.visibly_uneven:
             reason = "uneven spread"
         else:
             reason = "borderline"

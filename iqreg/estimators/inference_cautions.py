@@ -1,7 +1,6 @@
 """Data on which no standard error or test can be trusted."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,18 +8,13 @@ from iqreg._typing import Ints
 from iqreg.core.pooled import SMALLEST_SCALE
 from iqreg.core.sample import Sample, thinned
 from iqreg.estimators.fit import Fit
+from iqreg.estimators.record import Caution, Names
 
 _FEW_CLUSTERS = 30
 _MASS_POINT = 0.05
 _HANDFUL = 4  # rows expected on the rarer side of the quantile
 _FEW_ROWS = 20  # under this a level's own noise scale is too uncertain, at any quantile
 _SMALL_SITES = 5  # rows expected on the rarer side, per environment
-
-
-class Names(NamedTuple):
-    columns: Sequence[str]
-    terms: Sequence[str]
-    environments: Sequence[object]
 
 
 def _groups(sample: Sample, columns: Sequence[int]) -> Ints | None:
@@ -143,10 +137,10 @@ def _scarcity(fit: Fit) -> Iterator[str]:
         )
 
 
-def doubts(fit: Fit, names: Names) -> list[str]:
-    """The texts of a fit's `InferenceWarning`s."""
+def inference_cautions(fit: Fit, names: Names) -> list[Caution]:
     sample, columns = fit.evidence.sample, fit.evidence.terms.columns
     groups = {
         t: codes for t in sorted(fit.terms) if (codes := _groups(sample, columns[t])) is not None
     }
-    return [*_ties(fit, names, groups), *_rare(fit, names, groups), *_scarcity(fit)]
+    texts = [*_ties(fit, names, groups), *_rare(fit, names, groups), *_scarcity(fit)]
+    return [Caution("InferenceWarning", text) for text in texts]

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms
-from iqreg.estimators.record import Details, Omissions, Record, Standing
-from iqreg.estimators.rule import INVARIANT, NEARLY, NONE, Rule
+from iqreg.estimators.record import Invariance, Omissions, Record
 from iqreg.inference.evidence import Evidence
 from iqreg.inference.invariance import LEVEL
+from iqreg.selection.rule import INVARIANT, NEARLY, NONE
+from iqreg.selection.selector import Selector
 
 
 def evidence_of(sample: Sample, terms: Terms, record: Record) -> Evidence:
@@ -17,9 +18,11 @@ def evidence_of(sample: Sample, terms: Terms, record: Record) -> Evidence:
     )
 
 
-def _standing(evidence: Evidence, record: Record) -> Standing:
+def _invariance(evidence: Evidence, record: Record) -> Invariance:
     """The verdict follows the stored test and warnings, so that the summary agrees with itself."""
-    found = Standing.of(Rule(evidence, record.options.tolerance), record.terms)
+    options = record.options
+    selector = Selector(evidence, options.constants, options.tolerance, options.max_terms)
+    found = Invariance.of(selector.rule, record.terms)
     if record.rule == "fallback" or not record.details.test.df:
         return replace(found, verdict=NONE)
     if record.details.test.pvalue > LEVEL:
@@ -30,12 +33,11 @@ def _standing(evidence: Evidence, record: Record) -> Standing:
 def brought_up_to_date(sample: Sample, terms: Terms, record: Record) -> Record:
     """The record with all that this release reports. Its stored numbers stay."""
     details = record.details
-    assert isinstance(details, Details)
     evidence = evidence_of(sample, terms, record)
     details = replace(
         details,
-        standing=_standing(evidence, record),
-        omissions=Omissions.of(evidence, record.terms, details),
+        invariance=_invariance(evidence, record),
+        omissions=Omissions.of(evidence, record.terms, details.explanation, details.covariance),
         tuning=tuple(replace(row, drift=evidence[row.terms].drift) for row in details.tuning),
     )
     return replace(record, details=details)

@@ -1,6 +1,7 @@
 """The default source of candidates: rank sets on the stand-in, and confirm the leaders."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -10,19 +11,17 @@ from scipy.special import chdtri
 
 from iqreg._typing import Floats
 from iqreg.core.terms import TermSet
-from iqreg.estimators.rule import Rule
 from iqreg.inference.spread import bulk
 from iqreg.search.moments import Figures, Moments, Regressors, StandIn
 from iqreg.search.ranking import Ranking, Score
+from iqreg.selection.figures import Measurements
+from iqreg.selection.pruning import Pruner
+from iqreg.selection.rule import Rule
 
 # Gamma weighs the squared moments as about this multiple of it weighs the squared drift.
 WEIGHT_PER_GAMMA = 25 / 32
-_RUNGS = (0.25, 4.0, 16.0)  # further weights, as multiples of the rule's own
-_SLACK = 0.15  # how far the stand-in may overrate a score
-_MOST_CONFIRMED, _ROUNDS = 12, 2
-_MOST_SIZES = 7
-_NO_DOUBT = 30.0  # standard deviations
-_LENIENCY = 0.7  # of the signal that pruning asks for, since the stand-in's is rough
+ORDINARY_GAMMA = 0.5  # so low that its set is the ordinary fit
+_MOST_SIZES = 7  # shown among the candidates
 
 
 class Proposals(NamedTuple):
@@ -30,29 +29,31 @@ class Proposals(NamedTuple):
     others: Callable[[], dict[TermSet, float]]  # further sets, to show what else there was
     completed: bool
 
+    def with_ordinary(self, terms: TermSet) -> "Proposals":
+        return self._replace(gammas=self.gammas | {terms: self.gammas.get(terms, ORDINARY_GAMMA)})
+
 
 class Proposer:
     """Finds the sets that are worth a full assessment under one rule."""
 
-    def __init__(self, rule: Rule, max_terms: int) -> None:
-        self._rule, self._evidence, self._max_terms = rule, rule.evidence, max_terms
-        widths = [len(own) for own in rule.terms.columns]
-        self._needed = _LENIENCY * chdtri(widths, rule.evidence.signal_level)
+    def __init__(self, rule: Rule, figures: Measurements, prune: Pruner, max_terms: int) -> None:
+        self._rule, self._figures, self._prune, self._max_terms = rule, figures, prune, max_terms
+        self._evidence, self._constants = prune.evidence, rule.constants
         self.n_sets = 0
 
     @cached_property
     def _regressors(self) -> Regressors:
-        return Regressors(self._evidence.scaled, self._rule.terms, self._rule.precision)
+        return Regressors(self._evidence.scaled, self._rule.terms, self._figures.precision)
 
     @cached_property
-    def ordinary(self) -> TermSet:
-        """The terms with a clear effect in the fit on all of them."""
-        return self._rule.prune(self._rule.terms.everything, wary=False, most=self._max_terms)
+    def _needed(self) -> Floats:
+        widths = [len(own) for own in self._rule.terms.columns]
+        return self._constants.leniency * chdtri(widths, self._prune.level)
 
     def _moments(self, terms: TermSet, noise: Floats) -> Moments:
         found = self._evidence[terms]
         response = found.scaled.data.y - found.fit.residuals + noise
-        return Moments.of(self._regressors, response, noise, self._rule.variance(terms))
+        return Moments.of(self._regressors, response, noise, self._figures(terms).variance)
 
     @cached_property
     def _general(self) -> Moments:
@@ -62,42 +63,39 @@ class Proposer:
         spread on to the other sets as unequal levels.
         """
         found = self._evidence[self._rule.terms.everything]
-        precision = 1.0 if self._rule.precision is None else self._rule.precision
+        precision = 1.0 if self._figures.precision is None else self._figures.precision
         noise = bulk(found.sample, found.fit.residuals * precision, found.tau)
         noise -= found.sample.mean(noise) * (found.sample.intercept >= 0)
         return self._moments(self._rule.terms.everything, np.divide(noise, precision, out=noise))
 
     def _beside(self, terms: TermSet) -> Moments:
         found = self._evidence[terms]
-        precision = 1.0 if self._rule.precision is None else self._rule.precision
+        precision = 1.0 if self._figures.precision is None else self._figures.precision
         return self._moments(
             terms,
             found.fit.scores / (precision * found.sample.mean(found.density.rows / precision)),
         )
 
     def _gamma(self, multiple: float) -> float:
-        return round(multiple * self._rule.weight / WEIGHT_PER_GAMMA, 6)
+        return round(multiple * self._rule.scoring.weight / WEIGHT_PER_GAMMA, 6)
 
     def all_terms_drift_clearly(self) -> bool:
         """Whether the stand-in leaves no doubt that the fit on all terms fails the test."""
         terms = self._rule.terms
         stand_in = StandIn(self._general, terms, self._evidence.sample.levels, 0.0)
         figures = stand_in.figures(np.ones((1, len(terms.columns)), bool))
-        return bool(figures.relative[0] > _NO_DOUBT * figures.noise[0] > 0)
+        return bool(figures.relative[0] > self._constants.no_doubt * figures.noise[0] > 0)
 
     def _scored(self, multiple: float = 1.0) -> Score:
-        rule, weight = self._rule, multiple * self._rule.weight
-        return lambda f: (
-            np.log(f.variance)
-            + rule.penalty(f.relative, f.noise, weight)
-            + rule.charge(f.terms, f.columns)
-        )
+        return replace(self._rule.scoring, weight=multiple * self._rule.scoring.weight)
 
     def _ranking(self, moments: Moments, starts: Iterable[TermSet]) -> tuple[Ranking, bool]:
         terms, levels = self._rule.terms, self._evidence.sample.levels
         stand_in = StandIn(moments, terms, levels, self._rule.tolerance**2)
         ranking = Ranking(stand_in, terms, self._max_terms, self._needed)
-        completed = ranking.explore(list(map(self._scored, _RUNGS)), self._scored(), starts)
+        completed = ranking.explore(
+            list(map(self._scored, self._constants.rungs)), self._scored(), starts
+        )
         self.n_sets += ranking.n_sets
         return ranking, completed
 
@@ -117,11 +115,11 @@ class Proposer:
             leaders: Iterable[tuple[float, TermSet]], multiple: float, most: int, bounded: bool
         ) -> None:
             for value, found in islice(leaders, most):
-                if bounded and value > min(scores.values(), default=np.inf) + _SLACK:
+                if bounded and value > min(scores.values(), default=np.inf) + self._constants.slack:
                     break
                 if found not in tried:
                     tried.add(found)
-                    pruned = rule.prune(found)
+                    pruned = self._prune(found)
                     gammas.setdefault(pruned, self._gamma(multiple))
                     scores[pruned] = rule.score(pruned)
                     tick()
@@ -129,19 +127,21 @@ class Proposer:
         moments, starts = self._general, list(hints)
         while True:
             ranking, completed = self._ranking(moments, starts)
-            confirm(ranking.leaders(self._scored()), 1.0, _MOST_CONFIRMED, True)
+            confirm(ranking.leaders(self._scored()), 1.0, self._constants.most_confirmed, True)
             if (
                 not scores
                 or self._evidence[best_so_far()].unevenness
                 or min(scores.values()) == np.inf
             ):
                 # The stand-in cannot see spread, so near copies of an uneven set can fill its list.
-                for multiple in _RUNGS:
+                for multiple in self._constants.rungs:
                     confirm(ranking.leaders(self._scored(multiple)), multiple, 1, False)
-                for term in sorted(best_so_far() - rule.terms.keep)[:_MOST_CONFIRMED]:
+                for term in sorted(best_so_far() - rule.terms.keep)[
+                    : self._constants.most_confirmed
+                ]:
                     confirm(ranking.leaders(self._scored(), without=term), 1.0, 2, True)
             best = best_so_far()
-            if best in references or len(references) == _ROUNDS:
+            if best in references or len(references) == self._constants.rounds:
                 return Proposals(gammas, partial(self._others, ranking), completed)
             references.add(best)
             moments, starts = self._beside(best), [best]
@@ -155,7 +155,7 @@ class Proposer:
                 return np.where(figures.terms == size, self._scored()(figures), np.inf)
 
             found |= {terms: self._gamma(1.0) for _, terms in islice(ranking.leaders(sized), 1)}
-        for multiple in _RUNGS:
+        for multiple in self._constants.rungs:
             found |= {
                 terms: self._gamma(multiple)
                 for _, terms in islice(ranking.leaders(self._scored(multiple)), 1)

@@ -1,0 +1,137 @@
+"""From a fit to its record, in the numbering of all terms even if it screened them."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from iqreg._typing import Floats
+from iqreg.core.kernels import check_loss
+from iqreg.estimators.cautions import cautions
+from iqreg.estimators.fit import Fit
+from iqreg.estimators.options import Tuner
+from iqreg.estimators.record import (
+    Considered,
+    Details,
+    Invariance,
+    Losses,
+    Names,
+    Objective,
+    Omissions,
+    Record,
+    Search,
+)
+from iqreg.inference.diagnostics import null_loss
+from iqreg.inference.invariance import Statistic
+from iqreg.inference.sandwich import Covariance
+from iqreg.selection.explanation import SCREENED_OUT, LeftOut
+
+_RUNNERS_UP = 5
+
+
+def record_of(fit: Fit, names: Names) -> Record:
+    screen = fit.screen
+    own_names = Names(
+        [names.columns[j] for j in screen.columns.tolist()],
+        [names.terms[t] for t in screen.terms],
+        names.environments,
+    )
+    return Record(
+        options=fit.options,
+        terms=fit.selected,
+        coefficients=screen.wide_rows(fit.coefficients),
+        gamma=fit.tuning.chosen.gamma,
+        rule="common" if fit.tuning.given else fit.options.tuner.value,
+        aside=tuple(fit.aside),
+        converged=fit.estimate.converged,
+        cautions=tuple(cautions(fit, own_names)),
+        screened=frozenset(screen.terms) if fit.screened else None,
+        details=Details(
+            search=partial(_search, fit),
+            objective=partial(_objective, fit),
+            covariance=partial(_covariance, fit),
+            test=partial(_test, fit),
+            losses=partial(_losses, fit),
+            pooled=lambda: screen.wide_rows(fit.pooled),
+            tuning=partial(_considered, fit),
+            explanation=partial(_explanation, fit),
+            invariance=partial(Invariance.of, fit.selector.rule, fit.terms),
+            omissions=partial(_omissions, fit),
+        ),
+    )
+
+
+def _gates(fit: Fit, own: Floats | None) -> Floats | None:
+    """The step, and then a column for each free term; 0 for those screened out."""
+    if own is None:
+        return None
+    screen, layout = fit.screen, fit.whole.terms
+    free = sorted(set(range(screen.n_terms)) - screen.wide_terms(layout.keep))
+    gates = np.zeros((len(own), 1 + len(free)))
+    gates[:, [0, *(1 + free.index(screen.terms[t]) for t in layout.free)]] = own
+    return gates
+
+
+def _search(fit: Fit) -> Search:
+    if (found := fit.tuning.chosen.outcome) is not None:
+        return Search(found.optimizer, found.completed, fit.n_solves, _gates(fit, found.gates))
+    name = "moments" if fit.options.tuner is Tuner.RULE and not fit.tuning.given else "none"
+    return Search(name, fit.tuning.completed, fit.n_solves + fit.n_ranked, None)
+
+
+def _objective(fit: Fit) -> Objective:
+    chosen, estimator = fit.tuning.chosen, fit.estimator
+    found, outcome = fit.evidence[fit.terms], chosen.outcome
+    if outcome is None and not (chosen.gamma or fit.options.bandwidth):
+        return Objective(found.loss / (found.scale if estimator.refits else 1.0), 0.0, ())
+    if outcome is None:
+        others = [c.terms for c in fit.tuning.shown if c.terms != fit.terms]
+        rivals = sorted(others, key=fit.selector.rule.score)[:_RUNNERS_UP]
+        outcome = estimator.solve(chosen.gamma, fit.terms, rivals)
+    setting, spec = estimator.pose(chosen.gamma)
+    runners_up = tuple((fit.screen.wide_terms(s), value) for s, value in outcome.runners_up)
+    return Objective(outcome.solution.value, spec.h * setting.scaled.y_scale, runners_up)
+
+
+def _covariance(fit: Fit) -> Covariance:
+    return fit.covariance._replace(root=fit.screen.wide_rows(fit.covariance.root))
+
+
+def _test(fit: Fit) -> Statistic:
+    test = fit.evidence[fit.terms].test
+    return replace(test, shares=fit.for_all(test.shares, np.nan))
+
+
+def _losses(fit: Fit) -> Losses:
+    evidence = fit.evidence
+    own = evidence.sample.mean(check_loss(fit.residuals, evidence.tau))
+    pooled = min(own, evidence[evidence.terms.everything].loss)
+    return Losses(own, pooled, null_loss(evidence.sample, evidence.tau))
+
+
+def _considered(fit: Fit) -> tuple[Considered, ...]:
+    tuning, rows = fit.tuning, []
+    for c, loss in zip(tuning.shown, tuning.held_out or [np.nan] * len(tuning.shown), strict=True):
+        found, terms = fit.evidence[c.terms], fit.screen.wide_terms(c.terms)
+        chosen = c is tuning.chosen
+        rows.append(
+            Considered(c.gamma, terms, found.loss, found.test.pvalue, loss, chosen, found.drift)
+        )
+    return tuple(rows)
+
+
+def _explanation(fit: Fit) -> tuple[LeftOut, ...]:
+    terms = fit.screen.terms
+    rows = [replace(row, term=terms[row.term]) for row in fit.explanation]
+    unseen = set(range(fit.screen.n_terms)).difference(terms)
+    rows += [LeftOut(term, SCREENED_OUT, *[np.nan] * 5) for term in unseen]
+    return tuple(sorted(rows, key=lambda row: row.term))
+
+
+def _omissions(fit: Fit) -> Omissions:
+    own = Omissions.of(fit.evidence, fit.terms, fit.explanation, fit.covariance)
+    terms, columns = fit.screen.terms, fit.screen.columns.tolist()
+    return Omissions(
+        tuple(replace(row, column=columns[row.column]) for row in own.varying),
+        tuple(replace(row, term=terms[row.term], column=columns[row.column]) for row in own.moves),
+    )

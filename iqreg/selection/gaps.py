@@ -1,0 +1,89 @@
+"""How far single environments lie from a fit. Gaps are mean squares, in the solver's units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from iqreg._typing import Floats
+from iqreg.core.terms import TermSet
+from iqreg.inference.assessment import Assessment
+from iqreg.inference.diagnostics import env_quantiles
+from iqreg.inference.evidence import Evidence
+from iqreg.inference.invariance import gaps_from
+from iqreg.selection.rule import NONE
+from iqreg.selection.selector import Selector
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A choice of terms that was made without the environments ``aside``."""
+
+    whole: Evidence  # from all environments
+    aside: frozenset[int]
+    selector: Selector  # on the others
+    terms: TermSet
+
+    @cached_property
+    def verdict(self) -> str:
+        return self.selector.rule.verdict(self.terms)
+
+    @property
+    def even(self) -> bool:
+        """Whether the residuals spread equally."""
+        return not self.selector.evidence[self.terms].unevenness
+
+    def _least_gap(self, found: Assessment, bar: float) -> float:
+        tolerances = bar * self.selector.constants.least_gap * self.selector.tolerance
+        return (tolerances * found.scale / found.scaled.y_scale) ** 2
+
+    def suspects(self, room: int) -> list[int]:
+        """Up to ``room`` environments that lie far from this fit or a better one, worst first.
+
+        An odd environment can hide the right set altogether, so the stand-in is asked what would
+        be best without each likely one.
+        """
+        evidence, c = self.selector.evidence, self.selector.constants
+        everything = evidence[evidence.terms.everything]
+        if not everything.test.df:
+            return []
+        holds, sets = self.verdict != NONE, [self.terms]
+        uneven = holds and evidence[self.terms].unevenness > c.visibly_uneven
+        if evidence.terms.free and (not holds or uneven):
+            likely = np.argsort(-everything.departure.gaps, kind="stable").tolist()
+            choices = [[e] for e in likely[: c.likely]]
+            choices += [likely[:n] for n in {2, room} if 1 < n <= room]
+            sets += self.selector.proposer.best_without(choices)
+        ratios = np.zeros(evidence.sample.n_env)
+        for found in map(evidence.__getitem__, sets):
+            gaps, floors = found.departure.gaps, found.departure.floors
+            # The fit leans towards an odd environment, so half of the least gap is ground enough.
+            large = gaps > self._least_gap(found, 1.0 + holds) / 4
+            typical = max(np.median(gaps), 0) + 2 * floors + 1e-300
+            ratios = np.maximum(ratios, large * gaps / typical)
+        used = sorted(set(range(self.whole.sample.n_env)) - self.aside)
+        worst = np.argsort(-ratios, kind="stable")[:room].tolist()
+        return [used[e] for e in worst if ratios[e] > c.suspect**2]
+
+    def _carried_over(self, beta: Floats) -> Floats:
+        """The solver's coefficients for all environments, from those without the ones aside."""
+        whole, aside = self.whole, sorted(self.aside)
+        sample, p, out = whole.sample, whole.scaled.data.n_columns, whole.scaled.zeros()
+        out[:p], out[p:][~np.isin(np.arange(sample.n_env), aside)] = beta[:p], beta[p:]
+        if sample.levels:
+            out[p:][aside] = env_quantiles(sample, whole.scaled.residuals(out), whole.tau, aside)
+        return out
+
+    def far_from(self, terms: TermSet, bar: float = 1.0) -> frozenset[int]:
+        """Those aside that lie far beyond their own noise, and the others' drift on ``terms``."""
+        whole, rest, aside = self.whole, self.selector.evidence, sorted(self.aside)
+        found = rest[terms]
+        residuals = whole.scaled.residuals(self._carried_over(found.beta))
+        gaps = gaps_from(whole.scaled, found.columns, whole.tau, residuals, aside)
+        usual = max(float(rest.sample.env_weights @ found.departure.gaps), 0)
+        per_row = np.median(found.departure.floors * rest.sample.effective_sizes)
+        noise = per_row / whole.sample.effective_sizes
+        noise = np.clip(whole[terms].departure.floors, noise, 100 * noise)[aside]
+        beyond = self.selector.constants.odd**2 * (usual + noise)
+        far = gaps > np.maximum(beyond, self._least_gap(found, bar))
+        return frozenset(np.array(aside)[far].tolist())
