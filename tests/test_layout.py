@@ -11,8 +11,8 @@ import iqreg
 
 ROOT = Path(iqreg.__file__).parent
 ALLOWED = {"core": set(), "design": set(), "report": set(), "datasets": {"design"}}
-ALLOWED["search"] = ALLOWED["inference"] = {"core"}
-ALLOWED["selection"] = {"core", "search", "inference"}
+ALLOWED["search"] = ALLOWED["inference"] = ALLOWED["graphs"] = {"core"}
+ALLOWED["selection"] = {"core", "search", "inference", "graphs"}
 ALLOWED["estimators"] = ALLOWED["selection"] | {"selection"}
 ALLOWED["studies"] = ALLOWED["estimators"] | {"estimators"}
 NUMERICAL = ALLOWED["studies"] | {"studies"}

@@ -85,6 +85,13 @@ class Sample:
         """Kish's effective number of rows in each environment."""
         return 1 / self.env_sums(self.weights**2)
 
+    @cached_property
+    def independent_rows(self) -> Floats:
+        """`effective_sizes`, where the rows of one cluster count as one."""
+        if (cells := self.cells) is None:
+            return self.effective_sizes
+        return 1 / np.bincount(cells.env, np.bincount(cells.of_row, self.weights) ** 2)
+
     def per_row(self, values: Any) -> Any:
         """One value per environment, repeated for its rows."""
         return np.repeat(values, self.sizes)

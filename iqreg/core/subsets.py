@@ -13,7 +13,8 @@ def residual_squares(moments: Floats, weights: Floats, masks: Bools) -> Floats:
 
     ``moments`` is (columns + 1, columns + 1, matrices), so that the innermost loops run over
     the matrices. Row 0 of ``weights`` adds up their residual mean squares, and row 1 their
-    ranks. The result has the first matrix's residual mean square, then those two sums.
+    ranks. The result has the first matrix's residual mean square, then those two sums,
+    and then the first sum again over the square roots.
 
     A mask reuses the rows of the Cholesky factors that it shares with the one before.
     """
@@ -26,7 +27,7 @@ def residual_squares(moments: Floats, weights: Floats, masks: Bools) -> Floats:
         most = max(most, size)
     root, response = np.empty((most, most, n)), np.empty((most, n))
     left, rank = np.empty((most + 1, n)), np.zeros((most + 1, n))
-    used, out, known = np.empty(most, np.int64), np.zeros((len(masks), 3)), 0
+    used, out, known = np.empty(most, np.int64), np.zeros((len(masks), 4)), 0
     for e in range(n):
         left[0, e] = moments[p, p, e]
     for s in range(len(masks)):
@@ -55,9 +56,10 @@ def residual_squares(moments: Floats, weights: Floats, masks: Bools) -> Floats:
                     response[i, e] *= root[i, i, e]
                     left[i + 1, e] = left[i, e] - response[i, e] ** 2
             i += 1
-        squares = ranks = 0.0
+        squares = ranks = roots = 0.0
         for e in range(n):
             squares += weights[0, e] * left[i, e]
+            roots += weights[0, e] * np.sqrt(max(left[i, e], 0.0))
             ranks += weights[1, e] * rank[i, e]
-        out[s, 0], out[s, 1], out[s, 2] = left[i, 0], squares, ranks
+        out[s, 0], out[s, 1], out[s, 2], out[s, 3] = left[i, 0], squares, ranks, roots
     return out

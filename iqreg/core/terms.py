@@ -1,6 +1,6 @@
 """The terms of a model, and which sets of them are allowed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -40,6 +40,9 @@ class Terms:
 
     def including(self, terms: TermSet, term: int) -> TermSet:
         return terms | self.requires[term] | {term}
+
+    def with_all(self, terms: TermSet, more: Iterable[int]) -> TermSet:
+        return terms.union(*(self.including(terms, term) for term in more))
 
     def excluding(self, terms: TermSet, term: int) -> TermSet:
         return terms - self._needed_by[term] - {term}

@@ -19,7 +19,6 @@ from iqreg.estimators.options import Options
 from iqreg.inference.evidence import Evidence
 from iqreg.search.problem import Problem, Setting
 from iqreg.search.report import Outcome, run
-from iqreg.selection.selector import Selector
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ class Estimator(ABC):
 
     def __init__(self, evidence: Evidence, options: Options, tick: Callable[[], Any]) -> None:
         self.evidence, self.options, self.tick = evidence, options, tick
-        self.selector = Selector(evidence, options.constants, options.tolerance, options.max_terms)
+        self.selector = options.selector(evidence)
         self.sample, self.terms = evidence.sample, evidence.terms
         self.max_terms = most = self.selector.max_terms
         if most < len(self.terms.keep):

@@ -18,12 +18,18 @@ from iqreg.selection.rule import INVARIANT, NONE
 
 
 def _levels_are_the_cause(fit: Fit) -> bool:
+    """Whether intercepts would halve the drift of a set that then holds."""
     old, rule = fit.evidence, fit.selector.rule
     if old.sample.levels or old.sample.intercept < 0:
         return False
-    new = Evidence(replace(old.sample, levels=True), old.terms, old.tau)
+    new = fit.options.selector(old.on(replace(old.sample, levels=True), old.terms))
     leaders = sorted({c.terms for c in fit.tuning.candidates if c.terms}, key=rule.score)[:2]
-    return any(new[terms].drift < 0.5 * old[terms].drift for terms in {fit.terms, *leaders})
+    return any(
+        new.evidence[terms].drift < 0.5 * old[terms].drift
+        and new.rule.verdict(terms) != NONE
+        and new.upholds(terms)
+        for terms in (fit.terms, *leaders)
+    )
 
 
 def _no_invariant_set(fit: Fit) -> Iterator[Caution]:
@@ -41,8 +47,8 @@ def _no_invariant_set(fit: Fit) -> Iterator[Caution]:
     what = "No set of terms passed the invariance test or came near, so this is an ordinary fit."
     if any(fit.selector.rule.passes(c.terms) for c in fit.tuning.candidates):
         what = (
-            "The only sets that pass the invariance test explain little, so this is an ordinary "
-            "fit."
+            "The only sets that pass the invariance test leave out a term with no clear evidence "
+            "against it, so this is an ordinary fit."
         )
     advice = "Something that acts on the response may be missing, or its effects may differ."
     if fit.tuning.given:
@@ -54,9 +60,7 @@ def _no_invariant_set(fit: Fit) -> Iterator[Caution]:
         what = "The kept terms fail the invariance test, and there is no other set to try."
     if found.test.df and _levels_are_the_cause(fit):
         advice = levels
-    yield Caution(
-        "NoInvariantSetWarning", f"{what} Read the terms as predictors, not causes. {advice}"
-    )
+    yield Caution("NoInvariantSetWarning", f"{what} No cause can be confirmed. {advice}")
 
 
 def _set_aside(fit: Fit, names: Names) -> Iterator[Caution]:
@@ -109,13 +113,6 @@ def _too_alike(fit: Fit) -> Iterator[Caution]:
             "selected terms predict the response, but may include its effects. Add an "
             "environment in which the predictors were set or drawn differently.",
         )
-    elif evidence[everything].test.pvalue > 0.05:
-        yield Caution(
-            "",
-            "The fit on all terms passes the invariance test too, so these environments may be "
-            "too alike to tell causes from effects: an effect of the response that behaves the "
-            "same in all of them would be selected like a cause.",
-        )
 
 
 def _units(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
@@ -136,9 +133,24 @@ def _units(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
         )
 
 
-def cautions(fit: Fit, names: Names) -> list[Caution]:
+def _twins(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
+    for term, others in fit.twins.items():
+        yield Caution(
+            "DataWarning",
+            f"The data cannot tell the selected {names[term]!r} from "
+            f"{listing(names[t] for t in others)}, which screening left out. Read the coefficient "
+            "as that of any of them, or leave the copies out of the formula.",
+        )
+
+
+def cautions(fit: Fit, names: Names, wide_names: Names) -> list[Caution]:
+    """``names`` are those of the screened terms, and ``wide_names`` those of all."""
     found = [*_no_invariant_set(fit), *_set_aside(fit, names), *_too_alike(fit)]
-    found += [*_units(fit, names.columns), *inference_cautions(fit, names)]
+    found += [
+        *_twins(fit, wide_names.terms),
+        *_units(fit, names.columns),
+        *inference_cautions(fit, names),
+    ]
     if not fit.estimate.converged:
         advice = "Look for extreme values in the data, or pass a larger bandwidth."
         found.append(Caution("ConvergenceWarning", f"The solver did not converge. {advice}"))

@@ -18,11 +18,13 @@ from iqreg.search.screening import Screen
 from iqreg.selection.explanation import LeftOut, explain
 from iqreg.selection.rule import NONE
 from iqreg.selection.selector import Selector
+from iqreg.selection.twins import twins
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    whole: Evidence  # from all environments
+    wide: Evidence  # from all terms and environments
+    whole: Evidence  # from the screened terms and all environments
     aside: list[int]  # those that the estimator did not see
     estimator: Estimator
     tuning: Tuning
@@ -72,6 +74,11 @@ class Fit:
     @cached_property
     def explanation(self) -> tuple[LeftOut, ...]:
         return explain(self.selector, self.terms)
+
+    @cached_property
+    def twins(self) -> dict[int, list[int]]:
+        """In the numbering of all terms."""
+        return twins(self.wide.sample, self.wide.terms, self.screen, self.evidence[self.terms])
 
     @cached_property
     def estimate(self) -> Estimate:

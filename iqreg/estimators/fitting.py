@@ -46,7 +46,7 @@ def _fit_screened(
         aside = without(frozenset(options.set_aside or ())).aside
     n_solves = sum(estimator.n_solves for estimator, _ in tuned.values())
     n_ranked = sum(estimator.selector.proposer.n_sets for estimator, _ in tuned.values())
-    return Fit(evidence, sorted(aside), *tuned[aside], screen, n_solves, n_ranked)
+    return Fit(wide, evidence, sorted(aside), *tuned[aside], screen, n_solves, n_ranked)
 
 
 def _needs_screening(sample: Sample, options: Options) -> bool:
@@ -99,11 +99,11 @@ def fit_given(
     screen = Screen.of(
         sample, layout, terms | Screener(sample, layout).first() if wide else layout.everything
     )
-    evidence, terms = evidence.on(*screen.narrow(sample, layout)), screen.narrow_terms(terms)
-    estimator = _estimator(evidence, aside, options, lambda: None)
+    narrow, terms = evidence.on(*screen.narrow(sample, layout)), screen.narrow_terms(terms)
+    estimator = _estimator(narrow, aside, options, lambda: None)
     outcome = estimator.solve(gamma, terms) if gamma and not estimator.refits else None
     given = Candidate(gamma, terms, outcome)
-    return Fit(evidence, aside, estimator, Tuning(given, [given], given=True), screen)
+    return Fit(evidence, narrow, aside, estimator, Tuning(given, [given], given=True), screen)
 
 
 def fit_sample(sample: Sample, terms: Terms, options: Options) -> Fit:

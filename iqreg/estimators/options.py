@@ -9,8 +9,10 @@ import numpy as np
 from iqreg._validation import choice, count, fraction, is_number, listing, positive, suggestion
 from iqreg.core.kernels import KERNELS
 from iqreg.inference.assessment import COV_TYPES
+from iqreg.inference.evidence import Evidence
 from iqreg.search import BUILT_IN, Optimizer, Problem
 from iqreg.selection.constants import TOLERANCE, Constants
+from iqreg.selection.selector import Selector
 
 DEFAULT_GAMMAS: dict[str, float | str] = {"adaptive": "auto", "ks-iqr": 20.0}
 
@@ -81,6 +83,9 @@ class Options:
             _tolerance(tolerance),
             set_aside,
         )
+
+    def selector(self, evidence: Evidence) -> Selector:
+        return Selector(evidence, self.constants, self.tolerance, self.max_terms)
 
     @property
     def tuner(self) -> Tuner:

@@ -1,7 +1,8 @@
 """All that is known of one fit, as typed and frozen data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from iqreg.inference.evidence import Evidence
 from iqreg.inference.heterogeneity import Move, Varying, moves, varying
 from iqreg.inference.invariance import Statistic
 from iqreg.inference.sandwich import Covariance
-from iqreg.selection.explanation import BREAKS, LeftOut
+from iqreg.selection.explanation import BREAKS, NO_SIGNAL, LeftOut
+from iqreg.selection.roles import Role
 from iqreg.selection.rule import Rule
 
 _MOST_DESCRIBED = 12
@@ -101,7 +103,7 @@ class Omissions:
         rows = sorted(left_out, key=lambda row: row.loss_change)
         broken = sorted([row.term for row in rows if row.reason == BREAKS][:_MOST_DESCRIBED])
         errors = np.linalg.norm(covariance.root, axis=1)
-        signals = [row.term for row in rows if row.reason != "no signal"]
+        signals = [row.term for row in rows if row.reason != NO_SIGNAL]
         return cls(varying(evidence, terms, broken), moves(evidence, terms, signals, errors))
 
 
@@ -135,6 +137,7 @@ class Record:
     cautions: tuple[Caution, ...]
     details: Details
     screened: TermSet | None = None  # the terms that screening left, if there was any
+    roles: Callable[[], tuple[Role, ...]] | None = None  # if None, they must come from the rows
 
     @property
     def invariance(self) -> Invariance:
@@ -143,6 +146,10 @@ class Record:
         )
         return self.details.invariance
 
+    def detached(self) -> "Record":
+        """The record with no hold on the working arrays. Its roles are left for later."""
+        return replace(self, details=replace(self.details), roles=None)
+
     def complete(self) -> "Record":
-        """The record with nothing left to compute, and so with no hold on the working arrays."""
-        return replace(self, details=replace(self.details))
+        """The record with nothing left to compute."""
+        return replace(self.detached(), roles=self.roles and partial(tuple, self.roles()))

@@ -1,7 +1,7 @@
 """From a fit to its record, in the numbering of all terms even if it screened them."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from iqreg.inference.diagnostics import null_loss
 from iqreg.inference.invariance import Statistic
 from iqreg.inference.sandwich import Covariance
 from iqreg.selection.explanation import SCREENED_OUT, LeftOut
+from iqreg.selection.roles import Role, roles
 
 _RUNNERS_UP = 5
 
@@ -44,8 +45,9 @@ def record_of(fit: Fit, names: Names) -> Record:
         rule="common" if fit.tuning.given else fit.options.tuner.value,
         aside=tuple(fit.aside),
         converged=fit.estimate.converged,
-        cautions=tuple(cautions(fit, own_names)),
+        cautions=tuple(cautions(fit, own_names, names)),
         screened=frozenset(screen.terms) if fit.screened else None,
+        roles=cache(partial(_roles, fit)),
         details=Details(
             search=partial(_search, fit),
             objective=partial(_objective, fit),
@@ -135,3 +137,8 @@ def _omissions(fit: Fit) -> Omissions:
         tuple(replace(row, column=columns[row.column]) for row in own.varying),
         tuple(replace(row, term=terms[row.term], column=columns[row.column]) for row in own.moves),
     )
+
+
+def _roles(fit: Fit) -> tuple[Role, ...]:
+    wide, screen = fit.wide, fit.screen
+    return roles(wide, screen, fit.selector, fit.selected, fit.verdict, _explanation(fit))

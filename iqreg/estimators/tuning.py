@@ -1,7 +1,7 @@
 """Choosing among candidate sets: by the rule, by held-out loss, or not at all."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -62,8 +62,13 @@ def _by_stand_in(estimator: Estimator) -> Tuning:
 def _by_rule(estimator: Estimator) -> Tuning:
     if estimator.refits and estimator.options.optimizer == Auto() and estimator.terms.free:
         return _by_stand_in(estimator)
-    candidates = _climb(estimator)
-    chosen = estimator.selector.rule.choose([c.terms for c in candidates], candidates[0].terms)
+    candidates, selector = _climb(estimator), estimator.selector
+    sets = [c.terms for c in candidates]
+    if not estimator.refits:  # only a set that the optimizer returned has coefficients
+        chosen = selector.rule.best(filter(selector.upholds, sets), sets[0])
+    elif (chosen := selector.among(sets)) not in sets:
+        nearest = min(candidates, key=lambda c: len(c.terms ^ chosen))
+        candidates.insert(candidates.index(nearest), replace(nearest, terms=chosen))
     return Tuning(next(c for c in candidates if c.terms == chosen), candidates)
 
 

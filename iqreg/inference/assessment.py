@@ -11,7 +11,7 @@ from iqreg.core.rows import first_moments
 from iqreg.core.scaling import Scaled
 from iqreg.core.terms import Terms, TermSet
 from iqreg.inference import covariance
-from iqreg.inference.blocks import Eliminated
+from iqreg.inference.blocks import Eliminated, invert
 from iqreg.inference.density import Density, estimate_density, normal_density
 from iqreg.inference.invariance import Departure, Statistic, departure
 from iqreg.inference.sandwich import Covariance, Meat, in_units, parts, with_random_levels
@@ -141,7 +141,26 @@ class Assessment:
             beta[self.columns] += step
         else:
             matrix = parts(sample, Eliminated.of_blocks(blocks, sample.levels), meat).slopes
-        slopes = self.columns[int(sample.levels) :]
+        return self._signals(beta, matrix)
+
+    def mean_signals(self) -> Signals:
+        """The same for the mean, by least squares with the outlying residuals pulled in."""
+        scaled, sample, columns, beta = self.scaled, self.sample, self.columns, self.beta.copy()
+        data, slopes = scaled.data, columns[int(sample.levels) :]
+        gram = data.omega[:, None, None] * data.gram[:, columns[:, None], columns]
+        bread = Eliminated.of_blocks(gram, sample.levels)
+        sums, step = first_moments(data, columns, sample.mass * self._bulk), scaled.zeros()
+        centred = np.einsum("eij,ej->i", bread.centring(sample.n_env), sums)
+        step[slopes] = invert(bread.matrix) @ centred
+        left = self._bulk - scaled.fitted(step)
+        if sample.levels:
+            left -= sample.per_row(sample.env_sums(sample.weights * left))
+        spare = max(1 - len(scaled.positions(columns)) / sample.effective_size, 0.1)
+        meat = covariance.meat_of(scaled, columns, left / np.sqrt(spare))
+        return self._signals(beta + step, parts(sample, bread, meat).slopes)
+
+    def _signals(self, beta: Floats, matrix: Floats) -> Signals:
+        slopes = self.columns[int(self.sample.levels) :]
         place = {j: i for i, j in enumerate(slopes.tolist())}
         slots = {term: [place[j] for j in own] for term, own in self._columns_of.items()}
         return Signals(slots, beta[slopes], matrix)

@@ -35,14 +35,23 @@ def squared_weight_moments(scaled: Scaled, columns: Ints) -> Floats:
     return second_moments(scaled.data, columns, scaled.data.w**2)
 
 
+def _sums_by_cell(scaled: Scaled, columns: Ints, scores: Floats) -> Floats | None:
+    if (cells := scaled.sample.cells) is None:
+        return None
+    weighted = scaled.sample.mass * scores
+    return cell_sums(scaled.data, columns, weighted, cells.of_row, len(cells.env))
+
+
+def meat_of(scaled: Scaled, columns: Ints, scores: Floats) -> Meat:
+    """For scores whose variance is not known."""
+    blocks = second_moments(scaled.data, columns, (scaled.sample.mass * scores) ** 2)
+    return Meat(blocks, _sums_by_cell(scaled, columns, scores))
+
+
 def exact_meat(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Meat:
-    sample, cells, sums = scaled.sample, scaled.sample.cells, None
-    variances = score_variances(sample, fit.scores, tau) * sample.env_weights**2
-    if cells is not None:
-        sums = cell_sums(
-            scaled.data, columns, sample.mass * fit.scores, cells.of_row, len(cells.env)
-        )
-    return Meat(squared_weight_moments(scaled, columns) * variances[:, None, None], sums)
+    variances = score_variances(scaled.sample, fit.scores, tau) * scaled.sample.env_weights**2
+    blocks = squared_weight_moments(scaled, columns) * variances[:, None, None]
+    return Meat(blocks, _sums_by_cell(scaled, columns, fit.scores))
 
 
 def kernel_blocks(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Floats:

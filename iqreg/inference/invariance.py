@@ -28,6 +28,7 @@ from iqreg.core.sample import Cells, Sample
 from iqreg.core.scaling import Scaled
 from iqreg.inference.covariance import score_variances, squared_weight_moments
 from iqreg.inference.density import Density, normal_density
+from iqreg.inference.diagnostics import env_quantiles
 
 # A set is ruled out below this p-value. At 5%, one true set in twenty would be, and the
 # set that then takes its place has usually lost a cause.
@@ -131,6 +132,25 @@ def _smoothed_scores(
     return scores, np.full(sample.n_env, sample.env_weights @ within / free + 1e-12)
 
 
+def _stray_shares(sample: Sample, tau: float, fit: PooledFit) -> Floats:
+    """A share of T for each environment whose rows all lie far towards the other tail.
+
+    At tau = 0.1, an environment that is raised by any amount only loses its tenth of rows under
+    the fit, which scores can barely show. So its own quantile is set against its own error. That
+    error is doubled, as few rows lie behind it.
+    """
+    shares, side = np.zeros(sample.n_env), np.sign(0.5 - tau)
+    if not side or sample.levels or sample.intercept < 0:
+        return shares
+    tail, r = min(tau, 1 - tau), side * fit.residuals
+    beyond, means = (sample.env_sums(sample.weights * v) for v in (r < 0, r))
+    for e in np.flatnonzero((beyond < tail / 2) & (means > 2 * np.median(np.abs(means)))).tolist():
+        own, low, high = (env_quantiles(sample, r, level, [e])[0] for level in (tail, 0.25, 0.75))
+        spread, n = max((high - low) / 1.349, np.median(np.abs(means))), sample.independent_rows[e]
+        shares[e] = n * (own * normal_density(tau) / (2 * spread + 1e-300)) ** 2 / max(tail, 1 / n)
+    return shares
+
+
 def departure(
     scaled: Scaled, columns: Ints, tau: float, fit: PooledFit, density: Density, smoothing: float
 ) -> Departure:
@@ -166,6 +186,7 @@ def departure(
     basis = np.linalg.qr(jacobian.reshape(sample.n_env * k, -1))[0]
     moments = first_moments(data, columns, w * fit.scores)
     left, shares = _shares(whiten, basis, moments)
+    shares = np.maximum(shares, _stray_shares(sample, tau, fit))
     expected = np.maximum(ranks - np.sum(basis.reshape(sample.n_env, -1) ** 2, axis=1), 0)
     if cells is None:
         squares = sample.env_sums(leverage**2)

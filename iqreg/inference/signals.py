@@ -31,6 +31,16 @@ class Signals:
         """``dispersion`` multiplies the variance."""
         return float(chdtrc(len(self.slots[term]), self.wald(term) / dispersion))
 
+    def strongest(self, term: int) -> int:
+        """Which of a term's coefficients is the most significant."""
+        own = self.slots[term]
+        return int(np.argmax(self.beta[own] ** 2 / (self.covariance.diagonal()[own] + 1e-60)))
+
+    def nearer_to(self, other: "Signals", term: int) -> bool:
+        """Whether a term's coefficients are nearer to those in ``other`` than to 0."""
+        own, theirs = self.beta[self.slots[term]], other.beta[other.slots[term]]
+        return bool((2 * own - theirs) @ self._solve(term, theirs) > 0)
+
     def without(self, term: int) -> "Signals":
         """The estimates to first order, once a term's coefficients are held at 0."""
         own = self.slots[term]

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from iqreg.report.opening import opening
 from iqreg.report.tables import Report, Table, number, pvalue
-from iqreg.report.verdict import verdict
 from iqreg.report.view import DataView, FitView
 
 _RULES = {
@@ -131,17 +131,21 @@ def _varying(res: FitView) -> Iterator[Table]:
         for row in res.varying.iloc[:_MOST_LISTED].itertuples()
     ]
     if rows:
-        yield Table(rows, ["Left out, effect varies", "average", "std err", "between_sd", "sign"])
+        yield Table(rows, ["Left out, by environment", "average", "std err", "between_sd", "sign"])
 
 
 def _omission_notes(res: FitView) -> Iterator[str]:
+    if len(res.left_out):
+        yield (
+            "A left-out term's p-values allow for drift between environments, so they can be "
+            "larger than in a fit that includes it. roles() has the evidence on every term."
+        )
     if len(res.varying):
         yield (
-            "A term that breaks invariance does have an effect, but one that differs between "
-            "environments. An effect of the response looks like that, and so does a true cause "
-            "whose size varies: keep= retains a term that you know to be a cause. Its sign holds "
-            "if a new environment should share it; the count is of those whose own estimate "
-            "does. heterogeneity() has more."
+            "With a term that breaks invariance, no one fit suits all environments. Its own "
+            "effect may vary, as between_sd shows, or it may unsettle the level or the other "
+            "effects. Its sign holds if a new environment should share it; the count is of those "
+            "whose own estimate does."
         )
     changes = [
         f"{term} moves {column} from {number(value)} to {number(res.params[column])}"
@@ -207,5 +211,5 @@ def fit_summary(
             *_varying(res),
         ],
         list(_notes(res)),
-        verdict(res),
+        opening(res),
     )

@@ -7,6 +7,7 @@ import pandas as pd
 
 from iqreg._validation import listing
 from iqreg.report.fit_summary import data_notes, search_note
+from iqreg.report.opening import named, strong_left_out
 from iqreg.report.tables import Report, Table, number, pvalue
 from iqreg.report.view import FitView
 
@@ -41,20 +42,39 @@ def _notes(fits: Sequence[FitView]) -> Iterator[str]:
             "The set of terms changes with tau, and a coefficient can jump just because another "
             "term enters. To compare quantiles, use test_equal or fit_process(common_set=True)."
         )
-    varying = {
-        name
-        for fit in fits
-        for name in fit.left_out.index[fit.left_out["reason"] == "breaks invariance"]
-    }
-    if names := [name for name in data.terms if name in varying]:
-        yield (
-            "Left out at some tau for an effect that varies, not for having none: "
-            f"{listing(names, 20)}. See heterogeneity() of each fit; keep= retains a term."
-        )
     if never := [name for name in data.terms if not any(name in fit.selected for fit in fits)]:
         yield f"Never selected: {listing(never, 20)}."
     yield from data_notes(data)
     yield "A dash is not selected. Standard errors (in brackets) are conditional on the selection."
+
+
+def _opening(fits: Sequence[FitView]) -> Iterator[str]:
+    if any(fit.roles is None for fit in fits):
+        return
+    roles = pd.concat({fit.tau: fit.roles for fit in fits}, names=["tau"]).reset_index()
+    strong = pd.concat({fit.tau: strong_left_out(fit) for fit in fits}, names=["tau"]).reset_index()
+
+    def listed(rows: pd.DataFrame) -> str:
+        taus = rows.groupby("term", sort=False)["tau"].agg(tuple)
+        return "; ".join(
+            f"{named(taus.index[[t == own for t in taus]])} at "
+            + ("every tau" if len(own) == len(fits) else f"tau = {listing(own, 20)}")
+            for own in dict.fromkeys(taus)
+        )
+
+    causes, kept = roles["role"] == "cause", roles["kept"]
+    yield (
+        f"Confirmed causes: {listed(roles[causes])}." if causes.any() else "No cause is confirmed."
+    )
+    if (others := roles["selected"] & ~causes & ~kept).any():
+        yield f"In the fit, but not confirmed: {listed(roles[others])}. roles() says why."
+    if kept.any():
+        yield f"Kept at your request, as your own claim: {named(roles['term'][kept].unique())}."
+    if len(strong):
+        yield (
+            f"Left out despite a clear effect: {listed(strong)}. Each fit's summary has the price "
+            "in loss. Pass keep= for a term that you know to be a cause."
+        )
 
 
 def process_summary(fits: Sequence[FitView], title: str | None) -> Report:
@@ -69,4 +89,4 @@ def process_summary(fits: Sequence[FitView], title: str | None) -> Report:
         )
         for i in range(0, len(fits), _SIDE_BY_SIDE)
     ]
-    return Report(tables, list(_notes(fits)))
+    return Report(tables, list(_notes(fits)), _opening(fits))

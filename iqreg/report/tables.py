@@ -155,13 +155,15 @@ class Table(SimpleTable):  # type: ignore[misc]
 
 
 class Report(Summary):  # type: ignore[misc]
-    """A leading paragraph, tables, then notes."""
+    """Leading paragraphs, tables, then notes."""
 
     lead = ""
 
-    def __init__(self, tables: Sequence[Table], notes: Sequence[str] = (), lead: str = "") -> None:
+    def __init__(
+        self, tables: Sequence[Table], notes: Sequence[str] = (), lead: Iterable[str] = ()
+    ) -> None:
         super().__init__()
-        self.lead = " ".join(lead.splitlines())
+        self.lead = "\n".join(" ".join(line.splitlines()) for line in lead)
         self.tables = list(tables)
         self.extra_txt = "\n".join(" ".join(note.splitlines()) for note in notes) or None
 
@@ -181,7 +183,11 @@ class Report(Summary):  # type: ignore[misc]
             )
             for note in self._notes
         ]
-        lead = [textwrap.fill(self.lead, WIDTH, break_on_hyphens=False), ""] if self.lead else []
+        lead = [
+            textwrap.fill(line, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+            for line in self.lead.splitlines()
+        ]
+        lead += [""] * bool(lead)
         return "\n".join([*lead, text.replace(f"{rule}\n{rule}", rule), *notes])
 
     def as_html(self) -> str:
@@ -189,7 +195,10 @@ class Report(Summary):  # type: ignore[misc]
         def paragraph(text: str, style: str) -> str:
             return f'<p style="max-width:46em;margin:0.6em 0;{style}">{html_text(text)}</p>'
 
-        parts = [paragraph(self.lead, "font-weight:600")] if self.lead else []
+        parts = [
+            paragraph(line, "font-weight:600" * (i == 0))
+            for i, line in enumerate(self.lead.splitlines())
+        ]
         warnings = [note for note in self._notes if _WARNING.match(note)]
         alert = "padding:0.5em 0.8em;border-left:4px solid #D55E00;background:rgba(213,94,0,0.12)"
         parts += [paragraph(note, alert) for note in warnings]
@@ -201,12 +210,12 @@ class Report(Summary):  # type: ignore[misc]
         return "\n".join(parts)
 
     def as_latex(self) -> str:
-        lead, *notes = (latex_text(text) for text in (self.lead, *self._notes))
+        lead, notes = map(latex_text, self.lead.splitlines()), map(latex_text, self._notes)
         tables = [table.as_latex_tabular() for table in self.tables]
-        return "\n\n".join(filter(None, [lead, *tables, *notes]))
+        return "\n\n".join(filter(None, [*lead, *tables, *notes]))
 
     def as_csv(self) -> str:
-        lead = _csv([[self.lead]]) if self.lead else ""
+        lead = _csv([line] for line in self.lead.splitlines())
         parts = [
             lead,
             *(table.as_csv() for table in self.tables),

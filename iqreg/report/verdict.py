@@ -13,16 +13,22 @@ def in_words(items: Sequence[object], most: int = 5, noun: str = "terms") -> str
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
+def quantile_of(fit: FitView) -> str:
+    quantile = "median" if fit.tau == 0.5 else f"{fit.tau:g} quantile"
+    return f"the {quantile} of {fit.data.response}"
+
+
 def verdict(fit: FitView) -> str:
-    response, aside = fit.data.response, len(fit.set_aside)
+    aside = len(fit.set_aside)
     where = f"the {fit.data.n_env - aside} environments"
     if aside:
         where += f" other than {in_words(fit.set_aside, 4, 'set aside')}"
-    quantile = "median" if fit.tau == 0.5 else f"{fit.tau:g} quantile"
-    subject = f"the {quantile} of {response}"
-    if fit.selected:
-        subject = f"the effect of {in_words(fit.selected, noun='selected terms')} on {subject}"
+    subject = f"the effect of {in_words(fit.selected, noun='selected terms')} on {quantile_of(fit)}"
     p = "p < 0.001" if fit.pvalue < 0.001 else f"p = {fit.pvalue:.3f}"
+    if not fit.selected:
+        same = "does not differ detectably" if fit.verdict == "invariant" else "differs"
+        alone = f" By itself, {quantile_of(fit)} {same} between {where} ({p})." if fit.df else ""
+        return f"No term is selected, so this fit explains nothing.{alone}"
     if not fit.df:
         return "No verdict of invariance: this fit leaves nothing to compare between environments."
     if fit.verdict == "invariant":
@@ -39,15 +45,14 @@ def verdict(fit: FitView) -> str:
     if fit.drift < 0.9 * fit.pooled_drift:
         gap += f", against {fit.pooled_drift:.3g} with all terms"
     if fit.verdict == "nearly invariant":
-        if fit.drift >= 0.9 * fit.pooled_drift:
-            gap += "; all terms together are as steady, so this says little about which are causes"
         return f"Nearly invariant: {subject} differs between {where} ({p}), but little. {gap}."
     if fit.pvalue > 0.001:  # only in results of format 1
         return (
             "No invariant set was accepted when this fit was made, so read its terms as predictors."
         )
     opening = "No invariant set" if fit.rule in ("test", "fallback") else "Not invariant"
+    kept = fit.roles is not None and fit.roles["kept"].any()
+    terms = "any terms but the kept ones" if kept else "the terms"
     return (
-        f"{opening}: {subject} differs between {where} ({p}), so read the terms as predictors, "
-        f"not causes. {gap}."
+        f"{opening}: {subject} differs between {where} ({p}), so read {terms} as predictors. {gap}."
     )

@@ -42,6 +42,7 @@ class FitView:
     df: int
     pvalue: float
     left_out: pd.DataFrame
+    roles: pd.DataFrame | None  # None if they were never stored, and the rows are gone
     varying: pd.DataFrame  # by column, for the terms that break invariance
     moves: list[
         tuple[str, str, float]

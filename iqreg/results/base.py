@@ -14,7 +14,7 @@ class RecordedFit:
     """A record and its design."""
 
     def __init__(self, model: Specification, numeric: NumericDesign, record: Record) -> None:
-        self.model, self._numeric, self._record = model, numeric, record
+        self.model, self._numeric, self._record = model, numeric, numeric.with_roles(record)
         self.nobs, self.gamma, self.converged = model.nobs, record.gamma, record.converged
         self.tau, self.estimator = record.options.tau, record.options.estimator
 

@@ -42,7 +42,7 @@ class QuantileProcess(Saveable, Summarised):
         self, model: Specification, numeric: NumericDesign, records: Sequence[Record]
     ) -> None:
         self.model, self._numeric, self._design = model, numeric, numeric.design
-        self._records = {record.options.tau: record for record in records}
+        self._records = {record.options.tau: numeric.with_roles(record) for record in records}
         self._fits = {
             tau: InvariantQuantRegResults(model, numeric, record)
             for tau, record in self._records.items()
@@ -94,6 +94,15 @@ class QuantileProcess(Saveable, Summarised):
         """The selected terms at each tau."""
         return {tau: fit.selected for tau, fit in self._fits.items()}
 
+    @property
+    def causes(self) -> dict[float, list[str]]:
+        """The terms that are confirmed as causes at each tau."""
+        return {tau: fit.causes for tau, fit in self._fits.items()}
+
+    def roles(self) -> pd.DataFrame:
+        """Each fit's ``roles()``, indexed by tau and term."""
+        return pd.concat({tau: fit.roles() for tau, fit in self._fits.items()}, names=["tau"])
+
     def to_frame(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """A tidy table with a row per tau and design column."""
         return pd.concat(
@@ -120,9 +129,8 @@ class QuantileProcess(Saveable, Summarised):
 
     def remove_data(self) -> None:
         """Drop the rows, as a fit's ``remove_data`` does."""
-        self._restore(
-            Saved(PROCESS, self._design.without_rows(), list(self._current.values()), None)
-        )
+        records = [record.complete() for record in self._current.values()]
+        self._restore(Saved(PROCESS, self._design.without_rows(), records, None))
 
     def test_equal(self, term: str, *, taus: Sequence[float] | None = None) -> ChiSquaredTest:
         """Test that a term's coefficients are the same at all ``taus`` (by default, all).

@@ -10,6 +10,7 @@ from iqreg._validation import count
 from iqreg.estimators.options import seed_from
 from iqreg.results import hypotheses
 from iqreg.results.bootstrap import BootstrapResults, tabulate_draws
+from iqreg.results.causes import Causes
 from iqreg.results.display import Summarised
 from iqreg.results.figures import Figures
 from iqreg.results.hypotheses import ChiSquaredTest
@@ -56,7 +57,7 @@ class SearchReport:
     gate_history: pd.DataFrame | None
 
 
-class InvariantQuantRegResults(Figures, Predicting, Saveable, Summarised):
+class InvariantQuantRegResults(Causes, Figures, Predicting, Saveable, Summarised):
     """What `InvariantQuantReg.fit` returns.
 
     Standard errors and tests take the selected set as given; `bootstrap` also shows the
@@ -83,8 +84,8 @@ class InvariantQuantRegResults(Figures, Predicting, Saveable, Summarised):
     def remove_data(self) -> None:
         """Drop the rows, so that the result can be saved and shared without them.
 
-        The coefficients, errors, tests, summary and `predict` remain, and so do the names of the
-        environments and levels and a spline's knots. Anything that needs the rows then raises.
+        The coefficients, errors, tests, roles, summary and `predict` remain, and so do the names of
+        the environments and levels and a spline's knots. Anything that needs the rows then raises.
         """
         self._restore(Saved(FIT, self._design.without_rows(), [self._current.complete()], None))
 
@@ -129,7 +130,7 @@ class InvariantQuantRegResults(Figures, Predicting, Saveable, Summarised):
 
     @property
     def selected(self) -> list[str]:
-        """The selected terms in formula order, without the intercept."""
+        """The terms of the fit, in formula order. Only `causes` claims that any is a cause."""
         return self._numeric.names(self._record.terms)
 
     @property
@@ -221,10 +222,10 @@ class InvariantQuantRegResults(Figures, Predicting, Saveable, Summarised):
 
         ``reason`` is "no signal", "breaks invariance", "uneven spread" (with it, the residuals
         spread unequally), "borderline" (it has some signal and no clear fault, but does not pay
-        its way), "over max_terms" or "screened out". The figures are the relative
-        ``loss_change``, the ``signal_pvalue`` of its coefficients, the larger set's
+        its way), "signal with others", "over max_terms" or "screened out". The figures are the
+        relative ``loss_change``, the ``signal_pvalue`` of its coefficients, the larger set's
         ``invariance_pvalue``, and the statistic's rise (``added_statistic``, ``added_pvalue``).
-        If the selected set itself drifts, the signal and the rise are judged against that drift.
+        The signal and the rise are judged against any drift between the environments.
         """
         return left_out_table(self._numeric, self._record)
 

@@ -1,8 +1,8 @@
 """A design, and the arrays-only view of it that the numerical layers take."""
 
 from collections import Counter
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,13 @@ class NumericDesign:
         if record.details.invariance is None:
             return backfill.brought_up_to_date(self.sample, self.terms, record)
         return record
+
+    def with_roles(self, record: Record) -> Record:
+        """If the record has no roles, they are computed from the rows on first use."""
+        if record.roles is not None or not len(self.design.y):
+            return record
+        roles = cache(lambda: backfill.roles_of(self.sample, self.terms, self.up_to_date(record)))
+        return replace(record, roles=roles)
 
     @cached_property
     def steps(self) -> Floats:

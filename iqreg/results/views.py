@@ -48,6 +48,25 @@ def left_out_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
     return pd.DataFrame(map(vars, rows), index, [field.name for field in fields(LeftOut)][1:])
 
 
+def roles_table(numeric: NumericDesign, record: Record) -> pd.DataFrame | None:
+    if record.roles is None:
+        return None
+    rows, names = record.roles(), numeric.column_names
+    columns = {
+        "role": [row.role for row in rows],
+        "selected": np.array([row.term in record.terms for row in rows], bool),
+        "kept": np.array([row.term in numeric.terms.keep for row in rows], bool),
+        "reason": [row.reason for row in rows],
+        "direction": [row.direction for row in rows],
+        "signal_pvalue": [row.signal_pvalue for row in rows],
+        "varies_pvalue": [row.varies_pvalue for row in rows],
+        "column": [names[row.column] for row in rows],
+        "coef": [record.coefficients[r.column] if r.term in record.terms else np.nan for r in rows],
+        "coef_without": [row.without for row in rows],
+    }
+    return pd.DataFrame(columns, pd.Index(numeric.term_names, name="term"))
+
+
 def fit_view(numeric: NumericDesign, record: Record) -> FitView:
     """The record must be up to date."""
     design, names = numeric.design, numeric.column_names
@@ -87,6 +106,7 @@ def fit_view(numeric: NumericDesign, record: Record) -> FitView:
         df=test.df,
         pvalue=test.pvalue,
         left_out=left_out_table(numeric, record),
+        roles=roles_table(numeric, record),
         varying=pd.DataFrame(
             map(vars, omissions.varying), [names[row.column] for row in omissions.varying]
         ),

@@ -153,6 +153,10 @@ class Ranking:
                 break
         return False
 
+    def ordinary(self) -> TermSet:
+        """The terms with signal in the fit on all of them."""
+        return frozenset(np.flatnonzero(self._pruned(np.ones_like(self._keep), False)).tolist())
+
     def leaders(self, score: Score, without: int | None = None) -> Iterator[tuple[float, TermSet]]:
         """The sets met so far, best first."""
         if len(self._masks) > 1:

@@ -2,11 +2,19 @@
 
 from dataclasses import dataclass
 
+from iqreg.graphs.families import Prior
+
 TOLERANCE = 0.2  # the default of the user's own option
 
 
 @dataclass(frozen=True, kw_only=True)
 class Constants:
+    # Signal
+    signal: float = 1.3  # times log(N): the squared t-statistic that a term needs to stay
+    family_level: float = 0.03  # the chance of keeping any idle term, however many there are
+    mean: bool = True  # in the ordinary fit, a clear effect on the mean counts too
+    wary: bool = True  # elsewhere a term must be significant against the drift
+
     # The score
     clear: float = 2.0  # drift has its full weight beyond this many standard deviations of noise
     gentle: float = 14.0  # ... and this weight within them
@@ -15,24 +23,33 @@ class Constants:
     uneven_cap: float = 0.5  # ... capped, since invariance at one quantile allows it
     weighted: float = 0.75  # rows are weighted by precision if that leaves under this share
 
-    # The choice and the verdict
-    steadier: float = 0.7  # of the drift on all terms
-    kept: float = 0.5  # the share of what all terms explain, under which a set passes by its noise
-    clean: float = 0.01  # ... unless it has this p-value, equal spread and a common intercept
-    faultless: float = 0.05  # an ordinary fit with this p-value pays no charge
+    # Which sets hold
+    plain: float = 0.01  # a p-value over this is a plain pass
+    explained: float = 0.5  # without one, a set must explain this share of what all terms do
+    steadier: float = 0.7  # ... and, if it fails the test, have this share of their drift
     noise_share: float = 1.5  # drift is slight within this many tolerances of the residual scale
     visibly_uneven: float = 0.001  # the spread varies by over about 3%
 
-    # Signal
-    signal: float = 1.3  # times log(N): the squared t-statistic that a term needs to stay
-    family_level: float = 0.03  # the chance of keeping any idle term, however many there are
-    wary: bool = True  # a term must be significant against the drift, and within environments
+    # Evidence against a term, and for a cause
+    graph: Prior = Prior()
+    sure: float = 0.95  # the graph's probability that counts as evidence
+    unlinked: float = 0.1
+    contrast: float = 4.0  # times a set's squared drift: that of a set which is ruled out
+    evens: float = 0.5  # a term evens out the spread if it leaves under this share of unevenness
+    bare_uneven: float = 0.01  # the fit on no terms is ruled out if its spread varies by 10%
+    comeback: bool = True  # a term of the ordinary fit returns unless there is evidence against it
+    weed: bool = True
+    concave: bool = True
+    grel: bool = True
+    discredit: bool = True
+    spread: bool = True
 
     # Proposals
     rungs: tuple[float, ...] = (0.25, 4.0, 16.0)  # further weights of drift, over the rule's own
     slack: float = 0.15  # how far the stand-in may overrate a score
     most_confirmed: int = 12
     rounds: int = 2
+    retry: bool = True
     leniency: float = 0.7  # of the signal that pruning asks for, since the stand-in's is rough
     no_doubt: float = 30.0  # standard deviations of drift at which all terms surely fail the test
 
@@ -44,3 +61,4 @@ class Constants:
     odd: float = 4.0  # times the others' gap, under the fit without them
     least_gap: float = 2.5  # ... and at least this many tolerances of the residual scale
     needed: bool = True  # an environment stays if a set that holds suits it
+    fewest: bool = True

@@ -1,15 +1,16 @@
 """Why each left-out term was left out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc
 
 from iqreg.core.terms import TermSet
 from iqreg.inference.invariance import LEVEL
+from iqreg.selection.additions import addition
 from iqreg.selection.selector import Selector
 
-BREAKS, SCREENED_OUT = "breaks invariance", "screened out"
+BREAKS, UNEVEN, NO_SIGNAL = "breaks invariance", "uneven spread", "no signal"
+SCREENED_OUT, TOGETHER = "screened out", "signal with others"
 
 
 @dataclass(frozen=True)
@@ -25,29 +26,45 @@ class LeftOut:
     added_pvalue: float
 
 
+def _alone(selector: Selector, selected: TermSet, term: int) -> LeftOut:
+    evidence, larger = selector.evidence, selector.evidence.terms.including(selected, term)
+    added = addition(evidence, selected, term, selector.tolerance)
+    signal = added.signal_pvalue < selector.prune.level
+    if added.rise_pvalue < (0.05 if signal else LEVEL):
+        reason = BREAKS
+    elif not signal:
+        reason = NO_SIGNAL
+    elif len(larger) > selector.max_terms:
+        reason = "over max_terms"
+    elif added.uneven_after > added.uneven_before + selector.constants.visibly_uneven:
+        reason = UNEVEN
+    else:
+        reason = "borderline"
+    found = evidence[larger]
+    change = found.loss / (evidence[selected].loss or np.nan) - 1
+    return LeftOut(
+        term, reason, change, added.signal_pvalue, found.test.pvalue, added.rise, added.rise_pvalue
+    )
+
+
+def _together(selector: Selector, selected: TermSet, quiet: TermSet) -> TermSet:
+    """Those of the ``quiet`` terms that have signal beside each other, or in the ordinary fit.
+
+    The second also holds for any other parent of an effect of y, so there the graph must agree.
+    """
+    layout, found = selector.evidence.terms, frozenset[int]()
+    if len(quiet) > 1:
+        found = quiet & selector.prune(layout.with_all(selected, quiet))
+    if rivals := quiet & selector.ordinary:
+        arrows = selector.witness.around(selected, selector.ordinary)
+        found |= {term for term in rivals if arrows[term].cause > 0.5}
+    return found
+
+
 def explain(selector: Selector, selected: TermSet) -> tuple[LeftOut, ...]:
     """Add each left-out term to the selected set in turn, and see what changes."""
-    evidence, tolerance = selector.evidence, selector.tolerance
-    base, level, rows = evidence[selected], selector.prune.level, []
-    before = base.test
-    # Where the selected set drifts, any column correlated with it shows some of that drift.
-    dispersion = before.value / before.df if before.pvalue <= LEVEL else 1.0
-    for term in sorted(evidence.terms.everything - selected):
-        larger = evidence.terms.including(selected, term)
-        found = evidence.assess(larger, base.beta)
-        after, signal = found.test, found.signals(tolerance * found.scale).pvalue(term, dispersion)
-        added, gain = after.df - before.df, after.value - before.value
-        rise = float(chdtrc(added, max(gain, 0) / dispersion)) if added > 0 else 1.0
-        if rise < (0.05 if signal < level else LEVEL):
-            reason = BREAKS
-        elif signal >= level:
-            reason = "no signal"
-        elif len(larger) > selector.max_terms:
-            reason = "over max_terms"
-        elif found.unevenness > base.unevenness + selector.constants.visibly_uneven:
-            reason = "uneven spread"
-        else:
-            reason = "borderline"
-        change = found.loss / (base.loss or np.nan) - 1
-        rows.append(LeftOut(term, reason, change, signal, after.pvalue, gain, rise))
-    return tuple(rows)
+    others = sorted(selector.evidence.terms.everything - selected)
+    rows = [_alone(selector, selected, term) for term in others]
+    quiet = frozenset(row.term for row in rows if row.reason == NO_SIGNAL)
+    joint = _together(selector, selected, quiet) if quiet else quiet
+    return tuple(replace(row, reason=TOGETHER) if row.term in joint else row for row in rows)

@@ -47,15 +47,19 @@ class Trial:
         everything = evidence[evidence.terms.everything]
         if not everything.test.df:
             return []
-        holds, sets = self.verdict != NONE, [self.terms]
+        holds, fits = self.verdict != NONE, [evidence[self.terms]]
+        if not holds and evidence.tau != 0.5:
+            # A fit in a tail can pass through an odd environment, and leave all the others far.
+            middle = evidence.at(0.5)
+            fits, everything = [*fits, middle[self.terms]], middle[evidence.terms.everything]
         uneven = holds and evidence[self.terms].unevenness > c.visibly_uneven
         if evidence.terms.free and (not holds or uneven):
             likely = np.argsort(-everything.departure.gaps, kind="stable").tolist()
             choices = [[e] for e in likely[: c.likely]]
             choices += [likely[:n] for n in {2, room} if 1 < n <= room]
-            sets += self.selector.proposer.best_without(choices)
+            fits += map(evidence.__getitem__, self.selector.proposer.best_without(choices))
         ratios = np.zeros(evidence.sample.n_env)
-        for found in map(evidence.__getitem__, sets):
+        for found in fits:
             gaps, floors = found.departure.gaps, found.departure.floors
             # The fit leans towards an odd environment, so half of the least gap is ground enough.
             large = gaps > self._least_gap(found, 1.0 + holds) / 4
@@ -82,8 +86,10 @@ class Trial:
         gaps = gaps_from(whole.scaled, found.columns, whole.tau, residuals, aside)
         usual = max(float(rest.sample.env_weights @ found.departure.gaps), 0)
         per_row = np.median(found.departure.floors * rest.sample.effective_sizes)
-        noise = per_row / whole.sample.effective_sizes
-        noise = np.clip(whole[terms].departure.floors, noise, 100 * noise)[aside]
+        # An environment's noise shows in its spread, whatever its distance from the fit.
+        low, high = (env_quantiles(whole.sample, residuals, q, aside) for q in (0.25, 0.75))
+        ratio = (high - low) / (np.ptp(rest.sample.quantiles(found.fit.residuals, [0.25, 0.75])) + 1e-9)
+        noise = per_row / whole.sample.effective_sizes[aside] * np.maximum(ratio, 1) ** 2
         beyond = self.selector.constants.odd**2 * (usual + noise)
         far = gaps > np.maximum(beyond, self._least_gap(found, bar))
         return frozenset(np.array(aside)[far].tolist())

@@ -29,8 +29,8 @@ class Proposals(NamedTuple):
     others: Callable[[], dict[TermSet, float]]  # further sets, to show what else there was
     completed: bool
 
-    def with_ordinary(self, terms: TermSet) -> "Proposals":
-        return self._replace(gammas=self.gammas | {terms: self.gammas.get(terms, ORDINARY_GAMMA)})
+    def including(self, terms: TermSet, gamma: float) -> "Proposals":
+        return self._replace(gammas=self.gammas | {terms: self.gammas.get(terms, gamma)})
 
 
 class Proposer:
@@ -39,6 +39,7 @@ class Proposer:
     def __init__(self, rule: Rule, figures: Measurements, prune: Pruner, max_terms: int) -> None:
         self._rule, self._figures, self._prune, self._max_terms = rule, figures, prune, max_terms
         self._evidence, self._constants = prune.evidence, rule.constants
+        self._moments_beside: dict[TermSet, Moments] = {}
         self.n_sets = 0
 
     @cached_property
@@ -69,30 +70,43 @@ class Proposer:
         return self._moments(self._rule.terms.everything, np.divide(noise, precision, out=noise))
 
     def _beside(self, terms: TermSet) -> Moments:
-        found = self._evidence[terms]
-        precision = 1.0 if self._figures.precision is None else self._figures.precision
-        return self._moments(
-            terms,
-            found.fit.scores / (precision * found.sample.mean(found.density.rows / precision)),
-        )
+        if terms not in self._moments_beside:
+            found, precision = self._evidence[terms], self._figures.precision
+            precision = np.ones(1) if precision is None else precision
+            density = precision * found.sample.mean(found.density.rows / precision)
+            self._moments_beside[terms] = self._moments(terms, found.fit.scores / density)
+        return self._moments_beside[terms]
 
-    def _gamma(self, multiple: float) -> float:
+    def _stand_in(self, moments: Moments) -> StandIn:
+        rule = self._rule
+        return StandIn(moments, rule.terms, rule.levels, rule.tolerance**2, self._constants.concave)
+
+    def gamma(self, multiple: float = 1.0) -> float:
+        """The gamma that weighs drift as this multiple of the rule's own weight does."""
         return round(multiple * self._rule.scoring.weight / WEIGHT_PER_GAMMA, 6)
 
     def all_terms_drift_clearly(self) -> bool:
         """Whether the stand-in leaves no doubt that the fit on all terms fails the test."""
-        terms = self._rule.terms
-        stand_in = StandIn(self._general, terms, self._evidence.sample.levels, 0.0)
-        figures = stand_in.figures(np.ones((1, len(terms.columns)), bool))
+        everything = np.ones((1, len(self._rule.terms.columns)), bool)
+        figures = self._stand_in(self._general).figures(everything)
         return bool(figures.relative[0] > self._constants.no_doubt * figures.noise[0] > 0)
+
+    def rough_ordinary(self) -> TermSet:
+        """The terms that the stand-in finds signal for, in the fit on all of them."""
+        stand_in = self._stand_in(self._general)
+        return Ranking(stand_in, self._rule.terms, self._max_terms, self._needed).ordinary()
+
+    def gain(self, terms: TermSet, term: int) -> float:
+        """The Wald statistic of a term that joins a set."""
+        numbers = np.arange(len(self._rule.terms.columns))[None]
+        larger = np.isin(numbers, list(self._rule.terms.including(terms, term)))
+        return float(self._stand_in(self._beside(terms)).gains(larger, numbers == term)[0, term])
 
     def _scored(self, multiple: float = 1.0) -> Score:
         return replace(self._rule.scoring, weight=multiple * self._rule.scoring.weight)
 
     def _ranking(self, moments: Moments, starts: Iterable[TermSet]) -> tuple[Ranking, bool]:
-        terms, levels = self._rule.terms, self._evidence.sample.levels
-        stand_in = StandIn(moments, terms, levels, self._rule.tolerance**2)
-        ranking = Ranking(stand_in, terms, self._max_terms, self._needed)
+        ranking = Ranking(self._stand_in(moments), self._rule.terms, self._max_terms, self._needed)
         completed = ranking.explore(
             list(map(self._scored, self._constants.rungs)), self._scored(), starts
         )
@@ -120,7 +134,7 @@ class Proposer:
                 if found not in tried:
                     tried.add(found)
                     pruned = self._prune(found)
-                    gammas.setdefault(pruned, self._gamma(multiple))
+                    gammas.setdefault(pruned, self.gamma(multiple))
                     scores[pruned] = rule.score(pruned)
                     tick()
 
@@ -128,7 +142,7 @@ class Proposer:
         while True:
             ranking, completed = self._ranking(moments, starts)
             confirm(ranking.leaders(self._scored()), 1.0, self._constants.most_confirmed, True)
-            if (
+            if self._constants.retry and (
                 not scores
                 or self._evidence[best_so_far()].unevenness
                 or min(scores.values()) == np.inf
@@ -154,10 +168,10 @@ class Proposer:
             def sized(figures: Figures, size: int = size) -> Floats:
                 return np.where(figures.terms == size, self._scored()(figures), np.inf)
 
-            found |= {terms: self._gamma(1.0) for _, terms in islice(ranking.leaders(sized), 1)}
+            found |= {terms: self.gamma() for _, terms in islice(ranking.leaders(sized), 1)}
         for multiple in self._constants.rungs:
             found |= {
-                terms: self._gamma(multiple)
+                terms: self.gamma(multiple)
                 for _, terms in islice(ranking.leaders(self._scored(multiple)), 1)
             }
         return found

@@ -7,7 +7,23 @@ from scipy.special import chdtrc
 
 from iqreg.core.terms import TermSet
 from iqreg.inference.evidence import Evidence
+from iqreg.inference.invariance import LEVEL
+from iqreg.inference.signals import Signals
 from iqreg.selection.constants import Constants
+
+
+def _weakness(
+    term: int, signals: Signals, mean: Signals | None, dispersion: float
+) -> tuple[float, float]:
+    """A p-value, and a statistic to break its ties.
+
+    One quantile of a few hundred rows misses effects that the mean shows clearly. The mean's
+    evidence counts unless the quantile's own estimate is nearer to 0 than to the mean's.
+    """
+    own = signals.pvalue(term, dispersion), -signals.wald(term)
+    if mean is None or not signals.nearer_to(mean, term):
+        return own
+    return min(own, (mean.pvalue(term), -mean.wald(term)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,22 +43,30 @@ class Pruner:
     def __call__(self, terms: TermSet, *, wary: bool = True, most: int | None = None) -> TermSet:
         """Drop the weakest term while it has no clear effect, or while there are over ``most``.
 
-        If ``wary``, the effect must also be clear within the environments, and against the
-        variation between them. An idle column can otherwise pick up a little of the drift.
+        The dropped terms must have none together either. If ``wary``, an effect must also be
+        clear within the environments, and against the variation between them. An idle column can
+        otherwise pick up a little of the drift.
         """
-        level, wary, layout = self.level, wary and self.constants.wary, self.evidence.terms
+        layout, level, wary = self.evidence.terms, self.level, wary and self.constants.wary
+        luck = 2 * np.log1p(layout.n_screened_out)  # what being picked adds to a squared t
+        total, df = 0.0, 0  # the joint Wald test of those dropped
         while layout.removable(terms):
             found, before = self.evidence[terms], terms
             signals = found.signals(self.tolerance * found.scale if wary else 0.0)
             dispersion = {term: found.dispersion(term) if wary else 1.0 for term in terms}
+            clear = all(signals.pvalue(t) < level for t in layout.removable(terms))
+            mean = found.mean_signals() if self.constants.mean and not (wary or clear) else None
             while removable := layout.removable(terms):
-                weakness = {
-                    t: (signals.pvalue(t, dispersion[t]), -signals.wald(t)) for t in removable
-                }
-                weakest = max(removable, key=weakness.__getitem__)
-                if weakness[weakest][0] < level and (most is None or len(terms) <= most):
+                (pvalue, _), weakest = max(
+                    (_weakness(t, signals, mean, dispersion[t]), t) for t in removable
+                )
+                joint = total + signals.wald(weakest) / dispersion[weakest] - luck
+                width = df + len(layout.columns[weakest])
+                needed = pvalue < level or chdtrc(width, max(joint, 0)) < min(LEVEL, level)
+                if needed and (most is None or len(terms) <= most):
                     break
-                terms, signals = terms - {weakest}, signals.without(weakest)
+                terms, total, df = terms - {weakest}, joint, width
+                signals, mean = signals.without(weakest), mean and mean.without(weakest)
             if terms == before:
                 break
         return terms

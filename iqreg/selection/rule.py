@@ -1,8 +1,4 @@
-"""The rule that chooses a set of terms, and gives the verdict on it. It reads only figures.
-
-The set with the best score is taken if it is invariant, or nearly so and clearly steadier than
-the ordinary fit. Otherwise the ordinary fit stands.
-"""
+"""Which set of terms wins, and the verdict on it. The rule reads only figures."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -25,38 +21,38 @@ class Rule:
     scoring: Score
     tolerance: float
     levels: bool = False  # whether each environment has its own intercept
-    clustered: bool = False
 
     @property
     def constants(self) -> Constants:
         return self.scoring.constants
 
-    def choose(self, candidates: Iterable[TermSet], ordinary: TermSet) -> TermSet:
-        """``ordinary`` is the set that a fit with no regard for invariance would take."""
-        best = min(candidates, key=self.score, default=ordinary)
-        if best == ordinary or self.score(best) == np.inf:
-            return ordinary
-        if not self.passes(best):
-            return best if self.steadier(best) and self.verdict(best) == NEARLY else ordinary
-        own, usual = self.figures(best), self.figures(ordinary)
-        if self.levels or self.clustered:  # a pass may then be a blunt one
-            doubt = (own.noise * own.scale**2 + own.drift**2) ** 0.5
-            if doubt > self.constants.steadier * usual.drift:
-                return ordinary
-        # The charge guards against effects of y, and is no reason to doubt a fit with no fault.
-        faultless = best < ordinary and usual.pvalue > self.constants.faultless
-        misfit = self.scoring.misfit
-        return ordinary if faultless and misfit(usual) <= misfit(own) else best
+    def best(self, candidates: Iterable[TermSet], ordinary: TermSet) -> TermSet:
+        """The best-scoring set that may replace the ordinary fit; else that fit."""
+        for terms in sorted(candidates, key=self.score):
+            if self.verdict(terms) != NONE if terms == ordinary else self.qualifies(terms):
+                return terms
+        return ordinary
+
+    def qualifies(self, terms: TermSet) -> bool:
+        """Whether a set is invariant, or nearly so and clearly steadier than all terms."""
+        if self.score(terms) == np.inf:
+            return False
+        if self.passes(terms):
+            return True
+        own, full = self.figures(terms), self.figures(self.terms.everything)
+        even = (
+            own.unevenness <= full.unevenness + self.constants.visibly_uneven
+            or not self.constants.spread
+        )
+        return even and self._steadier(terms) and self.verdict(terms) == NEARLY
 
     def score(self, terms: TermSet) -> float:
         """Lower is better. It is infinite for a set that cannot be chosen."""
         own = self.figures(terms)
         if np.isnan(own.pvalue) or not (self.tolerance or self.passes(terms)):
             return np.inf
-        # Without levels, a set that omits a cause which differs between environments fails
-        # the test or spreads unevenly. So one that does neither may explain little.
-        clean = not self.levels and own.pvalue > self.constants.clean and not own.unevenness
-        return float(self.scoring(own)) if clean or self._explains_enough(terms) else np.inf
+        allowed = self.passes_plainly(terms) or self.explains_enough(terms)
+        return float(self.scoring(own)) if allowed else np.inf
 
     def verdict(self, terms: TermSet) -> str:
         if self.passes(terms):
@@ -66,18 +62,36 @@ class Rule:
         if not self.tolerance or not own.drift <= self.tolerance * explained:
             return NONE
         slight = own.drift <= self.constants.noise_share * self.tolerance * own.scale
-        return NEARLY if slight or self.steadier(terms) else NONE
+        return NEARLY if slight or self._steadier(terms) else NONE
 
     def passes(self, terms: TermSet) -> bool:
         """Whether a set passes the test. One that leaves nothing to test does not."""
         return self.figures(terms).pvalue > LEVEL
 
-    def steadier(self, terms: TermSet) -> bool:
-        usual = self.figures(self.terms.everything).drift
-        return self.figures(terms).drift <= self.constants.steadier * usual
+    def passes_plainly(self, terms: TermSet) -> bool:
+        """With room to spare, and with no intercepts to absorb what an omitted cause does."""
+        return not self.levels and self.figures(terms).pvalue > self.constants.plain
 
-    def _explains_enough(self, terms: TermSet) -> bool:
+    def faultless(self, terms: TermSet) -> bool:
+        own, c = self.figures(terms), self.constants
+        return own.pvalue > c.plain and own.unevenness <= c.visibly_uneven
+
+    def far_steadier(self, terms: TermSet, other: TermSet) -> bool:
+        """Whether another set fails, with a drift beyond the tolerance and twice that of this."""
+        own, theirs, c = self.figures(terms), self.figures(other), self.constants
+        most = max(own.relative, 0) + c.clear * own.noise
+        return theirs.pvalue <= LEVEL and theirs.relative > max(
+            c.contrast * most, self.tolerance**2
+        )
+
+    def explains_enough(self, terms: TermSet) -> bool:
+        """Omitting causes adds noise, which blunts the test."""
         kept, own, full = (
             self.figures(s).variance for s in (self.terms.keep, terms, self.terms.everything)
         )
-        return kept - own >= self.constants.kept * (kept - full) or own <= full
+        return kept - own >= self.constants.explained * (kept - full) or own <= full
+
+    def _steadier(self, terms: TermSet) -> bool:
+        """In residual scales, since effects of y shrink the drift along with the noise."""
+        own, full = self.figures(terms), self.figures(self.terms.everything)
+        return own.relative <= self.constants.steadier**2 * full.relative

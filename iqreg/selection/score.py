@@ -40,8 +40,11 @@ class Score:
         spread = min(c.uneven * figures.unevenness, c.uneven_cap)
         return np.log(figures.variance) + np.log(drift) + spread
 
+    @property
+    def charge(self) -> float:
+        """The squared t-statistic that a term costs. The best of many looks stronger than it is."""
+        return float(self.constants.charge + 2 * np.log1p(self.n_screened_out))
+
     def __call__(self, figures: Scorable) -> Any:
-        # The best of many screened terms looks stronger than it is.
-        each = self.constants.charge + 2 * np.log1p(self.n_screened_out)
-        charge = each * figures.terms + 2 * (figures.columns - figures.terms)
-        return self.misfit(figures) + charge / self.information
+        charges = self.charge * figures.terms + 2 * (figures.columns - figures.terms)
+        return self.misfit(figures) + charges / self.information

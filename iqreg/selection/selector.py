@@ -1,16 +1,24 @@
-"""One choice of terms on one sample at one quantile, from top to bottom."""
+"""One choice of terms on one sample at one quantile, from top to bottom.
+
+1. The ordinary fit has the terms with signal. If it has no fault, it stands.
+2. Otherwise the best-scoring set that holds is taken in its place,
+3. less any term that the graph of all columns speaks against.
+4. A term of the ordinary fit comes back unless there is clear evidence against it.
+5. If the set then no longer holds, the ordinary fit stands after all.
+"""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
-
 from iqreg.core.terms import TermSet
+from iqreg.graphs.directions import Witness
 from iqreg.inference.evidence import Evidence
+from iqreg.selection.additions import addition
 from iqreg.selection.constants import Constants
 from iqreg.selection.figures import Measurements
-from iqreg.selection.proposals import Proposals, Proposer
+from iqreg.selection.objections import Objections
+from iqreg.selection.proposals import ORDINARY_GAMMA, Proposals, Proposer
 from iqreg.selection.pruning import Pruner
 from iqreg.selection.rule import Rule
 from iqreg.selection.score import Score
@@ -20,18 +28,21 @@ class Selector:
     def __init__(
         self, evidence: Evidence, constants: Constants, tolerance: float, max_terms: int | None
     ) -> None:
-        sample, terms = evidence.sample, evidence.terms
         self.evidence, self.constants, self.tolerance = evidence, constants, tolerance
-        self.max_terms = len(terms.columns) if max_terms is None else max_terms
+        self.max_terms = len(evidence.terms.columns) if max_terms is None else max_terms
         figures = Measurements(evidence, constants.weighted)
         score = Score.of(evidence, constants, tolerance)
-        self.rule = Rule(figures, terms, score, tolerance, sample.levels, sample.groups is not None)
+        self.rule = Rule(figures, evidence.terms, score, tolerance, evidence.sample.levels)
         self.prune = Pruner(evidence, constants, tolerance)
         self.proposer = Proposer(self.rule, figures, self.prune, self.max_terms)
 
     @cached_property
+    def witness(self) -> Witness:
+        return Witness(self.evidence.scaled, self.evidence.terms, self.constants.graph)
+
+    @cached_property
     def ordinary(self) -> TermSet:
-        """The terms with a clear effect in the fit on all of them."""
+        """The terms with signal in the fit on all of them."""
         return self.prune(self.evidence.terms.everything, wary=False, most=self.max_terms)
 
     def choose(
@@ -40,9 +51,60 @@ class Selector:
         """The chosen set, and those that it was weighed against."""
         rule, proposals = self.rule, self.proposer.propose(hints, tick)
         best = min(proposals.gammas, key=rule.score, default=None)
-        # On many rows the ordinary fit is costly, and it is no rival to a set that plainly holds.
-        holds = best is not None and rule.score(best) < np.inf and rule.passes(best)
-        if best is not None and holds and self.proposer.all_terms_drift_clearly():
-            return best, proposals
-        proposals = proposals.with_ordinary(self.ordinary)
-        return rule.choose(proposals.gammas, self.ordinary), proposals
+        plain = best is not None and rule.passes(best) and rule.qualifies(best)
+        if best is not None and plain and self.proposer.all_terms_drift_clearly():
+            # On many rows the ordinary fit is costly. Here it surely fails, so its terms will do.
+            chosen = self._settle(best, self.proposer.rough_ordinary())
+        else:
+            proposals = proposals.including(self.ordinary, ORDINARY_GAMMA)
+            chosen = self.among(proposals.gammas)
+        gamma = self.proposer.gamma() if rule.qualifies(chosen) else ORDINARY_GAMMA
+        return chosen, proposals.including(chosen, gamma)
+
+    def among(self, candidates: Iterable[TermSet]) -> TermSet:
+        """Steps 1 and 2, for candidates from anywhere."""
+        if self.rule.faultless(self.ordinary):
+            return self.ordinary
+        return self._settle(self.rule.best(candidates, self.ordinary), self.ordinary)
+
+    def upholds(self, terms: TermSet) -> bool:
+        """Whether there is clear evidence against each ordinary term that a set lacks."""
+        if not (missing := self.ordinary - terms):
+            return True
+        objections = self._objections(terms, self.ordinary)
+        return all(objections.against(terms, term) for term in sorted(missing))
+
+    def _objections(self, best: TermSet, ordinary: TermSet) -> Objections:
+        added = partial(addition, self.evidence, tolerance=self.tolerance)
+        return Objections(self.rule, self.witness.around(best, ordinary), added, self.proposer.gain)
+
+    def _settle(self, best: TermSet, ordinary: TermSet) -> TermSet:
+        """Steps 3 to 5."""
+        objections, layout = self._objections(best, ordinary), self.evidence.terms
+        best = self._weeded(best, objections)
+        left_out = sorted(ordinary - best) if self.constants.comeback else []
+        back = [t for t in left_out if not objections.against(best, t)]
+        if not back:
+            return best
+        chosen = self.prune(layout.with_all(best, back), wary=False, most=self.max_terms)
+        return chosen if self.rule.qualifies(chosen) else self.ordinary
+
+    def _weeded(self, best: TermSet, objections: Objections) -> TermSet:
+        """If the graph speaks against a term, its own causes are tried in that term's place."""
+        layout = self.evidence.terms
+        weeds = {
+            t
+            for t in layout.removable(best)
+            if objections.later(t) or objections.idle(best - {t}, t)
+        }
+        if not weeds or not self.constants.weed:
+            return best
+        parents = [t for t, arrow in objections.directions.items() if arrow.cause > 0.5]
+        weeded = self.prune(layout.with_all(best - weeds, parents), most=self.max_terms)
+        new, old = self.rule.figures(weeded), self.rule.figures(best)
+        steady = (
+            self.rule.passes(weeded)
+            or new.relative <= old.relative + self.constants.clear * old.noise
+            or not self.constants.grel
+        )
+        return weeded if steady and self.rule.qualifies(weeded) else best

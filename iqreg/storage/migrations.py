@@ -8,8 +8,12 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 2
+FORMAT = 3
 Content = dict[str, Any]
+
+
+def _fits(content: Content) -> list[Content]:
+    return content.get("fits") or [content["fit"]]
 
 
 def _from_format_1(content: Content) -> Content:
@@ -19,7 +23,7 @@ def _from_format_1(content: Content) -> Content:
     # the constant became "const".
     for term in design["encoding"]["terms"] if design["formula"] is None else ():
         term["factors"], term["blocks"] = (term["name"],), [[(term["name"], None)]]
-    for fit in content.get("fits") or [content["fit"]]:
+    for fit in _fits(content):
         fit["options"] |= {"tolerance": 0.2, "set_aside": ()}
         fit |= {
             "aside": (),
@@ -34,7 +38,13 @@ def _from_format_1(content: Content) -> Content:
     return content
 
 
-_STEPS: dict[int, Callable[[Content], Content]] = {1: _from_format_1}
+def _from_format_2(content: Content) -> Content:
+    for fit in _fits(content):
+        fit["roles"] = None
+    return content
+
+
+_STEPS: dict[int, Callable[[Content], Content]] = {1: _from_format_1, 2: _from_format_2}
 
 
 def migrate(content: Content, version: int) -> Content:

@@ -1,6 +1,7 @@
 """The keys of a saved fit. They are spelt out, so that renaming a field changes no file."""
 
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 from iqreg.estimators.options import Options, Unsaved
@@ -20,6 +21,7 @@ from iqreg.inference.invariance import Statistic
 from iqreg.inference.sandwich import Covariance
 from iqreg.search import BUILT_IN
 from iqreg.selection.explanation import LeftOut
+from iqreg.selection.roles import Role
 
 State = dict[str, Any]
 
@@ -110,6 +112,32 @@ def _read_left_out(state: State) -> LeftOut:
     )
 
 
+def _write_role(row: Role) -> State:
+    return {
+        "term": row.term,
+        "role": row.role,
+        "reason": row.reason,
+        "direction": row.direction,
+        "signal_pvalue": row.signal_pvalue,
+        "varies_pvalue": row.varies_pvalue,
+        "column": row.column,
+        "without": row.without,
+    }
+
+
+def _read_role(state: State) -> Role:
+    return Role(
+        term=state["term"],
+        role=state["role"],
+        reason=state["reason"],
+        direction=state["direction"],
+        signal_pvalue=state["signal_pvalue"],
+        varies_pvalue=state["varies_pvalue"],
+        column=state["column"],
+        without=state["without"],
+    )
+
+
 def _write_omissions(omissions: Omissions) -> State:
     return {
         "varying": [
@@ -170,6 +198,7 @@ def write_record(record: Record) -> State:
         "cautions": [(caution.category, caution.message) for caution in record.cautions],
         "aside": record.aside,
         "screened": record.screened,
+        "roles": record.roles and [_write_role(row) for row in record.roles()],
         "root": details.covariance.root,
         "level_variances": details.covariance.own,
         "error_df": details.covariance.df,
@@ -190,6 +219,7 @@ def write_record(record: Record) -> State:
 
 def read_record(state: State) -> Record:
     test, losses, invariance = state["test"], state["losses"], state["standing"]
+    roles = state["roles"]
     return Record(
         options=_read_options(state["options"]),
         terms=state["terms"],
@@ -198,6 +228,7 @@ def read_record(state: State) -> Record:
         rule=state["rule"],
         aside=state["aside"],
         screened=state["screened"],
+        roles=None if roles is None else partial(tuple, [_read_role(row) for row in roles]),
         converged=state["converged"],
         cautions=tuple(Caution(category, message) for category, message in state["cautions"]),
         details=Details(

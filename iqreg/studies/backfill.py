@@ -7,8 +7,9 @@ from iqreg.core.terms import Terms
 from iqreg.estimators.record import Invariance, Omissions, Record
 from iqreg.inference.evidence import Evidence
 from iqreg.inference.invariance import LEVEL
+from iqreg.search.screening import Screen
+from iqreg.selection.roles import Role, roles
 from iqreg.selection.rule import INVARIANT, NEARLY, NONE
-from iqreg.selection.selector import Selector
 
 
 def evidence_of(sample: Sample, terms: Terms, record: Record) -> Evidence:
@@ -20,9 +21,7 @@ def evidence_of(sample: Sample, terms: Terms, record: Record) -> Evidence:
 
 def _invariance(evidence: Evidence, record: Record) -> Invariance:
     """The verdict follows the stored test and warnings, so that the summary agrees with itself."""
-    options = record.options
-    selector = Selector(evidence, options.constants, options.tolerance, options.max_terms)
-    found = Invariance.of(selector.rule, record.terms)
+    found = Invariance.of(record.options.selector(evidence).rule, record.terms)
     if record.rule == "fallback" or not record.details.test.df:
         return replace(found, verdict=NONE)
     if record.details.test.pvalue > LEVEL:
@@ -41,3 +40,12 @@ def brought_up_to_date(sample: Sample, terms: Terms, record: Record) -> Record:
         tuning=tuple(replace(row, drift=evidence[row.terms].drift) for row in details.tuning),
     )
     return replace(record, details=details)
+
+
+def roles_of(sample: Sample, terms: Terms, record: Record) -> tuple[Role, ...]:
+    """For a record that is up to date."""
+    screened = terms.everything if record.screened is None else record.screened
+    screen, wide = Screen.of(sample, terms, screened), Evidence(sample, terms, record.options.tau)
+    selector = record.options.selector(evidence_of(*screen.narrow(sample, terms), record))
+    verdict, left_out = record.invariance.verdict, record.details.explanation
+    return roles(wide, screen, selector, record.terms, verdict, left_out)

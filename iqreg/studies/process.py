@@ -16,7 +16,6 @@ from iqreg.estimators.recording import record_of
 from iqreg.inference.evidence import Evidence
 from iqreg.search.screening import Screen
 from iqreg.selection.rule import NONE
-from iqreg.selection.selector import Selector
 
 _CHAIN = 2  # quantiles per task; fixed, so that the answer does not depend on n_jobs
 
@@ -31,7 +30,7 @@ def _chain(
         evidence = evidence.at(tau)
         fit = fit_with(evidence, replace(options, tau=tau), hints)
         hints = [fit.selected]
-        records.append(record_of(fit, names).complete())
+        records.append(record_of(fit, names).detached())
     return records
 
 
@@ -56,16 +55,17 @@ def _select(sample: Sample, terms: Terms, options: Options) -> tuple[TermSet, fl
 
 def _judge(
     sample: Sample, terms: Terms, options: Options, sets: list[TermSet]
-) -> list[tuple[float, bool]]:
+) -> list[tuple[float, bool, bool]]:
     if 4 * len(sample.x) > len(sample.y):  # too wide for a fit on all terms
         screen = Screen.of(sample, terms, frozenset[int]().union(*sets))
         (sample, terms), sets = screen.narrow(sample, terms), list(map(screen.narrow_terms, sets))
-    evidence = Evidence(sample, terms, options.tau)
-    rule = Selector(evidence, options.constants, options.tolerance, options.max_terms).rule
+    selector = options.selector(Evidence(sample, terms, options.tau))
+    rule = selector.rule
     return [
         (
             rule.scoring.misfit(rule.figures(chosen)),
             rule.score(chosen) < np.inf and rule.verdict(chosen) != NONE,
+            selector.upholds(chosen),
         )
         for chosen in sets
     ]
@@ -81,7 +81,7 @@ def _finish(
     aside: list[int],
 ) -> Record:
     fit = fit_given(Evidence(sample, terms, options.tau), options, chosen, gamma, aside)
-    return record_of(fit, names).complete()
+    return record_of(fit, names).detached()
 
 
 def fit_common(
@@ -94,9 +94,9 @@ def fit_common(
 ) -> list[Record]:
     """One set at all quantiles, from those that the quantiles choose alone and their union.
 
-    Of the sets that hold at most quantiles, it is the one with the least mean score. If none
-    does, it is the union, or the first quantile's own if that is over ``max_terms``.
-    An environment is set aside if most quantiles do so.
+    Of the sets that hold at most quantiles, and at none leave a term out without evidence, it is
+    the one with the least mean score. Failing that it is the union or, if that is over
+    ``max_terms``, the first quantile's own. An environment is set aside if most quantiles do so.
     """
     each = [replace(options, tau=tau) for tau in taus]
     own = workers.run(_select, [(sample, terms, one) for one in each], "quantiles")
@@ -110,8 +110,8 @@ def fit_common(
     best, used = sets[0], sample.without(aside) if aside else sample
     if len(sets) > 1:
         judged = np.array(workers.run(_judge, [(used, terms, one, sets) for one in each], "sets"))
-        misfit, holds = judged.mean(axis=0).T
-        best = sets[int(np.argmin(np.where(holds > 0.5, misfit, np.inf)))]
+        misfit, holds, upheld = judged.mean(axis=0).T
+        best = sets[int(np.argmin(np.where((holds > 0.5) & (upheld == 1), misfit, np.inf)))]
     tasks = [
         (sample, terms, names, one, best, gamma, aside)
         for one, (_, gamma, _) in zip(each, own, strict=True)

@@ -1,0 +1,146 @@
+"""The log evidence for each set of parents that a node could have.
+
+Given its parents, a node is normal with a linear mean. In each environment it follows one of
+four laws: the common one; that with its own level; with its own level and spread; or with its
+own slopes too. Changes are few in the true direction and many in the wrong one, so the score
+is the likelihood less half the log of the rows behind each parameter, with a prior on how
+many environments follow each law.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from iqreg._typing import Bools, Floats, Ints
+from iqreg.graphs.laws import Laws
+
+_COMMON, _LEVEL, _SPREAD, _SLOPES = range(4)
+_ROUNDS = 3  # of choosing each environment's law, and refitting the common one
+_SPARE_ROWS = 5  # beyond its parents, for an environment to have slopes of its own
+_BATCH = 2**16  # families times environments
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    # n rows count as n t / (n + t), which forgives slight drift and curvature. This is the
+    # coarsened posterior of Miller and Dunson (2019).
+    temper: float = 500.0
+    edge: float = 1.0  # the cost of an arrow, beyond that of its coefficient
+    laws: tuple[float, ...] = (1.0, 0.3, 0.3, 0.3)  # Dirichlet weights of the four
+    first_laws: tuple[float, ...] = (5.0, 0.3, 0.1, 0.02)  # ... for node 0
+
+
+class _Families(NamedTuple):
+    """Families with equally many parents, one in each row."""
+
+    nodes: Ints  # the parents, and then the child
+    own: Floats  # (families, environments): the log residual variance with own slopes
+    prior: Floats  # (families, 4)
+
+
+def members(m: int) -> Bools:
+    """(sets, nodes): set s holds the nodes of its bits."""
+    return (np.arange(1 << m)[:, None] >> np.arange(m) & 1).astype(bool)
+
+
+def _log_residual_variances(matrices: Floats) -> Floats:
+    """(sets, nodes, matrices): of each node given each set, by sweeping out node after node."""
+    rows = matrices.transpose(1, 2, 0)[None]
+    left = matrices.diagonal(axis1=1, axis2=2).T[None]
+    for i in range(matrices.shape[1]):
+        own, rows = rows[:, 0], rows[:, 1:]
+        slopes = own / own[:, i, None]
+        left = np.concatenate([left, left - own * slopes])
+        rows = np.concatenate([rows, rows - slopes[:, i + 1 :, None] * own[:, None]])
+    return np.log(np.maximum(left, 1e-30))
+
+
+def _worth_scoring(misfits: Floats, cost: float) -> Bools:
+    """(sets, nodes): whether every parent pays for its coefficient by one of the ``misfits``."""
+    m = misfits.shape[-1]
+    worth = ~members(m)
+    for i in range(m):
+        pairs = misfits.reshape(len(misfits), -1, 2, 1 << i, m)
+        worth.reshape(pairs.shape[1:])[:, 1] &= (pairs[:, :, 0] - pairs[:, :, 1]).max(axis=0) > cost
+    return worth
+
+
+def _common_fit(laws: Laws, nodes: Ints, weights: Floats, levels: Floats) -> tuple[Floats, Floats]:
+    """Each environment's residual variance and mean, by weighted least squares.
+
+    ``levels`` are the weights of the environments' means: next to 0 where the level is their own.
+    """
+    count, (n_env, m) = len(nodes), laws.means.shape
+    flat, total = laws.covariances.reshape(n_env, -1), levels.sum(axis=1, keepdims=True)
+    outer = (laws.means[:, :, None] * laws.means[:, None]).reshape(n_env, -1)
+    centre, row = levels @ laws.means / total, np.arange(count)[:, None]
+    gram = (weights @ flat + levels @ outer).reshape(count, m, m)
+    gram = gram[row[:, None], nodes[:, :, None], nodes[:, None]]
+    gram -= (total * centre[row, nodes])[:, :, None] * centre[row, nodes][:, None]
+    b = np.zeros((count, m))
+    b[row, nodes[:, :-1]] = -np.linalg.solve(gram[:, :-1, :-1], gram[:, :-1, -1:])[:, :, 0]
+    b[row, nodes[:, -1:]] = 1.0
+    variances = (b[:, :, None] * b[:, None]).reshape(count, -1) @ flat.T
+    return np.maximum(variances, 1e-30), b @ laws.means.T - np.sum(b * centre, axis=1)[:, None]
+
+
+def _scores(laws: Laws, n: Floats, families: _Families) -> Floats:
+    """Start with every level and spread free, and the median environment's as the common ones."""
+    k, cost = families.nodes.shape[1] - 1, 0.5 * np.log(np.maximum(laws.sizes, 3))
+    free = -0.5 * n * (families.own + 1) - (k + 2) * cost
+    free[:, laws.sizes <= k + _SPARE_ROWS] = -np.inf
+    best, live = np.full(len(free), -np.inf), np.arange(len(free))
+    kinds, weights = np.full(free.shape, _SPREAD), n * np.exp(-families.own)
+    for step in range(_ROUNDS):
+        levels = weights * np.where(kinds == _COMMON, 1, 1e-9)
+        variances, means = _common_fit(laws, families.nodes[live], weights, levels)
+        if step:
+            shared = n * np.where(kinds <= _LEVEL, 1, 1e-9)
+            squares = shared * (variances + means**2 * (kinds == _COMMON))
+            common = (squares.sum(axis=1) / shared.sum(axis=1))[:, None]
+        else:
+            means -= np.median(means, axis=1, keepdims=True)
+            common = np.exp(np.median(np.log(variances), axis=1, keepdims=True))
+        centred = -0.5 * n * (np.log(common) + variances / common)
+        spread = -0.5 * n * (np.log(variances) + 1) - 2 * cost
+        logs = np.stack([centred - 0.5 * n * means**2 / common, centred - cost, spread, free[live]])
+        before, kinds = kinds, logs.argmax(axis=0)
+        follows, prior = kinds == np.arange(4)[:, None, None], families.prior[live].T
+        value = logs.max(axis=0).sum(axis=1)
+        value += np.sum(gammaln(prior + follows.sum(axis=2)) - gammaln(prior), axis=0)
+        # The common level, spread and slopes rest on the first one, two and three laws' rows.
+        rows = np.maximum(np.cumsum(follows[:_SLOPES] @ laws.sizes, axis=0), 1)
+        best[live] = np.maximum(best[live], value - 0.5 * np.array([1, 1, k]) @ np.log(rows))
+        weights = (
+            n * np.where(kinds == _SLOPES, 1e-6, 1) / np.where(kinds <= _LEVEL, common, variances)
+        )
+        moved = (kinds != before).any(axis=1)
+        live, kinds, weights = live[moved], kinds[moved], weights[moved]
+        if not len(live):
+            break
+    return best
+
+
+def family_scores(laws: Laws, prior: Prior) -> Floats:
+    """(nodes, sets), up to a constant per node. A family with an idle parent is ruled out."""
+    (n_env, m), n = laws.means.shape, laws.sizes * prior.temper / (laws.sizes + prior.temper)
+    inside = members(m)
+    within, k = np.tensordot(n / n.sum(), laws.covariances, 1), inside.sum(axis=1)
+    logs = _log_residual_variances(np.concatenate([within[None], laws.covariances]))
+    own = logs[:, :, 1:] - np.log(np.maximum(1 - k[:, None] / (laws.sizes + 1), 0.05))[:, None]
+    misfits = 0.5 * np.stack([n.sum() * logs[:, :, 0], own @ n])
+    sets, children = np.nonzero(_worth_scoring(misfits, 0.5 * np.log(laws.sizes.sum())))
+    weights, scores = (
+        np.array([prior.first_laws, *[prior.laws] * (m - 1)]),
+        np.full((m, 1 << m), -np.inf),
+    )
+    for size in np.unique(k[sets]).tolist():
+        rows = np.flatnonzero(k[sets] == size)
+        for part in np.array_split(rows, min(1 + len(rows) * n_env // _BATCH, len(rows))):
+            s, j = sets[part], children[part]
+            nodes = np.c_[np.nonzero(inside[s])[1].reshape(len(s), size), j]
+            scores[j, s] = _scores(laws, n, _Families(nodes, own[s, j], weights[j]))
+            scores[j, s] -= prior.edge * size
+    return scores

@@ -1,0 +1,91 @@
+"""What a summary opens with: what is confirmed, what is only stable, and what was left out."""
+
+from collections.abc import Iterable, Iterator
+
+import pandas as pd
+
+from iqreg.report.verdict import in_words, quantile_of, verdict
+from iqreg.report.view import FitView
+
+_NAMED = 12  # terms in one sentence
+_STRONG = 0.001  # the p-value of a left-out term's effect
+
+# By the reason that a selected term is not confirmed: what is missing, and what to do.
+_MISSING = {
+    "nothing ruled out": (
+        "These environments ruled out no rival set, so an effect of the response would be "
+        "selected like a cause. Add environments in which the predictors were set or drawn "
+        "differently."
+    ),
+    "direction unsure": (
+        "The other columns do not settle whether {} on the response or {} it. An environment "
+        "that disturbs {} could."
+    ),
+    "not in the graph": (
+        "The direction cannot be checked for a term that is constant within environments, or "
+        "for more than 11 terms."
+    ),
+    "has a twin": "A column that was screened out would do as well; see the warning.",
+    "weak effect": "The effect at this quantile is too weak to confirm; more rows would help.",
+}
+
+
+def named(terms: Iterable[str]) -> str:
+    names = list(terms)
+    return in_words(names[:_NAMED] + [f"{len(names) - _NAMED} more"] * (len(names) > _NAMED), 99)
+
+
+def _confirmed(fit: FitView, roles: pd.DataFrame) -> str:
+    causes = roles.index[roles["role"] == "cause"]
+    if not len(causes):
+        return f"No cause of {quantile_of(fit)} is confirmed."
+    return f"Confirmed cause{'s' * (len(causes) > 1)} of {quantile_of(fit)}: {named(causes)}."
+
+
+def _unconfirmed(fit: FitView, roles: pd.DataFrame) -> Iterator[str]:
+    chosen = roles[roles["selected"] & ~roles["kept"]]
+    for reason, missing in _MISSING.items():
+        if len(terms := chosen.index[chosen["reason"] == reason]):
+            words = (
+                ("they act", "follow", "them") if len(terms) > 1 else ("it acts", "follows", "it")
+            )
+            yield f"Stable, but not confirmed: {named(terms)}. {missing.format(*words)}"
+    if len(terms := chosen.index[chosen["role"] == "varies"]):
+        yield (
+            f"In the fit, with an effect that varies between environments: {named(terms)}. The "
+            "table gives the average, and heterogeneity() the spread."
+        )
+    if len(terms := roles.index[roles["kept"]]):
+        yield f"Kept at your request, as your own claim: {named(terms)}."
+
+
+def strong_left_out(fit: FitView) -> pd.DataFrame:
+    table = fit.left_out[fit.left_out["reason"] != "no signal"]
+    strong = (table["signal_pvalue"] < _STRONG) | (table["reason"] == "signal with others")
+    return table[strong].sort_values("loss_change", kind="stable")
+
+
+def _left_out(fit: FitView) -> Iterator[str]:
+    if len(table := strong_left_out(fit)):
+        prices = [f"{term} ({change:+.1%})" for term, change in table["loss_change"].items()]
+        step = "Raise max_terms, or pass" if (table["reason"] == "over max_terms").any() else "Pass"
+        yield (
+            f"Left out despite a clear effect, with the change in loss if added: "
+            f"{named(prices)}. {step} keep= for a term that you know to be a cause, such as a "
+            "randomised treatment."
+        )
+
+
+def opening(fit: FitView) -> Iterator[str]:
+    if fit.roles is None:
+        yield "This result was saved without its rows by an earlier release, so it names no causes."
+    else:
+        yield _confirmed(fit, fit.roles)
+        yield from _unconfirmed(fit, fit.roles)
+    yield from _left_out(fit)
+    yield verdict(fit)
+    if fit.verdict == "none" and fit.selected and fit.df:
+        yield (
+            "A hidden variable that acts on both a predictor and the response has this result "
+            "too; iqreg.baselines.HiddenICP allows for one."
+        )

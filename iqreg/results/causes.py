@@ -1,0 +1,69 @@
+"""Which terms are confirmed as causes, and the role of every other."""
+
+import numpy as np
+import pandas as pd
+
+from iqreg.results.base import RecordedFit
+from iqreg.results.views import roles_table
+
+# By reason, as `selection.roles` and `selection.explanation` give them.
+_EVIDENCE = {
+    "confirmed": "its effect is stable, and the other columns point from it to the response",
+    "effect varies": "its effect differs between environments by more than the tolerance",
+    "no clear effect": "it has no clear effect beside the other selected terms",
+    "set not invariant": "the selected set is not invariant",
+    "nothing ruled out": "it is stable, but the environments ruled out no rival set",
+    "has a twin": "it is stable, but a screened-out column would do as well",
+    "is a twin": "it was screened out, but would do as well as a selected term",
+    "weak effect": "it is stable, but weak at this quantile",
+    "not in the graph": "it is stable, but its direction could not be checked",
+    "direction unsure": "it is stable, but the other columns do not confirm its direction",
+    "breaks invariance": "with it, the fit differs between environments",
+    "uneven spread": "with it, the residuals spread unequally between environments",
+    "no signal": "it has no clear effect beside the selected terms",
+    "screened out": "it showed no link to the response in screening",
+    "signal with others": "it has an effect only together with other left-out terms",
+    "over max_terms": "it has an effect, but the set was full",
+    "borderline": "it has some effect, but not enough speaks for it as a cause",
+}
+
+
+class Causes(RecordedFit):
+    def _roles(self) -> pd.DataFrame:
+        if (table := roles_table(self._numeric, self._record)) is None:
+            raise ValueError(
+                "Causes need the rows, and an earlier release saved this result without them. "
+                "Fit the model again."
+            )
+        return table
+
+    @property
+    def causes(self) -> list[str]:
+        """The selected terms that are confirmed as causes: often few, and often none.
+
+        The invariance of the response and a graph of all columns must agree on each, in
+        environments that ruled out a rival set. Neither can see a hidden confounder that acts
+        alike everywhere. A term that is missing here may still be a cause; see `roles`.
+        """
+        table = self._roles()
+        return list(table.index[table["role"] == "cause"])
+
+    def roles(self) -> pd.DataFrame:
+        """A row per term: what the data say that it is, and why.
+
+        Returns
+        -------
+        DataFrame
+            ``role`` is "cause", "unconfirmed" (it has an effect, but the data cannot tell whether
+            it is a cause), "varies" or "no signal". ``selected`` says whether it is in the fit,
+            ``kept`` whether that is your own claim, and ``evidence`` gives the reason in words.
+            ``direction`` is the graph's probability of an arrow from the term to the response,
+            which is no finding by itself. ``signal_pvalue`` tests its effect. ``varies_pvalue``
+            tests that this is the same everywhere or, for a left-out term, that the fit with it
+            is no less steady. ``coef`` is the coefficient of its most significant ``column``, and
+            ``coef_without`` that of the exact fit without the unconfirmed terms.
+        """
+        table = self._roles()
+        claim = np.where(table["kept"], "kept as your own claim; ", "")
+        evidence = [own + _EVIDENCE[why] for own, why in zip(claim, table["reason"], strict=True)]
+        return table.assign(reason=evidence).rename(columns={"reason": "evidence"})

@@ -1,0 +1,181 @@
+"""The score, the choice, the objections and the confirmation, on figures that are built by hand."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+
+from iqreg.core.terms import Terms
+from iqreg.graphs.directions import Direction
+from iqreg.search.moments import Figures
+from iqreg.selection.additions import Addition
+from iqreg.selection.constants import Constants
+from iqreg.selection.objections import Objections
+from iqreg.selection.roles import Selected, judge, put_to_the_test
+from iqreg.selection.rule import Rule
+from iqreg.selection.score import Score
+
+BARE, CAUSE, CHILD, BOTH = (frozenset(terms) for terms in ((), [0], [1], [0, 1]))
+TERMS = Terms(((1,), (2,)), (BARE, BARE), BARE, 0)
+SCORE = Score(Constants(), weight=25.0, information=1000.0)
+
+
+@dataclass(frozen=True)
+class Set:
+    variance: float = 1.0
+    relative: float = 0.0
+    pvalue: float = 0.5
+    unevenness: float = 0.0
+    noise: float = 0.002
+    terms: int = 1
+    columns: int = 1
+
+    @property
+    def scale(self):
+        return self.variance**0.5
+
+    @property
+    def drift(self):
+        return (self.relative * self.variance) ** 0.5
+
+
+def drifting(relative, variance=1.0, **figures):
+    return Set(variance, relative, 1e-9, **figures)
+
+
+def rule(cause=None, both=None, bare=None, child=None, tolerance=0.2, levels=False):
+    """By default the cause is invariant, and the child predicts better but drifts."""
+    sets = {
+        BARE: bare or drifting(0.3, 4.0),
+        CAUSE: cause or Set(),
+        CHILD: child or drifting(0.4, 0.8),
+        BOTH: both or drifting(0.3, 0.5),
+    }
+    return Rule(sets.__getitem__, TERMS, SCORE, tolerance, levels)
+
+
+def test_score_follows_its_formula():
+    figures = Set(2.0, 0.05, unevenness=0.002, noise=0.01, terms=2, columns=5)
+    misfit = np.log(2) + np.log(1 + 14 * 0.05 + 11 * 0.03) + 0.2
+    assert SCORE.misfit(figures) == pytest.approx(misfit)
+    assert SCORE(figures) == pytest.approx(misfit + (2 * 20 + 3 * 2) / 1000)
+    assert SCORE(replace(figures, unevenness=9)) - SCORE(figures) == pytest.approx(0.3)
+    assert replace(SCORE, n_screened_out=99).charge == pytest.approx(20 + 2 * np.log(100))
+
+
+def test_the_stand_in_and_the_rows_share_one_score():
+    sets = [Set(2.0, 0.05), Set(0.5, -0.2, terms=3, columns=4)]
+    arrays = {
+        name: np.array([getattr(s, name, 1.0) for s in sets], float) for name in Figures._fields
+    }
+    np.testing.assert_allclose(SCORE(Figures(**arrays)), [SCORE(s) for s in sets])
+
+
+@pytest.mark.parametrize(
+    "figures, verdict",
+    [
+        (Set(pvalue=0.002), "invariant"),
+        (drifting(0.05), "nearly invariant"),
+        (drifting(0.11), "nearly invariant"),  # not slight, but steadier than all terms
+        (drifting(0.13), "none"),  # over a fifth of what it explains
+        (Set(relative=np.nan, pvalue=np.nan), "none"),
+    ],
+)
+def test_verdict(figures, verdict):
+    assert rule(figures).verdict(CAUSE) == verdict
+
+
+def test_without_tolerance_only_a_pass_holds():
+    assert rule(drifting(0.01), tolerance=0).verdict(CAUSE) == "none"
+    assert rule(drifting(0.01), tolerance=0).best([CAUSE, BOTH], BOTH) == BOTH
+    assert rule(tolerance=0).best([CAUSE, BOTH], BOTH) == CAUSE
+
+
+@pytest.mark.parametrize(
+    "options, expected",
+    [
+        ({}, CAUSE),
+        ({"cause": drifting(0.05)}, CAUSE),
+        ({"cause": drifting(0.05), "both": drifting(0.08, 0.9)}, BOTH),  # not clearly steadier
+        ({"cause": drifting(0.05, unevenness=0.05)}, BOTH),  # steadier only by its noise
+        ({"cause": Set(unevenness=0.05)}, CAUSE),  # the noise of y may differ
+        ({"cause": Set(3.0)}, CAUSE),  # it explains little, but passes plainly
+        ({"cause": Set(3.0), "levels": True}, BOTH),
+        ({"cause": Set(3.0, pvalue=0.005)}, BOTH),
+        ({"child": drifting(0.2, 0.01)}, CAUSE),  # the best score does not hold; the next does
+    ],
+)
+def test_best(options, expected):
+    assert rule(**options).best([CAUSE, CHILD, BOTH], BOTH) == expected
+
+
+HARMLESS = Addition(1e-12, 1.0, 0.6, 0.0, 0.0)
+HARMFUL = HARMLESS._replace(rise=90.0, rise_pvalue=1e-9)
+UNSURE, LATER, UNLINKED = Direction(0.5, 0.5), Direction(0.0, 1.0), Direction(0.0, 0.5)
+
+
+@pytest.mark.parametrize(
+    "options, arrow, added, gain, expected",
+    [
+        ({}, UNSURE, HARMLESS, 100, False),
+        ({}, LATER, HARMLESS, 100, True),
+        ({}, UNLINKED, HARMLESS, 100, False),  # it may act in a tail, which the graph cannot see
+        ({}, UNLINKED, HARMLESS, 12, True),
+        ({}, Direction(), HARMLESS, 12, True),
+        ({}, UNSURE, HARMLESS, 12, False),
+        ({}, Direction(1.0, 0.0), HARMFUL, 100, True),  # the graph has no veto
+        ({"levels": True}, UNSURE, HARMFUL, 100, False),
+        ({"cause": Set(3.0)}, UNSURE, HARMFUL, 100, False),
+        ({}, UNSURE, HARMFUL._replace(uneven_before=0.05, uneven_after=0.01), 100, False),
+        ({"cause": drifting(0.02)}, UNSURE, HARMFUL, 100, True),
+        ({"cause": drifting(0.1)}, UNSURE, HARMFUL, 100, False),  # as with a varying treatment
+    ],
+)
+def test_evidence_against_a_term(options, arrow, added, gain, expected):
+    arrows = {0: Direction(1.0, 0.0), 1: arrow}
+    objections = Objections(rule(**options), arrows, lambda *_: added, lambda *_: gain)
+    assert objections.against(CAUSE, 1) == expected
+
+
+def test_a_graph_that_contradicts_the_set_has_no_say():
+    objections = Objections(rule(), {0: LATER, 1: LATER}, lambda *_: HARMLESS, lambda *_: 100)
+    assert not objections.against(CAUSE, 1)
+
+
+@pytest.mark.parametrize(
+    "options, ordinary, expected",
+    [
+        ({"levels": True}, BOTH, True),
+        ({"levels": True, "both": drifting(0.03, 0.5)}, BOTH, False),  # within the tolerance
+        ({"cause": drifting(0.1)}, BOTH, False),
+        ({}, CAUSE, True),
+        ({"levels": True}, CAUSE, False),
+        ({"cause": drifting(0.01)}, CAUSE, False),
+        ({"cause": Set(unevenness=0.01)}, CAUSE, False),
+        ({"bare": Set(4.0)}, CAUSE, False),  # the environments are all alike
+        ({"bare": Set(4.0, unevenness=0.1)}, CAUSE, True),
+    ],
+)
+def test_the_environments_must_rule_something_out(options, ordinary, expected):
+    assert put_to_the_test(rule(**options), CAUSE, ordinary) == expected
+
+
+@pytest.mark.parametrize(
+    "changes, holds, tested, expected",
+    [
+        ({}, True, True, ("cause", "confirmed")),
+        ({"varies_pvalue": 1e-9}, True, True, ("cause", "confirmed")),
+        ({"variation": 0.5}, True, True, ("cause", "confirmed")),
+        ({"varies_pvalue": 1e-9, "variation": 0.5}, True, True, ("varies", "effect varies")),
+        ({"signal": False}, True, True, ("no signal", "no clear effect")),
+        ({}, False, False, ("unconfirmed", "set not invariant")),
+        ({}, True, False, ("unconfirmed", "nothing ruled out")),
+        ({"twinned": True}, True, True, ("unconfirmed", "has a twin")),
+        ({"signal_pvalue": 0.1}, True, True, ("unconfirmed", "weak effect")),
+        ({"direction": np.nan}, True, True, ("unconfirmed", "not in the graph")),
+        ({"direction": 0.9}, True, True, ("unconfirmed", "direction unsure")),
+    ],
+)
+def test_a_cause_needs_everything(changes, holds, tested, expected):
+    term = Selected(True, 1e-9, 0.5, 0.05, 0.99)._replace(**changes)
+    assert judge(term, rule(), holds, tested) == expected
