@@ -75,8 +75,8 @@ SETTINGS = [(tau, levels) for levels in (False, True) for tau in (0.5, 0.9)]
 
 
 def recovery(seed, make):
-    model, causes, tau = make(seed)
-    res = model.fit(tau, progress=False)
+    posed, causes, tau = make(seed)
+    res = posed.fit(tau, progress=False)
     return {
         "selected: exact": res.selected == list(causes),
         "selected: a false term": bool(set(res.selected) - set(causes)),
@@ -86,11 +86,14 @@ def recovery(seed, make):
     }
 
 
-def _fit(data, formula, tau, levels, **options):
-    model = InvariantQuantReg.from_formula(
+def model(data, formula, levels):
+    return InvariantQuantReg.from_formula(
         formula, data, "env", env_intercepts=levels, eval_env={"np": np}
     )
-    return model.fit(tau, progress=False, **options)
+
+
+def _fit(data, formula, tau, levels, **options):
+    return model(data, formula, levels).fit(tau, progress=False, **options)
 
 
 def later_column(table):

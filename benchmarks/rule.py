@@ -1,60 +1,79 @@
 """What each part of the rule buys: the share of exact selections, with one part switched off."""
 
+from collections import Counter
 from dataclasses import replace
+from itertools import product
+from types import SimpleNamespace
 
+import causes
 import numpy as np
 import pandas as pd
 import settings
-from common import OUTPUT, arguments, replicate, show
+from common import arguments, real_data, replicate, show
 
+from iqreg.core.kernels import check_loss
+from iqreg.datasets.light_tunnel import LAMPS, SENSORS
 from iqreg.estimators.fitting import fit_with
 from iqreg.estimators.options import Options
 from iqreg.graphs.families import Prior
 from iqreg.inference.evidence import Evidence
 from iqreg.selection.constants import Constants
 
-WHOLE, SIGNS = "whole rule", "smoothed scores"
+WHOLE = "the whole rule"
 PARTS = {
-    "mean": {"mean": False},
-    "wary": {"wary": False},
-    "signal": {"signal": 0.0},
-    "clear": {"gentle": 25.0},
-    "gentle": {"gentle": 0.0},
-    "uneven": {"uneven": 0.0},
-    "weighted": {"weighted": 0.0},
-    "explained": {"explained": -np.inf},
-    "steadier": {"steadier": 1e9},
-    "noise_share": {"noise_share": 1e9},
-    "evens": {"evens": 0.0},
-    "comeback": {"comeback": False},
-    "weed": {"weed": False},
-    "concave": {"concave": False},
-    "grel": {"grel": False},
-    "discredit": {"discredit": False},
-    "spread": {"spread": False},
-    "rungs": {"rungs": ()},
-    "retry": {"retry": False},
-    "rounds": {"rounds": 0},
-    "leniency": {"leniency": 1.0},
-    "likely": {"likely": 0},
-    "needed": {"needed": False},
-    "fewest": {"fewest": False},
-    "yprior": {"graph": Prior(first_laws=Prior().laws)},
+    "signal in the mean": {"mean": False},
+    "drift within noise": {"gentle": 0.0},
+    "the charge": {"charge": 0.0},
+    "unequal spread": {"uneven": 0.0},
+    "weights by precision": {"weighted": 0.0},
+    "explaining enough": {"explained": -np.inf},
+    "being steadier": {"steadier": 1e4},
+    "being as even": {"spread": False},
+    "terms come back": {"comeback": False},
+    "the graph drops terms": {"weed": False},
+    "the graph must be credible": {"credible": False},
+    "a term that evens the spread": {"evens": 0.0},
+    "the prior for y": {"graph": Prior(first_laws=Prior().laws)},
+    "sets without suspects": {"likely": 0},
+    "further suspects": {"fill": False},
+    "a site must be needed": {"needed": False},
 }
 
 
-def run(seed, make):
-    """All variants share the sets' exact fits, and see the same data."""
+def variants(numeric, tau):
+    """A fit for each. They share the sets' exact fits."""
+    evidence, options = Evidence(numeric.sample, numeric.terms, tau), Options.checked(tau)
+    for name, changes in {WHOLE: {}, **PARTS}.items():
+        yield name, fit_with(evidence, replace(options, constants=Constants(**changes)))
+
+
+def exact(seed, make):
     model, causes, tau = make(seed)
-    numeric, options = model._numeric, Options.checked(tau)
+    fits = variants(model._numeric, tau)
+    return {name: model._numeric.names(fit.selected) == list(causes) for name, fit in fits}
 
-    def exact(evidence, **changes):
-        fit = fit_with(evidence, replace(options, constants=Constants(**changes)))
-        return numeric.names(fit.selected) == list(causes)
 
-    evidence = Evidence(numeric.sample, numeric.terms, tau)
-    row = {WHOLE: exact(evidence)} | {name: exact(evidence, **off) for name, off in PARTS.items()}
-    return row | {SIGNS: exact(Evidence(numeric.sample, numeric.terms, tau, smoothing=0.0))}
+def loss_over_pooled(case):
+    """As in causes.py: over four folds of whole environments."""
+    table, (tau, levels) = case
+    data, formula = settings.beside_data("real_tables").load(*table)
+    numeric = causes.model(data, formula, levels)._numeric
+    sample, losses = numeric.sample, Counter()
+    fold = np.arange(sample.n_env) % 4
+    for k in np.unique(fold):
+        train, test = (sample.without(np.flatnonzero(side)) for side in (fold == k, fold != k))
+        for name, fit in variants(SimpleNamespace(sample=train, terms=numeric.terms), tau):
+            for key, b in ((name, fit.coefficients), ("pooled", fit.pooled)):
+                losses[key] += check_loss(test.y - fit.by_column(b) @ test.x, tau).sum()
+    pooled = losses.pop("pooled") / (1 + len(PARTS))
+    return {name: loss / pooled for name, loss in losses.items()}
+
+
+def sensor(name, data):
+    """Whether the fit has the lamps, and sets aside just the experiment on this sensor."""
+    numeric = causes.model(data[~data["env"].str.endswith("_strong")], f"{name} ~ .", False)._numeric
+    fits, own = variants(numeric, 0.5), [numeric.design.env_labels.index(f"t_{name}_weak")]
+    return {k: set(LAMPS) <= set(numeric.names(f.selected)) and f.aside == own for k, f in fits}
 
 
 def gains(runs):
@@ -74,9 +93,15 @@ def gains(runs):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 40)
-    makers = settings.outside() | settings.EXACT | settings.FLAWED | settings.SPECIAL
-    runs = pd.concat({name: replicate(run, args.seeds, make) for name, make in makers.items()})
-    OUTPUT.mkdir(exist_ok=True)
-    runs.to_csv(OUTPUT / "rule.csv")
-    show(f"{len(makers)} settings of {len(args.seeds)} runs", gains(runs.astype(int)))
+    args = arguments(__doc__, 30, ["simulated", "real"])
+    if "simulated" in args.only:
+        makers = settings.outside() | settings.EXACT | settings.FLAWED | settings.SPECIAL
+        runs = pd.concat({name: replicate(exact, args.seeds, m) for name, m in makers.items()})
+        show(f"{len(makers)} settings of {len(args.seeds)} runs", gains(runs.astype(int)))
+    if "real" in args.only:
+        tables = settings.beside_data("real_tables").ORDINARY | causes.MORE_ORDINARY
+        cases = list(product(tables.values(), causes.SETTINGS))[: 4 if args.quick else None]
+        ratios = replicate(loss_over_pooled, cases)
+        sensors = replicate(sensor, SENSORS, real_data("light_tunnel.csv.gz"))
+        table = {"over 2%": (ratios > 1.02).sum(), "worst": ratios.max(), "sensors": sensors.sum()}
+        show(f"Held-out loss over the pooled fit's in {len(cases)} fits; and the tunnel", table)

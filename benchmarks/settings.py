@@ -92,7 +92,7 @@ def varying_causes(seed):
     x, slopes = rng.normal(size=(3, 3000)), rng.normal(1, 0.5, (2, 6))[:, site]
     y = np.sum(slopes * x[:2], axis=0) + 0.4 * x[2] + rng.normal(size=3000)
     data = pd.DataFrame(x.T, columns=["x1", "x2", "x3"]).assign(y=y, env=site)
-    return _setting(data, ["x1", "x2", "x3"], levels=True)
+    return _setting(data, ["x1", "x2", "x3"], levels=seed % 2 == 1)
 
 
 def uneven_rows(seed):

@@ -16,6 +16,7 @@ from collections.abc import Callable
 import numpy as np
 
 from iqreg._typing import Floats, Ints
+from iqreg.core.linalg import inverse_roots
 from iqreg.core.scaling import Scaled
 
 _FLAT = 1e-9  # a direction moves no row if its singular value is under this share of the largest
@@ -45,9 +46,8 @@ def _minimise(
         d = w * curvature
         means = _block_means(np.vstack([z, slope / curvature]), d, block, len(free)) * free
         centred = z - means[:-1, block]
-        step = -np.linalg.solve(
-            np.einsum("ai,bi->ab", centred * d, centred), np.einsum("ai,i", centred, w * slope)
-        )
+        root = inverse_roots(np.einsum("ai,bi->ab", centred * d, centred)[None])[0]
+        step = -root.T @ (root @ np.einsum("ai,i", centred, w * slope))
         shifts = -means[-1] - step @ means[:-1]
         change = np.einsum("a,ai", step, z) + shifts[block]
         longest = float(np.sqrt(np.max(change**2 * curvature)))
@@ -94,12 +94,17 @@ def centre(
     flat, free = directions[rank:] / unit.T, has_level - pinned
     if not len(flat) and not free.any():
         return
+    if not len(off := np.flatnonzero(residuals)):
+        return
     moves = np.zeros((len(flat), len(beta)))
     levels = scaled.positions(columns)[:n_levels]
     moves[:, slopes], moves[:, levels] = flat, -(flat @ means)[:, :n_levels]
-    off = np.flatnonzero(residuals)
     block = np.minimum(np.searchsorted(starts, off, "right") - 1, n_blocks - 1)
     z, r = np.array([scaled.fitted(m)[off] for m in moves]).reshape(-1, len(off)), residuals[off]
+    if len(flat):  # a dependent column moves no row but for rounding, and stays where it is
+        _, sizes, turns = np.linalg.svd(z.T, full_matrices=False)
+        turns = turns[sizes > _FLAT * np.sqrt(len(off))]
+        z, moves = turns @ z, turns @ moves
 
     def derivatives(t: Floats) -> tuple[Floats, Floats]:
         inverse = 1 / (r - t)

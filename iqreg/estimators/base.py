@@ -58,8 +58,8 @@ class Estimator(ABC):
         self.hints: list[TermSet] = []  # sets from earlier searches, to start from
         self.n_solves = 0  # over all searches, also those that led to no candidate
 
-    def select(self, gamma: float, *, wary: bool = False) -> Candidate:
-        """The set that minimises the objective at ``gamma``. ``wary`` is as in `Pruner`."""
+    def select(self, gamma: float) -> Candidate:
+        """The set that minimises the objective at ``gamma``."""
         if gamma == 0 and self.max_terms >= len(self.terms.columns):
             return Candidate(0.0, self.terms.everything)
         outcome = run(self.options.optimizer, self.problem(gamma))
@@ -67,7 +67,7 @@ class Estimator(ABC):
         self.hints = [outcome.terms]
         if not gamma or not self.refits:
             return Candidate(gamma, outcome.terms, outcome)
-        return Candidate(gamma, self.selector.prune(outcome.terms, wary=wary), outcome)
+        return Candidate(gamma, self.selector.prune(outcome.terms), outcome)
 
     def solve(self, gamma: float, terms: TermSet, others: Iterable[TermSet] = ()) -> Outcome:
         """The objective of a set that was found some other way, and of its rivals."""

@@ -41,7 +41,7 @@ def _climb(estimator: Estimator) -> list[Candidate]:
     """The optimizer's answer at each gamma, until the loss alone rules the rest out."""
     rule, candidates = estimator.selector.rule, list[Candidate]()
     for gamma in LADDER:
-        candidates.append(latest := estimator.select(gamma, wary=gamma > ORDINARY_GAMMA))
+        candidates.append(latest := estimator.select(gamma))
         found, best = rule.figures(latest.terms), min(rule.score(c.terms) for c in candidates)
         if latest.terms == estimator.terms.keep or np.log(found.variance) > best:
             break

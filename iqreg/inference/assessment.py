@@ -25,15 +25,9 @@ class Assessment:
     """What the data say about one set of terms, each figure computed on first use."""
 
     def __init__(
-        self,
-        scaled: Scaled,
-        terms: Terms,
-        tau: float,
-        chosen: TermSet,
-        start: Floats | None,
-        smoothing: float,
+        self, scaled: Scaled, terms: Terms, tau: float, chosen: TermSet, start: Floats | None
     ) -> None:
-        self._start, self._smoothing = start, smoothing
+        self._start = start
         self._kept: tuple[PooledFit, Ints] | None = None  # with only the rows on the fit
         self.scaled, self.sample, self.tau = scaled, scaled.sample, tau
         self.columns: Ints = terms.support(chosen)
@@ -77,9 +71,7 @@ class Assessment:
 
     @cached_property
     def departure(self) -> Departure:
-        return departure(
-            self.scaled, self.columns, self.tau, self.fit, self.density, self._smoothing
-        )
+        return departure(self.scaled, self.columns, self.tau, self.fit, self.density)
 
     @property
     def test(self) -> Statistic:
@@ -111,13 +103,6 @@ class Assessment:
     @cached_property
     def unevenness(self) -> float:
         return unevenness(self.scaled, self.columns, self._bulk)
-
-    def dispersion(self, term: int) -> float:
-        """How many times more the term's effect, and the whole fit, vary than noise explains."""
-        if not self.test.df:
-            return 1.0
-        own = np.mean(self.departure.by_column[np.isin(self.columns, self._columns_of[term])])
-        return max(float(own + max(self.test.value / self.test.df, 1)) / 2, 1.0)
 
     @cached_property
     def _equations(self) -> tuple[Floats, Meat, Floats]:

@@ -11,18 +11,16 @@ coefficients as its degrees of freedom. Small environments, far quantiles and cl
 its mean and variance. Both are computed, and T is mapped to the chi-squared of equal p-value.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import chdtrc, chdtri, ndtr, ndtri
+from scipy.special import chdtrc, chdtri
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.exact import PooledFit
 from iqreg.core.leverage import huber_weights
 from iqreg.core.linalg import inverse_roots
-from iqreg.core.pooled import bandwidth_rate
 from iqreg.core.rows import cell_sums, first_moments, leverages, line_minimum, second_moments
 from iqreg.core.sample import Cells, Sample
 from iqreg.core.scaling import Scaled
@@ -33,8 +31,6 @@ from iqreg.inference.diagnostics import env_quantiles
 # A set is ruled out below this p-value. At 5%, one true set in twenty would be, and the
 # set that then takes its place has usually lost a cause.
 LEVEL = 0.001
-SMOOTHING = 5.0  # the multiple of the usual bandwidth with which the relative drift is measured
-_TYPICAL_COLUMNS = 6  # ... which has to be the same for every set
 _CLEAR = 5.0  # times its mean: a share of T beyond this is nearly all signal
 
 
@@ -115,23 +111,6 @@ def _shares(whiten: Floats, basis: Floats, moments: Floats) -> tuple[Floats, Flo
     return left, np.sum(left**2, axis=1)
 
 
-def _smoothed_scores(
-    sample: Sample, tau: float, scaled_residuals: Floats, h: float
-) -> tuple[Floats, Floats]:
-    """Scores smoothed over h residual scales, and their variance within environments.
-
-    Signs alone waste a third of the information at the median, and more in a tail. That is no
-    harm to the test, which must be exact, but on few rows it hides effects of the response.
-    """
-    scores = ndtr(scaled_residuals / (h * normal_density(tau)))
-    scores -= sample.mean(scores)
-    within = (
-        sample.env_sums(sample.weights * scores**2) - sample.env_sums(sample.weights * scores) ** 2
-    )
-    free = max(float(sample.env_weights @ (1 - 1 / sample.effective_sizes)), 0.1)
-    return scores, np.full(sample.n_env, sample.env_weights @ within / free + 1e-12)
-
-
 def _stray_shares(sample: Sample, tau: float, fit: PooledFit) -> Floats:
     """A share of T for each environment whose rows all lie far towards the other tail.
 
@@ -152,7 +131,7 @@ def _stray_shares(sample: Sample, tau: float, fit: PooledFit) -> Floats:
 
 
 def departure(
-    scaled: Scaled, columns: Ints, tau: float, fit: PooledFit, density: Density, smoothing: float
+    scaled: Scaled, columns: Ints, tau: float, fit: PooledFit, density: Density
 ) -> Departure:
     """Test a set of columns, given its pooled fit."""
     sample, data, cells, k = scaled.sample, scaled.data, scaled.sample.cells, len(columns)
@@ -215,32 +194,12 @@ def departure(
     # that stands clear of the noise is measured directly.
     worth = variances / (sample.effective_sizes * sample.env_sums(data.w * density.rows) ** 2)
     floors = worth * expected
-    h = min(smoothing * bandwidth_rate(_TYPICAL_COLUMNS, sample.effective_size), 1.5) * (
-        cells is None
-    )
-    smooth_shares, smooth_variances = shares, variances
-    if h:
-        scores, smooth_variances = _smoothed_scores(sample, tau, fit.residuals * density.rows, h)
-        smooth_shares = _shares(whiten, basis, first_moments(data, columns, w * scores))[1]
-        smooth_shares *= variances / smooth_variances
-    # Smoothing adds noise of standard deviation h, and so flattens the density.
-    flat = normal_density(float(ndtr(ndtri(tau) / np.hypot(1, h)))) / np.hypot(1, h)
-    unit = data.omega * smooth_variances / (sample.effective_sizes * flat**2)
-    relative = unit @ (smooth_shares - expected)
+    unit = data.omega * variances / (sample.effective_sizes * normal_density(tau) ** 2)
+    relative = unit @ (shares - expected)
     noise = np.sqrt(variance * unit**2 @ expected / expected.sum())
     for e in np.flatnonzero(shares > _CLEAR * (expected + 2)).tolist():
         step = roots[e].T @ roots[e] @ moments[e]
         worth[e] = line_minimum(data, columns, fit.residuals, tau, e, step) / shares[e]
     return Departure(
         test, worth * (shares - expected), floors, float(relative), float(noise), by_column
-    )
-
-
-def gaps_from(scaled: Scaled, columns: Ints, tau: float, r: Floats, envs: Sequence[int]) -> Floats:
-    """The mean square gap between some environments' own fits and a fit with residuals r."""
-    data = scaled.data
-    moments = first_moments(data, columns, data.w * (tau - 0.5 + 0.5 * np.sign(r)))
-    roots = inverse_roots(data.gram[:, columns[:, None], columns])
-    return np.array(
-        [line_minimum(data, columns, r, tau, e, roots[e].T @ roots[e] @ moments[e]) for e in envs]
     )

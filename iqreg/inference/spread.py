@@ -50,7 +50,9 @@ def unevenness(scaled: Scaled, columns: Ints, clipped: Floats) -> float:
     gram = np.tensordot(omega, data.gram[:, slopes[:, None], slopes], 1)
     root = inverse_roots((gram - (centres.T * omega) @ centres + 1e-9 * gram)[None])[0]
     effects = means - centres @ root.T @ (root @ (omega @ first_moments(data, slopes, size)))
-    effects -= omega @ effects
+    # The columns may explain spread away. Where their means lie far apart, the noise in these
+    # slopes would also add some.
+    between = min(omega @ (own - omega @ own) ** 2 for own in (effects, means))
     noise = omega * (1 - omega) * variances
     doubt = np.sqrt(2 * np.sum(noise**2) * len(omega) / max(len(omega) - 1, 1))
-    return float(max(omega @ effects**2 - noise.sum() - 2 * doubt, 0) / level**2)
+    return float(max(between - noise.sum() - 2 * doubt, 0) / level**2)

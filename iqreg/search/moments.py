@@ -100,16 +100,13 @@ class Moments:
 class StandIn:
     """Figures of any set, from one set of moments."""
 
-    def __init__(
-        self, given: Moments, terms: Terms, levels: bool, level_share: float, concave=True
-    ) -> None:
+    def __init__(self, given: Moments, terms: Terms, levels: bool, level_share: float) -> None:
         """In `gains`, levels may vary with ``level_share`` times the residual variance."""
         omega, self.n_env = given.omega, len(given.omega)
         self.owners = np.repeat(np.arange(len(terms.columns)), [len(own) for own in terms.columns])
-        self._offset, self._least = given.variance - omega @ given.noise, 0.1 * given.variance
-        self._concave = concave
-        if concave:
-            self._offset = given.variance - (omega @ np.sqrt(given.noise)) ** 2
+        # The check loss adds up the environments' scales, where least squares adds their variances.
+        self._offset = given.variance - (omega @ np.sqrt(given.noise)) ** 2
+        self._least = 0.1 * given.variance
         self._rows = 1 / np.sum(omega**2 / given.sizes)
         moments = np.concatenate([np.tensordot(omega, given.blocks, 1)[None], given.blocks])
         self._constant = int(terms.intercept >= 0)
@@ -142,7 +139,7 @@ class StandIn:
         )
         spare = np.maximum(spent - common, 0)
         floor = np.maximum(own, 0) / np.maximum(1 - spent, 0.05) * spare
-        variance = np.maximum(pooled + self._offset + self._concave * (roots**2 - own), self._least)
+        variance = np.maximum(roots**2 + pooled - own + self._offset, self._least)
         gap, df = np.maximum(pooled - own, 0), np.maximum(spare / self._share, 0.5)
         noise = floor * np.sqrt(2 / df) / variance
         return Figures(

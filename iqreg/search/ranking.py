@@ -1,6 +1,6 @@
 """Ranking sets of terms on the stand-in: all of them if they are few, else by local search."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -116,8 +116,8 @@ class Ranking:
             met.append((scores[order[0]], beam[0]))
         return [mask for _, mask in sorted(met, key=lambda item: item[0])[:3]]
 
-    def explore(self, scores: Sequence[Score], main: Score, starts: Iterable[TermSet]) -> bool:
-        """Look for the sets that do best under each score; return whether all were listed."""
+    def explore(self, score: Score, starts: Iterable[TermSet]) -> bool:
+        """Look for the sets that score best; return whether all were listed."""
         free = list(self._terms.free)
         if len(free) <= _MOST_LISTED and self._stand_in.n_env << len(free) <= _MOST_WORK:
             masks = np.tile(self._keep, (1 << len(free), 1))
@@ -126,19 +126,14 @@ class Ranking:
                 masks[~((masks @ self._requires) & ~masks).any(axis=1)] if self._nested else masks
             )
             return True
-        anything, points = (
-            np.ones_like(self._keep),
-            [self._keep, self._pruned(np.ones_like(self._keep), False), *map(self._mask, starts)],
-        )
-        for score in (*scores, main):
-            seen: set[bytes] = set()
-            ends = [self._descend(score, mask, anything, seen) for mask in points]
-            value, best = min(ends, key=lambda end: end[0])
-            points = [*points[:3], best] if score is not main else points
+        anything, seen = np.ones_like(self._keep), set[bytes]()
+        points = [self._keep, self._pruned(anything, False), *map(self._mask, starts)]
+        ends = [self._descend(score, mask, anything, seen) for mask in points]
+        best = min(ends, key=lambda end: end[0])[1]
         # An effect of the response tends to hold its place, and a set short of one cause is a
         # trap. So come from the other side as well: keep all but some of what predicts best.
-        for mask in self._backwards(main, points[1] | best):
-            ends.append(self._descend(main, mask, anything, seen))
+        for mask in self._backwards(score, points[1] | best):
+            ends.append(self._descend(score, mask, anything, seen))
         for _ in range(3):
             value, best = min(ends, key=lambda end: end[0])
             for term in np.flatnonzero(best & ~self._keep)[:_KICKS]:
@@ -146,25 +141,19 @@ class Ranking:
                 for mask in (best & among, self._keep):
                     ends.append(
                         self._descend(
-                            main, self._descend(main, mask, among, seen)[1], anything, seen
+                            score, self._descend(score, mask, among, seen)[1], anything, seen
                         )
                     )
             if min(end[0] for end in ends) >= value:
                 break
         return False
 
-    def ordinary(self) -> TermSet:
-        """The terms with signal in the fit on all of them."""
-        return frozenset(np.flatnonzero(self._pruned(np.ones_like(self._keep), False)).tolist())
-
-    def leaders(self, score: Score, without: int | None = None) -> Iterator[tuple[float, TermSet]]:
+    def leaders(self, score: Score) -> Iterator[tuple[float, TermSet]]:
         """The sets met so far, best first."""
         if len(self._masks) > 1:
             self._masks = [np.vstack(self._masks)]
             self._figures = [Figures(*map(np.concatenate, zip(*self._figures, strict=True)))]
         masks, scores, seen = self._masks[0], score(self._figures[0]), set()
-        if without is not None:
-            scores = np.where(masks[:, without], np.inf, scores)
         for row in self._best_first(masks, self._figures[0], scores, 8 * _CHECKED):
             if (terms := frozenset(np.flatnonzero(masks[row]).tolist())) not in seen:
                 seen.add(terms)

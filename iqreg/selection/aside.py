@@ -47,9 +47,9 @@ def _proven(
 
 
 def _fewest(current: Trial, trial: Trial, without: Without, constants: Constants) -> Trial:
-    """Take back, one at a time, the new environments that the trial can do with."""
+    """Take back, one at a time, the new environments that are not needed beside the others."""
     new = sorted(trial.aside - current.aside)
-    for e in new if constants.fewest and 1 < len(new) <= constants.likely else ():
+    for e in new if 1 < len(new) <= constants.likely else ():
         fewer = without(trial.aside - {e})
         trial = trial if e in _needed(trial, fewer, constants) else fewer
     return trial

@@ -10,14 +10,12 @@ TOLERANCE = 0.2  # the default of the user's own option
 @dataclass(frozen=True, kw_only=True)
 class Constants:
     # Signal
-    signal: float = 1.3  # times log(N): the squared t-statistic that a term needs to stay
     family_level: float = 0.03  # the chance of keeping any idle term, however many there are
-    mean: bool = True  # in the ordinary fit, a clear effect on the mean counts too
-    wary: bool = True  # elsewhere a term must be significant against the drift
+    mean: bool = True  # a clear effect on the mean counts too
 
     # The score
     clear: float = 2.0  # drift has its full weight beyond this many standard deviations of noise
-    gentle: float = 14.0  # ... and this weight within them
+    gentle: float = 1 / TOLERANCE**2  # ... and at most this weight within them
     charge: float = 20.0  # the squared t-statistic that a term costs
     uneven: float = 100.0  # the weight of unequal spread, which effects of y nearly always bring
     uneven_cap: float = 0.5  # ... capped, since invariance at one quantile allows it
@@ -39,18 +37,12 @@ class Constants:
     bare_uneven: float = 0.01  # the fit on no terms is ruled out if its spread varies by 10%
     comeback: bool = True  # a term of the ordinary fit returns unless there is evidence against it
     weed: bool = True
-    concave: bool = True
-    grel: bool = True
-    discredit: bool = True
+    credible: bool = True
     spread: bool = True
 
     # Proposals
-    rungs: tuple[float, ...] = (0.25, 4.0, 16.0)  # further weights of drift, over the rule's own
     slack: float = 0.15  # how far the stand-in may overrate a score
     most_confirmed: int = 12
-    rounds: int = 2
-    retry: bool = True
-    leniency: float = 0.7  # of the signal that pruning asks for, since the stand-in's is rough
     no_doubt: float = 30.0  # standard deviations of drift at which all terms surely fail the test
 
     # Odd environments
@@ -60,5 +52,5 @@ class Constants:
     likely: int = 6  # environments that the stand-in is asked to do without
     odd: float = 4.0  # times the others' gap, under the fit without them
     least_gap: float = 2.5  # ... and at least this many tolerances of the residual scale
+    fill: bool = True
     needed: bool = True  # an environment stays if a set that holds suits it
-    fewest: bool = True

@@ -6,13 +6,21 @@ from functools import cached_property
 import numpy as np
 
 from iqreg._typing import Floats
+from iqreg.core.exact import fit_exact
+from iqreg.core.pooled import SMALLEST_SCALE
 from iqreg.core.terms import TermSet
 from iqreg.inference.assessment import Assessment
 from iqreg.inference.diagnostics import env_quantiles
 from iqreg.inference.evidence import Evidence
-from iqreg.inference.invariance import gaps_from
 from iqreg.selection.rule import NONE
 from iqreg.selection.selector import Selector
+
+
+def _own_fit(whole: Evidence, found: Assessment, residuals: Floats, e: int) -> tuple[float, float]:
+    """The gap between an environment's own fit and one with these residuals, and its own spread."""
+    part = whole.scaled.only(e)
+    own = fit_exact(part, whole.tau, found.columns).residuals
+    return part.sample.mean((own - residuals[whole.sample.rows(e)]) ** 2), part.sample.spread(own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +75,9 @@ class Trial:
             ratios = np.maximum(ratios, large * gaps / typical)
         used = sorted(set(range(self.whole.sample.n_env)) - self.aside)
         worst = np.argsort(-ratios, kind="stable")[:room].tolist()
-        return [used[e] for e in worst if ratios[e] > c.suspect**2]
+        # Several odd environments hide each other, so one is ground enough to try the next ones.
+        bar = 1.0 if not holds and ratios.max() > c.suspect**2 and c.fill else c.suspect**2
+        return [used[e] for e in worst if ratios[e] > bar]
 
     def _carried_over(self, beta: Floats) -> Floats:
         """The solver's coefficients for all environments, from those without the ones aside."""
@@ -83,12 +93,10 @@ class Trial:
         whole, rest, aside = self.whole, self.selector.evidence, sorted(self.aside)
         found = rest[terms]
         residuals = whole.scaled.residuals(self._carried_over(found.beta))
-        gaps = gaps_from(whole.scaled, found.columns, whole.tau, residuals, aside)
+        gaps, spreads = np.transpose([_own_fit(whole, found, residuals, e) for e in aside])
         usual = max(float(rest.sample.env_weights @ found.departure.gaps), 0)
         per_row = np.median(found.departure.floors * rest.sample.effective_sizes)
-        # An environment's noise shows in its spread, whatever its distance from the fit.
-        low, high = (env_quantiles(whole.sample, residuals, q, aside) for q in (0.25, 0.75))
-        ratio = (high - low) / (np.ptp(rest.sample.quantiles(found.fit.residuals, [0.25, 0.75])) + 1e-9)
+        ratio = spreads / (rest.sample.spread(found.fit.residuals) + SMALLEST_SCALE)
         noise = per_row / whole.sample.effective_sizes[aside] * np.maximum(ratio, 1) ** 2
         beyond = self.selector.constants.odd**2 * (usual + noise)
         far = gaps > np.maximum(beyond, self._least_gap(found, bar))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 from scipy.special import chdtrc
 
 from iqreg.core.terms import TermSet
@@ -21,40 +22,58 @@ class Objections:
 
     def against(self, terms: TermSet, term: int) -> bool:
         """Whether there is clear evidence against adding a term to a set that holds."""
-        credible = (
-            not any(map(self.later, terms - self.rule.terms.keep))
-            or not self.rule.constants.discredit
-        )
-        return (credible and self.later(term)) or self.idle(terms, term) or self.breaks(terms, term)
+        # A graph that puts one of the set's own terms after y disagrees with y's law.
+        contradicts = any(map(self._later, terms - self.rule.terms.keep))
+        credible = not (contradicts and self.rule.constants.credible)
+        return (credible and self.by_graph(terms, term)) or self.by_invariance(terms, term)
 
-    def later(self, term: int) -> bool:
-        """The graph is sure that y comes first."""
-        return self.directions[term].later > self.rule.constants.sure
+    def by_graph(self, terms: TermSet, term: int) -> bool:
+        """The graph is sure that y comes first; or it finds no arrow, and y has its doubts too.
 
-    def idle(self, terms: TermSet, term: int) -> bool:
-        """The graph finds no arrow to y, and the term does not pay its charge."""
-        if self.directions[term].cause > self.rule.constants.unlinked:
+        Finding no arrow is not enough, since the graph cannot see a cause that acts in a tail.
+        """
+        arrow = self.directions[term].cause
+        if arrow > self.rule.constants.unlinked:
             return False
-        charge = self.rule.scoring.charge
-        return bool(
-            self.gain(terms, term) < charge
-            or self.addition(terms, term).signal_pvalue > chdtrc(1, charge)
+        if self._later(term) or self._weak(terms, term):
+            return True
+        return (
+            not np.isnan(arrow)
+            and self._harmful(terms, term)
+            and self.rule.steadier(terms, self.rule.terms.everything)
         )
 
-    def breaks(self, terms: TermSet, term: int) -> bool:
+    def by_invariance(self, terms: TermSet, term: int) -> bool:
         """The law of y speaks plainly against it, which the graph cannot overrule.
 
         A cause whose effect varies breaks invariance too. But leaving it out makes the levels or
-        the spread differ between environments, so the set would fail, or the term even it out.
+        the spread differ between environments, so the set would drift, or the term even it out.
         """
-        rule, c = self.rule, self.rule.constants
-        if rule.levels or not rule.explains_enough(terms):
+        rule = self.rule
+        if rule.levels or not self._harmful(terms, term):
             return False
         added = self.addition(terms, term)
-        if added.uneven_after < c.evens * added.uneven_before:
+        if added.uneven_after < rule.constants.evens * added.uneven_before:
             return False
-        if not rule.passes_plainly(terms):
-            return rule.far_steadier(terms, rule.terms.including(terms, term))
-        return (
-            added.rise_pvalue < LEVEL or added.uneven_after > added.uneven_before + c.visibly_uneven
+        plain = rule.passes_plainly(terms)
+        rival = rule.terms.everything if plain else rule.terms.including(terms, term)
+        return rule.far_steadier(terms, rival)
+
+    def _later(self, term: int) -> bool:
+        return self.directions[term].later > self.rule.constants.sure
+
+    def _weak(self, terms: TermSet, term: int) -> bool:
+        """It does not pay its charge, once any drift that it does not remove is allowed for."""
+        rule, charge = self.rule, self.rule.scoring.charge
+        if self.gain(terms, term) < charge:
+            return True
+        steadies = not rule.passes(terms) and rule.steadier(
+            rule.terms.including(terms, term), terms
         )
+        return not steadies and bool(self.addition(terms, term).signal_pvalue > chdtrc(1, charge))
+
+    def _harmful(self, terms: TermSet, term: int) -> bool:
+        """It makes the environments differ, and the set is not so noisy that anything would."""
+        added = self.addition(terms, term)
+        uneven = added.uneven_after > added.uneven_before + self.rule.constants.visibly_uneven
+        return (added.rise_pvalue < LEVEL or uneven) and self.rule.explains_enough(terms)

@@ -12,15 +12,13 @@ from iqreg.inference.signals import Signals
 from iqreg.selection.constants import Constants
 
 
-def _weakness(
-    term: int, signals: Signals, mean: Signals | None, dispersion: float
-) -> tuple[float, float]:
+def _weakness(term: int, signals: Signals, mean: Signals | None) -> tuple[float, float]:
     """A p-value, and a statistic to break its ties.
 
     One quantile of a few hundred rows misses effects that the mean shows clearly. The mean's
     evidence counts unless the quantile's own estimate is nearer to 0 than to the mean's.
     """
-    own = signals.pvalue(term, dispersion), -signals.wald(term)
+    own = signals.pvalue(term), -signals.wald(term)
     if mean is None or not signals.nearer_to(mean, term):
         return own
     return min(own, (mean.pvalue(term), -mean.wald(term)))
@@ -30,37 +28,29 @@ def _weakness(
 class Pruner:
     evidence: Evidence
     constants: Constants
-    tolerance: float
 
     @property
     def level(self) -> float:
         """The p-value that a term's effect must be under for the term to stay."""
-        sample, terms, c = self.evidence.sample, self.evidence.terms, self.constants
-        n = max(min(sample.effective_size, sample.n_groups), 3)
-        family = c.family_level / max(len(terms.free) + terms.n_screened_out, 1)
-        return min(float(chdtrc(1, c.signal * np.log(n))), family)
+        terms = self.evidence.terms
+        return self.constants.family_level / max(len(terms.free) + terms.n_screened_out, 1)
 
-    def __call__(self, terms: TermSet, *, wary: bool = True, most: int | None = None) -> TermSet:
+    def __call__(self, terms: TermSet, most: int | None = None) -> TermSet:
         """Drop the weakest term while it has no clear effect, or while there are over ``most``.
 
-        The dropped terms must have none together either. If ``wary``, an effect must also be
-        clear within the environments, and against the variation between them. An idle column can
-        otherwise pick up a little of the drift.
+        The dropped terms must have none together either.
         """
-        layout, level, wary = self.evidence.terms, self.level, wary and self.constants.wary
+        layout, level = self.evidence.terms, self.level
         luck = 2 * np.log1p(layout.n_screened_out)  # what being picked adds to a squared t
         total, df = 0.0, 0  # the joint Wald test of those dropped
         while layout.removable(terms):
             found, before = self.evidence[terms], terms
-            signals = found.signals(self.tolerance * found.scale if wary else 0.0)
-            dispersion = {term: found.dispersion(term) if wary else 1.0 for term in terms}
+            signals = found.signals()
             clear = all(signals.pvalue(t) < level for t in layout.removable(terms))
-            mean = found.mean_signals() if self.constants.mean and not (wary or clear) else None
+            mean = found.mean_signals() if self.constants.mean and not clear else None
             while removable := layout.removable(terms):
-                (pvalue, _), weakest = max(
-                    (_weakness(t, signals, mean, dispersion[t]), t) for t in removable
-                )
-                joint = total + signals.wald(weakest) / dispersion[weakest] - luck
+                (pvalue, _), weakest = max((_weakness(t, signals, mean), t) for t in removable)
+                joint = total + signals.wald(weakest) - luck
                 width = df + len(layout.columns[weakest])
                 needed = pvalue < level or chdtrc(width, max(joint, 0)) < min(LEVEL, level)
                 if needed and (most is None or len(terms) <= most):

@@ -58,19 +58,9 @@ class Selected(NamedTuple):
 
 
 def put_to_the_test(rule: Rule, terms: TermSet, ordinary: TermSet) -> bool:
-    """Whether the environments ruled out the ordinary fit, or the fit on no terms.
-
-    A proxy of y also takes up differences between environments, though not all of them. So the
-    second counts only if the set has no fault at all, under a common intercept.
-    """
-    if not ordinary <= terms and rule.far_steadier(terms, ordinary):
-        return True
-    if rule.levels or not rule.faultless(terms):
-        return False
-    bare = frozenset[int]()
-    return (
-        rule.far_steadier(terms, bare) or rule.figures(bare).unevenness > rule.constants.bare_uneven
-    )
+    """Whether the environments ruled out the ordinary fit, or the fit on no terms."""
+    beats_ordinary = not ordinary <= terms and rule.far_steadier(terms, ordinary)
+    return beats_ordinary or rule.absorbs_differences(terms)
 
 
 def judge(term: Selected, rule: Rule, holds: bool, tested: bool) -> tuple[str, str]:
@@ -109,7 +99,7 @@ def _screened_roles(
     arrows, found = selector.witness.around(terms, selector.ordinary), evidence[terms]
     holds = verdict != NONE and bool(terms)
     tested = holds and put_to_the_test(rule, terms, selector.ordinary)
-    clear, rows = selector.prune(terms, wary=False), {}
+    clear, rows = selector.prune(terms), {}
     signals = found.signals() if terms else None
     for t in sorted(layout.everything):
         if signals is None or t not in terms:

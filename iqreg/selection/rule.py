@@ -44,7 +44,9 @@ class Rule:
             own.unevenness <= full.unevenness + self.constants.visibly_uneven
             or not self.constants.spread
         )
-        return even and self._steadier(terms) and self.verdict(terms) == NEARLY
+        return (
+            even and self.steadier(terms, self.terms.everything) and self.verdict(terms) == NEARLY
+        )
 
     def score(self, terms: TermSet) -> float:
         """Lower is better. It is infinite for a set that cannot be chosen."""
@@ -62,7 +64,7 @@ class Rule:
         if not self.tolerance or not own.drift <= self.tolerance * explained:
             return NONE
         slight = own.drift <= self.constants.noise_share * self.tolerance * own.scale
-        return NEARLY if slight or self._steadier(terms) else NONE
+        return NEARLY if slight or self.steadier(terms, self.terms.everything) else NONE
 
     def passes(self, terms: TermSet) -> bool:
         """Whether a set passes the test. One that leaves nothing to test does not."""
@@ -75,6 +77,18 @@ class Rule:
     def faultless(self, terms: TermSet) -> bool:
         own, c = self.figures(terms), self.constants
         return own.pvalue > c.plain and own.unevenness <= c.visibly_uneven
+
+    def absorbs_differences(self, terms: TermSet) -> bool:
+        """Whether y differs clearly between environments, and given these terms not at all.
+
+        A proxy of y also takes up such differences, though not all of them. So the set must have
+        no fault, under a common intercept.
+        """
+        if self.levels or not self.faultless(terms):
+            return False
+        bare = frozenset[int]()
+        uneven = self.figures(bare).unevenness > self.constants.bare_uneven
+        return uneven or self.far_steadier(terms, bare)
 
     def far_steadier(self, terms: TermSet, other: TermSet) -> bool:
         """Whether another set fails, with a drift beyond the tolerance and twice that of this."""
@@ -91,7 +105,7 @@ class Rule:
         )
         return kept - own >= self.constants.explained * (kept - full) or own <= full
 
-    def _steadier(self, terms: TermSet) -> bool:
+    def steadier(self, terms: TermSet, other: TermSet) -> bool:
         """In residual scales, since effects of y shrink the drift along with the noise."""
-        own, full = self.figures(terms), self.figures(self.terms.everything)
-        return own.relative <= self.constants.steadier**2 * full.relative
+        own, theirs = self.figures(terms), self.figures(other)
+        return own.relative <= self.constants.steadier**2 * theirs.relative

@@ -1,8 +1,8 @@
 """One choice of terms on one sample at one quantile, from top to bottom.
 
-1. The ordinary fit has the terms with signal. If it has no fault, it stands.
-2. Otherwise the best-scoring set that holds is taken in its place,
-3. less any term that the graph of all columns speaks against.
+1. The ordinary fit has the terms with signal. If the environments rule nothing out, it stands.
+2. If it has a fault, the best-scoring set that holds is taken in its place.
+3. Terms that the graph of all columns speaks against are dropped, if the rest still holds.
 4. A term of the ordinary fit comes back unless there is clear evidence against it.
 5. If the set then no longer holds, the ordinary fit stands after all.
 """
@@ -33,7 +33,7 @@ class Selector:
         figures = Measurements(evidence, constants.weighted)
         score = Score.of(evidence, constants, tolerance)
         self.rule = Rule(figures, evidence.terms, score, tolerance, evidence.sample.levels)
-        self.prune = Pruner(evidence, constants, tolerance)
+        self.prune = Pruner(evidence, constants)
         self.proposer = Proposer(self.rule, figures, self.prune, self.max_terms)
 
     @cached_property
@@ -43,7 +43,7 @@ class Selector:
     @cached_property
     def ordinary(self) -> TermSet:
         """The terms with signal in the fit on all of them."""
-        return self.prune(self.evidence.terms.everything, wary=False, most=self.max_terms)
+        return self.prune(self.evidence.terms.everything, most=self.max_terms)
 
     def choose(
         self, hints: Iterable[TermSet], tick: Callable[[], Any]
@@ -53,8 +53,10 @@ class Selector:
         best = min(proposals.gammas, key=rule.score, default=None)
         plain = best is not None and rule.passes(best) and rule.qualifies(best)
         if best is not None and plain and self.proposer.all_terms_drift_clearly():
-            # On many rows the ordinary fit is costly. Here it surely fails, so its terms will do.
-            chosen = self._settle(best, self.proposer.rough_ordinary())
+            # On many rows the ordinary fit is costly. Here it surely fails, so try every term.
+            everything, charge = self.evidence.terms.everything, rule.scoring.charge
+            strong = {t for t in everything - best if self.proposer.gain(best, t) >= charge}
+            chosen = self._settle(best, everything, self._objections(best, frozenset(strong)))
         else:
             proposals = proposals.including(self.ordinary, ORDINARY_GAMMA)
             chosen = self.among(proposals.gammas)
@@ -63,9 +65,11 @@ class Selector:
 
     def among(self, candidates: Iterable[TermSet]) -> TermSet:
         """Steps 1 and 2, for candidates from anywhere."""
-        if self.rule.faultless(self.ordinary):
-            return self.ordinary
-        return self._settle(self.rule.best(candidates, self.ordinary), self.ordinary)
+        if not self.rule.faultless(self.ordinary):
+            best = self.rule.best(candidates, self.ordinary)
+        elif not self.rule.absorbs_differences(best := self.ordinary):
+            return best
+        return self._settle(best, self.ordinary, self._objections(best, self.ordinary))
 
     def upholds(self, terms: TermSet) -> bool:
         """Whether there is clear evidence against each ordinary term that a set lacks."""
@@ -74,37 +78,29 @@ class Selector:
         objections = self._objections(terms, self.ordinary)
         return all(objections.against(terms, term) for term in sorted(missing))
 
-    def _objections(self, best: TermSet, ordinary: TermSet) -> Objections:
+    def _objections(self, best: TermSet, rivals: TermSet) -> Objections:
         added = partial(addition, self.evidence, tolerance=self.tolerance)
-        return Objections(self.rule, self.witness.around(best, ordinary), added, self.proposer.gain)
+        return Objections(self.rule, self.witness.around(best, rivals), added, self.proposer.gain)
 
-    def _settle(self, best: TermSet, ordinary: TermSet) -> TermSet:
+    def _settle(self, best: TermSet, ordinary: TermSet, objections: Objections) -> TermSet:
         """Steps 3 to 5."""
-        objections, layout = self._objections(best, ordinary), self.evidence.terms
-        best = self._weeded(best, objections)
+        best, layout = self._weeded(best, objections), self.evidence.terms
         left_out = sorted(ordinary - best) if self.constants.comeback else []
         back = [t for t in left_out if not objections.against(best, t)]
         if not back:
             return best
-        chosen = self.prune(layout.with_all(best, back), wary=False, most=self.max_terms)
+        chosen = self.prune(layout.with_all(best, back), most=self.max_terms)
         return chosen if self.rule.qualifies(chosen) else self.ordinary
 
     def _weeded(self, best: TermSet, objections: Objections) -> TermSet:
         """If the graph speaks against a term, its own causes are tried in that term's place."""
-        layout = self.evidence.terms
-        weeds = {
-            t
-            for t in layout.removable(best)
-            if objections.later(t) or objections.idle(best - {t}, t)
-        }
-        if not weeds or not self.constants.weed:
-            return best
+        layout, terms, met = self.evidence.terms, best, set[TermSet]()
         parents = [t for t, arrow in objections.directions.items() if arrow.cause > 0.5]
-        weeded = self.prune(layout.with_all(best - weeds, parents), most=self.max_terms)
-        new, old = self.rule.figures(weeded), self.rule.figures(best)
-        steady = (
-            self.rule.passes(weeded)
-            or new.relative <= old.relative + self.constants.clear * old.noise
-            or not self.constants.grel
-        )
-        return weeded if steady and self.rule.qualifies(weeded) else best
+        while self.constants.weed and terms not in met:
+            met.add(terms)
+            removable = layout.removable(terms)
+            if weeds := {t for t in removable if objections.by_graph(terms - {t}, t)}:
+                terms = self.prune(layout.with_all(terms - weeds, parents), self.max_terms)
+        # The graph cannot overrule y: a set that fails must not be clearly less steady.
+        worse = not self.rule.passes(terms) and self.rule.steadier(best, terms)
+        return terms if terms != best and self.rule.qualifies(terms) and not worse else best
