@@ -28,7 +28,7 @@ PARTS = {
     "weights by precision": {"weighted": 0.0},
     "explaining enough": {"explained": -np.inf},
     "being steadier": {"steadier": 1e4},
-    "being as even": {"spread": False},
+    "being as even": {"as_even": False},
     "terms come back": {"comeback": False},
     "the graph drops terms": {"weed": False},
     "the graph must be credible": {"credible": False},
@@ -71,7 +71,9 @@ def loss_over_pooled(case):
 
 def sensor(name, data):
     """Whether the fit has the lamps, and sets aside just the experiment on this sensor."""
-    numeric = causes.model(data[~data["env"].str.endswith("_strong")], f"{name} ~ .", False)._numeric
+    numeric = causes.model(
+        data[~data["env"].str.endswith("_strong")], f"{name} ~ .", False
+    )._numeric
     fits, own = variants(numeric, 0.5), [numeric.design.env_labels.index(f"t_{name}_weak")]
     return {k: set(LAMPS) <= set(numeric.names(f.selected)) and f.aside == own for k, f in fits}
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from itertools import combinations, permutations
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,7 +20,7 @@ from iqreg.estimators.options import Options
 from iqreg.exceptions import FailedFitWarning, IQRegWarning, UnitsWarning, warn
 from iqreg.model import DECILES
 from iqreg.search import BUILT_IN, Optimizer
-from iqreg.selection.constants import TOLERANCE, Constants
+from iqreg.selection.constants import TOLERANCE
 
 
 class _Defaults(NamedTuple):
@@ -135,8 +134,6 @@ def discover(
         tolerance=tolerance,
         set_aside=None if flag("set_aside", set_aside) else (),
     )
-    # An edge needs evidence for it, where a single fit gives a term the benefit of the doubt.
-    options = replace(options, constants=Constants(comeback=False))
     defaults = _DEFAULTS[options.estimator]
     levels = fractions("taus", defaults.taus if taus is None else taus)
     limits = check_thresholds(defaults.thresholds if thresholds is None else thresholds)

@@ -18,18 +18,15 @@ from iqreg.selection.rule import INVARIANT, NONE
 
 
 def _levels_are_the_cause(fit: Fit) -> bool:
-    """Whether intercepts would halve the drift of a set that then holds."""
+    """Whether intercepts would halve the drift of a leading set, and let some set hold."""
     old, rule = fit.evidence, fit.selector.rule
     if old.sample.levels or old.sample.intercept < 0:
         return False
     new = fit.options.selector(old.on(replace(old.sample, levels=True), old.terms))
     leaders = sorted({c.terms for c in fit.tuning.candidates if c.terms}, key=rule.score)[:2]
-    return any(
-        new.evidence[terms].drift < 0.5 * old[terms].drift
-        and new.rule.verdict(terms) != NONE
-        and new.upholds(terms)
-        for terms in (fit.terms, *leaders)
-    )
+    if not any(new.evidence[s].drift < 0.5 * old[s].drift for s in (fit.terms, *leaders)):
+        return False
+    return new.rule.verdict(new.choose(leaders, lambda: None)[0]) != NONE
 
 
 def _no_invariant_set(fit: Fit) -> Iterator[Caution]:

@@ -35,7 +35,7 @@ def _beyond_main_effects(within: Floats, terms: Terms) -> Floats:
     """The matrix that takes from each interaction's columns what its main effects explain."""
     basis = np.eye(len(within))
     for columns, needs in zip(terms.columns, terms.requires, strict=True):
-        if lower := [1 + j for term in needs for j in terms.columns[term]]:
+        if len(lower := np.array([1 + j for term in needs for j in terms.columns[term]])):
             own, inverse = np.add(columns, 1), _inverse(within[np.ix_(lower, lower)])
             basis[np.ix_(own, lower)] = -within[np.ix_(own, lower)] @ inverse
     return basis

@@ -21,6 +21,7 @@ from iqreg._typing import Floats, Ints
 from iqreg.core.exact import PooledFit
 from iqreg.core.leverage import huber_weights
 from iqreg.core.linalg import inverse_roots
+from iqreg.core.pooled import typical_size
 from iqreg.core.rows import cell_sums, first_moments, leverages, line_minimum, second_moments
 from iqreg.core.sample import Cells, Sample
 from iqreg.core.scaling import Scaled
@@ -125,8 +126,8 @@ def _stray_shares(sample: Sample, tau: float, fit: PooledFit) -> Floats:
     beyond, means = (sample.env_sums(sample.weights * v) for v in (r < 0, r))
     for e in np.flatnonzero((beyond < tail / 2) & (means > 2 * np.median(np.abs(means)))).tolist():
         own, low, high = (env_quantiles(sample, r, level, [e])[0] for level in (tail, 0.25, 0.75))
-        spread, n = max((high - low) / 1.349, np.median(np.abs(means))), sample.independent_rows[e]
-        shares[e] = n * (own * normal_density(tau) / (2 * spread + 1e-300)) ** 2 / max(tail, 1 / n)
+        spread, n = max((high - low) / 1.349, typical_size(r)), sample.independent_rows[e]
+        shares[e] = n * (own * normal_density(tau) / (2 * spread)) ** 2 / max(tail, 1 / n)
     return shares
 
 

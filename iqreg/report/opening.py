@@ -19,7 +19,7 @@ _MISSING = {
     ),
     "direction unsure": (
         "The other columns do not settle whether {} on the response or {} it. An environment "
-        "that disturbs {} could."
+        "that disturbs {} would."
     ),
     "not in the graph": (
         "The direction cannot be checked for a term that is constant within environments, or "
@@ -84,8 +84,8 @@ def opening(fit: FitView) -> Iterator[str]:
         yield from _unconfirmed(fit, fit.roles)
     yield from _left_out(fit)
     yield verdict(fit)
-    if fit.verdict == "none" and fit.selected and fit.df:
+    if fit.verdict == "none" and fit.df and fit.rule in ("test", "fallback", "common"):
         yield (
-            "A hidden variable that acts on both a predictor and the response has this result "
-            "too; iqreg.baselines.HiddenICP allows for one."
+            "Hidden confounding, where something unmeasured acts on both a predictor and the "
+            "response, has this result too. iqreg.baselines.HiddenICP allows for it."
         )

@@ -24,7 +24,8 @@ _EVIDENCE = {
     "screened out": "it showed no link to the response in screening",
     "signal with others": "it has an effect only together with other left-out terms",
     "over max_terms": "it has an effect, but the set was full",
-    "borderline": "it has some effect, but not enough speaks for it as a cause",
+    "direction in doubt": "it has an effect, but the other columns speak against its direction",
+    "borderline": "it has some effect, but does not pay its way",
 }
 
 

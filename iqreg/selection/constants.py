@@ -11,7 +11,6 @@ TOLERANCE = 0.2  # the default of the user's own option
 class Constants:
     # Signal
     family_level: float = 0.03  # the chance of keeping any idle term, however many there are
-    mean: bool = True  # a clear effect on the mean counts too
 
     # The score
     clear: float = 2.0  # drift has its full weight beyond this many standard deviations of noise
@@ -31,14 +30,10 @@ class Constants:
     # Evidence against a term, and for a cause
     graph: Prior = Prior()
     sure: float = 0.95  # the graph's probability that counts as evidence
-    unlinked: float = 0.1
+    unlinked: float = 0.1  # under this probability it finds no arrow to y
     contrast: float = 4.0  # times a set's squared drift: that of a set which is ruled out
+    bare_uneven: float = 0.01  # the fit on no terms is also ruled out if its spread varies by 10%
     evens: float = 0.5  # a term evens out the spread if it leaves under this share of unevenness
-    bare_uneven: float = 0.01  # the fit on no terms is ruled out if its spread varies by 10%
-    comeback: bool = True  # a term of the ordinary fit returns unless there is evidence against it
-    weed: bool = True
-    credible: bool = True
-    spread: bool = True
 
     # Proposals
     slack: float = 0.15  # how far the stand-in may overrate a score
@@ -52,5 +47,12 @@ class Constants:
     likely: int = 6  # environments that the stand-in is asked to do without
     odd: float = 4.0  # times the others' gap, under the fit without them
     least_gap: float = 2.5  # ... and at least this many tolerances of the residual scale
-    fill: bool = True
+
+    # Whole steps, which only the benchmark switches off
+    mean: bool = True  # a clear effect on the mean is signal too
+    as_even: bool = True  # a set that fails the test must spread as evenly as all terms
+    weed: bool = True  # the graph drops terms from the best set
+    credible: bool = True  # ... and keeps others out only if it agrees with that set
+    comeback: bool = True  # a term of the ordinary fit returns unless there is evidence against it
+    fill: bool = True  # one suspect environment brings in the next ones
     needed: bool = True  # an environment stays if a set that holds suits it

@@ -39,7 +39,8 @@ def _alone(selector: Selector, selected: TermSet, term: int) -> LeftOut:
     elif added.uneven_after > added.uneven_before + selector.constants.visibly_uneven:
         reason = UNEVEN
     else:
-        reason = "borderline"
+        arrow = selector.witness.around(selected, selector.ordinary)[term].cause
+        reason = "direction in doubt" if arrow <= selector.constants.unlinked else "borderline"
     found = evidence[larger]
     change = found.loss / (evidence[selected].loss or np.nan) - 1
     return LeftOut(

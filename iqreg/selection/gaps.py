@@ -16,6 +16,11 @@ from iqreg.selection.rule import NONE
 from iqreg.selection.selector import Selector
 
 
+def _usual_noise(found: Assessment) -> float:
+    """The gap that noise gives a typical environment, times its rows."""
+    return float(np.median(found.departure.floors * found.sample.effective_sizes))
+
+
 def _own_fit(whole: Evidence, found: Assessment, residuals: Floats, e: int) -> tuple[float, float]:
     """The gap between an environment's own fit and one with these residuals, and its own spread."""
     part = whole.scaled.only(e)
@@ -68,7 +73,10 @@ class Trial:
             fits += map(evidence.__getitem__, self.selector.proposer.best_without(choices))
         ratios = np.zeros(evidence.sample.n_env)
         for found in fits:
-            gaps, floors = found.departure.gaps, found.departure.floors
+            gaps, floors = (
+                found.departure.gaps,
+                _usual_noise(found) / evidence.sample.effective_sizes,
+            )
             # The fit leans towards an odd environment, so half of the least gap is ground enough.
             large = gaps > self._least_gap(found, 1.0 + holds) / 4
             typical = max(np.median(gaps), 0) + 2 * floors + 1e-300
@@ -95,9 +103,10 @@ class Trial:
         residuals = whole.scaled.residuals(self._carried_over(found.beta))
         gaps, spreads = np.transpose([_own_fit(whole, found, residuals, e) for e in aside])
         usual = max(float(rest.sample.env_weights @ found.departure.gaps), 0)
-        per_row = np.median(found.departure.floors * rest.sample.effective_sizes)
         ratio = spreads / (rest.sample.spread(found.fit.residuals) + SMALLEST_SCALE)
-        noise = per_row / whole.sample.effective_sizes[aside] * np.maximum(ratio, 1) ** 2
+        noise = (
+            _usual_noise(found) / whole.sample.effective_sizes[aside] * np.maximum(ratio, 1) ** 2
+        )
         beyond = self.selector.constants.odd**2 * (usual + noise)
         far = gaps > np.maximum(beyond, self._least_gap(found, bar))
         return frozenset(np.array(aside)[far].tolist())

@@ -22,10 +22,22 @@ class Objections:
 
     def against(self, terms: TermSet, term: int) -> bool:
         """Whether there is clear evidence against adding a term to a set that holds."""
-        # A graph that puts one of the set's own terms after y disagrees with y's law.
-        contradicts = any(map(self._later, terms - self.rule.terms.keep))
-        credible = not (contradicts and self.rule.constants.credible)
-        return (credible and self.by_graph(terms, term)) or self.by_invariance(terms, term)
+        return (self._credible(terms) and self.by_graph(terms, term)) or self.by_invariance(
+            terms, term
+        )
+
+    def _credible(self, terms: TermSet) -> bool:
+        """Whether the graph and the law of y tell the same story about a set.
+
+        They do not if the graph puts one of the set's terms after y. Nor if the set is empty,
+        although y spreads unequally: something does act on it then.
+        """
+        rule = self.rule
+        if not rule.constants.credible:
+            return True
+        return not any(map(self._later, terms - rule.terms.keep)) and bool(
+            terms or rule.even(terms)
+        )
 
     def by_graph(self, terms: TermSet, term: int) -> bool:
         """The graph is sure that y comes first; or it finds no arrow, and y has its doubts too.

@@ -31,7 +31,7 @@ class Proposals(NamedTuple):
     completed: bool
 
     def including(self, terms: TermSet, gamma: float) -> "Proposals":
-        return self._replace(gammas=self.gammas | {terms: self.gammas.get(terms, gamma)})
+        return self._replace(gammas=self.gammas | {terms: gamma})
 
 
 class Proposer:
@@ -61,10 +61,11 @@ class Proposer:
         return round(multiple * self._rule.scoring.weight / WEIGHT_PER_GAMMA, 6)
 
     def all_terms_drift_clearly(self) -> bool:
-        """Whether the stand-in leaves no doubt that the fit on all terms fails the test."""
+        """Whether the stand-in leaves no doubt that the fit on all terms is at fault."""
         everything = np.ones((1, len(self._rule.terms.columns)), bool)
         figures = self._stand_in(self._general).figures(everything)
-        return bool(figures.relative[0] > self._rule.constants.no_doubt * figures.noise[0] > 0)
+        least = max(self._rule.constants.no_doubt * figures.noise[0], self._rule.tolerance**2)
+        return bool(figures.relative[0] > least and figures.noise[0] > 0)
 
     def gain(self, terms: TermSet, term: int) -> float:
         """The Wald statistic of a term that joins a set, from that set's own scores."""

@@ -34,19 +34,15 @@ class Rule:
         return ordinary
 
     def qualifies(self, terms: TermSet) -> bool:
-        """Whether a set is invariant, or nearly so and clearly steadier than all terms."""
+        """Whether a set is invariant, or nearly so, clearly steadier than all terms and as even."""
         if self.score(terms) == np.inf:
             return False
         if self.passes(terms):
             return True
-        own, full = self.figures(terms), self.figures(self.terms.everything)
-        even = (
-            own.unevenness <= full.unevenness + self.constants.visibly_uneven
-            or not self.constants.spread
-        )
-        return (
-            even and self.steadier(terms, self.terms.everything) and self.verdict(terms) == NEARLY
-        )
+        everything = self.terms.everything
+        if self.constants.as_even and not self.even(terms, self.figures(everything).unevenness):
+            return False
+        return self.steadier(terms, everything) and self.verdict(terms) == NEARLY
 
     def score(self, terms: TermSet) -> float:
         """Lower is better. It is infinite for a set that cannot be chosen."""
@@ -74,17 +70,22 @@ class Rule:
         """With room to spare, and with no intercepts to absorb what an omitted cause does."""
         return not self.levels and self.figures(terms).pvalue > self.constants.plain
 
-    def faultless(self, terms: TermSet) -> bool:
-        own, c = self.figures(terms), self.constants
-        return own.pvalue > c.plain and own.unevenness <= c.visibly_uneven
+    def even(self, terms: TermSet, beside: float = 0.0) -> bool:
+        """Whether the residuals spread equally, or no less so than with this unevenness."""
+        return self.figures(terms).unevenness <= beside + self.constants.visibly_uneven
+
+    def at_fault(self, terms: TermSet) -> bool:
+        """Whether a set drifts clearly, and by more than the tolerance of its residual scale."""
+        own = self.figures(terms)
+        return own.pvalue <= self.constants.plain and own.relative > self.tolerance**2
 
     def absorbs_differences(self, terms: TermSet) -> bool:
         """Whether y differs clearly between environments, and given these terms not at all.
 
-        A proxy of y also takes up such differences, though not all of them. So the set must have
-        no fault, under a common intercept.
+        A proxy of y also takes up such differences, though not all of them. So the set must pass
+        plainly, and spread equally.
         """
-        if self.levels or not self.faultless(terms):
+        if not (self.passes_plainly(terms) and self.even(terms)):
             return False
         bare = frozenset[int]()
         uneven = self.figures(bare).unevenness > self.constants.bare_uneven

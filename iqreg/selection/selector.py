@@ -1,7 +1,8 @@
 """One choice of terms on one sample at one quantile, from top to bottom.
 
-1. The ordinary fit has the terms with signal. If the environments rule nothing out, it stands.
-2. If it has a fault, the best-scoring set that holds is taken in its place.
+1. The ordinary fit has the terms with signal. Unless it passes plainly, the best-scoring set that
+   holds is its rival.
+2. If the environments rule out neither the ordinary fit nor the fit on no terms, it stands.
 3. Terms that the graph of all columns speaks against are dropped, if the rest still holds.
 4. A term of the ordinary fit comes back unless there is clear evidence against it.
 5. If the set then no longer holds, the ordinary fit stands after all.
@@ -65,16 +66,18 @@ class Selector:
 
     def among(self, candidates: Iterable[TermSet]) -> TermSet:
         """Steps 1 and 2, for candidates from anywhere."""
-        if not self.rule.faultless(self.ordinary):
-            best = self.rule.best(candidates, self.ordinary)
-        elif not self.rule.absorbs_differences(best := self.ordinary):
-            return best
-        return self._settle(best, self.ordinary, self._objections(best, self.ordinary))
+        rule, ordinary = self.rule, self.ordinary
+        best = ordinary if rule.passes_plainly(ordinary) else rule.best(candidates, ordinary)
+        if not (rule.at_fault(ordinary) or rule.absorbs_differences(best)):
+            return ordinary
+        return self._settle(best, ordinary, self._objections(best, ordinary))
 
     def upholds(self, terms: TermSet) -> bool:
         """Whether there is clear evidence against each ordinary term that a set lacks."""
         if not (missing := self.ordinary - terms):
             return True
+        if not (self.rule.at_fault(self.ordinary) or self.rule.absorbs_differences(terms)):
+            return False
         objections = self._objections(terms, self.ordinary)
         return all(objections.against(terms, term) for term in sorted(missing))
 
@@ -101,6 +104,9 @@ class Selector:
             removable = layout.removable(terms)
             if weeds := {t for t in removable if objections.by_graph(terms - {t}, t)}:
                 terms = self.prune(layout.with_all(terms - weeds, parents), self.max_terms)
-        # The graph cannot overrule y: a set that fails must not be clearly less steady.
-        worse = not self.rule.passes(terms) and self.rule.steadier(best, terms)
-        return terms if terms != best and self.rule.qualifies(terms) and not worse else best
+        if terms == best or not self.rule.qualifies(terms):
+            return best
+        # The graph must be for the rest as well. And it cannot overrule the law of y.
+        backed = not terms.isdisjoint(parents)
+        in_doubt = self.rule.figures(terms).pvalue <= self.constants.plain
+        return terms if backed and not (in_doubt and self.rule.steadier(best, terms)) else best

@@ -22,7 +22,7 @@ def test_chosen_gamma_reproduces_the_fit(table):
     np.testing.assert_allclose(build(table).fit(gamma=res.gamma).params, res.params, atol=1e-8)
 
 
-def test_child_with_a_coincidentally_equal_slope_is_excluded():
+def test_child_with_a_coincidentally_equal_slope_is_not_confirmed():
     """A child c * e + u has slope c / (c^2 + var u) on the noise e: here 0.2 in both."""
     env, outcomes = np.repeat([0, 1], 500), []
     for seed in range(10):
@@ -30,8 +30,8 @@ def test_child_with_a_coincidentally_equal_slope_is_excluded():
         link = np.where(env, 0.02, 1.6)
         child = link * noise + np.sqrt(5 * link - link**2) * u
         model = build({"y": x + noise, "x": x, "child": child, "env": env}, "y ~ .", "env")
-        outcomes.append((model.fit(gamma=16).selected, model.fit().selected))
-    assert outcomes.count((["x", "child"], ["x"])) >= 7
+        outcomes.append((model.fit(gamma=16).selected, "child" in model.fit().causes))
+    assert outcomes.count((["x", "child"], False)) >= 8 and not any(c for _, c in outcomes)
 
 
 def test_level_shift_warns_and_suggests_intercepts(model1):

@@ -32,11 +32,11 @@ def test_tolerance_and_verdict():
     sim = make_world("drift", random_state=1)
     res = simulated(sim).fit()
     assert res.verdict == "nearly invariant" and res.drift < 0.7 * res.pooled_drift
-    assert words(res).startswith("Nearly invariant") and f"lies {res.drift:.3g} from" in words(res)
+    assert "Nearly invariant:" in words(res) and f"lies {res.drift:.3g} from" in words(res)
     assert res.tuning.query("chosen")["drift"].tolist() == [res.drift]
     with pytest.warns(iqreg.NoInvariantSetWarning):
         strict = simulated(sim).fit(tolerance=0, set_aside=False)
-    assert strict.verdict == "none" and words(strict).startswith("No invariant set")
+    assert strict.verdict == "none" and "No invariant set:" in words(strict)
     with pytest.raises(ValueError, match="For 20%, pass 0.2"):
         simulated(sim).fit(tolerance=20)
 
@@ -128,15 +128,15 @@ def test_folds_never_see_the_rows_that_they_score():
 @pytest.mark.filterwarnings("ignore::iqreg.SetAsideWarning")
 def test_light_tunnel(shared):
     data = load_light_tunnel(shared("light_tunnel.csv.gz"))
-    mild, with_a_sensor = data[~data["env"].str.endswith("_strong")], 0
+    mild, wrong_with_lamps_alone = data[~data["env"].str.endswith("_strong")], 0
     for name in SENSORS:
-        selected = set(
-            build(mild[mild["env"] != f"t_{name}_weak"], f"{name} ~ .", "env").fit().selected
-        )
-        assert selected >= set(LAMPS)
-        with_a_sensor += bool(selected & set(SENSORS))
+        parents = {source for source, target in EDGES if target == name}
+        res = build(mild[mild["env"] != f"t_{name}_weak"], f"{name} ~ .", "env").fit()
+        assert set(LAMPS) <= set(res.causes) <= parents
         assert build(mild, f"{name} ~ .", "env").fit().set_aside == [f"t_{name}_weak"]
-    assert with_a_sensor <= 1
+        res = build(mild[~mild["env"].str.startswith("t_")], f"{name} ~ .", "env").fit()
+        wrong_with_lamps_alone += not set(res.causes) <= parents
+    assert wrong_with_lamps_alone <= 2
     assert iqreg.discover(mild, "env", environments="all", progress=False).score(EDGES)["f1"] >= 0.8
 
 

@@ -102,7 +102,8 @@ def test_intervals_at_new_sites(levels):
     errors = process[0.9].get_prediction({"x": [0, 0, 10], "z": 0, "site": [0, -1, -1]}).se_mean
     assert errors[0] < 0.3
     np.testing.assert_allclose(errors[1:], [1, np.hypot(1, 3)], rtol=0.3)
-    few = build(draw(5, 4, 200), "y ~ x + z", env_intercepts=levels).fit_process([0.1, 0.9])
+    few = build(draw(5, 4, 200), "y ~ x + z", env_intercepts=levels)
+    few = few.fit_process([0.1, 0.9], set_aside=False)
     with pytest.warns(iqreg.InferenceWarning, match="4 environments are too few"):
         few.predict_interval(new)
 

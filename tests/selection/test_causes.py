@@ -26,11 +26,6 @@ def real(package, name):
     return data.rename(columns=lambda column: column.replace(".", "_"))
 
 
-def with_stable_child(table):
-    noise = np.random.default_rng(0).normal(size=len(table))
-    return table.assign(stable=table["y"] + 2 * noise)
-
-
 def test_roles_of_causes_effects_and_noise(table):
     res = build(table).fit()
     roles = res.roles()
@@ -38,20 +33,33 @@ def test_roles_of_causes_effects_and_noise(table):
     assert roles["role"][["child", "noise"]].tolist() == ["varies", "no signal"]
     assert roles.loc["x", "coef"] == res.params["x"] and np.isnan(roles.loc["child", "coef"])
     assert roles.loc["job", "column"] == res.tvalues.filter(like="job").abs().idxmax()
-    change = res.explain().loc["child", "loss_change"]
     assert opening(res).startswith("Confirmed causes of the median of y: x, np.log(z) and job.")
-    assert f"child ({change:+.1%})" in opening(res) and "keep=" in opening(res)
 
 
-def test_a_stable_effect_is_no_cause_and_the_fit_without_it_is_shown(table):
-    data = with_stable_child(table)
-    res = build(data, "y ~ x + np.log(z) + job + stable").fit()
-    roles, without = res.roles(), build(data, "y ~ x + np.log(z) + job").fit(gamma=0)
-    assert "stable" in res.selected and res.causes == CAUSES and res.verdict == "invariant"
+def test_the_opening_names_strong_left_out_terms_with_their_price(model1):
+    res = simulated(model1).fit()
+    change = res.explain()["loss_change"]
+    assert f"x8 ({change['x8']:+.1%}) and x7 ({change['x7']:+.1%})" in opening(res)
+    assert "keep=" in opening(res) and "x12" not in opening(res)
+
+
+def test_a_stable_effect_is_no_cause_and_the_fit_without_it_is_shown():
+    rng, site = np.random.default_rng(0), np.arange(1500) % 3
+    y = (x := rng.normal(size=1500)) + rng.normal(size=1500)
+    data = {"y": y, "x": x, "stable": y + rng.normal(size=1500), "site": site}
+    res, without = build(data, "y ~ x + stable", keep="x").fit(), build(data, "y ~ x").fit(gamma=0)
+    roles = res.roles()
+    assert res.selected == ["x", "stable"] and res.causes == [] and res.verdict == "invariant"
     assert roles.loc["stable", "role"] == "unconfirmed"
     assert roles.loc["x", "coef_without"] == pytest.approx(without.params["x"], rel=1e-6)
-    assert roles.loc["x", "coef"] < 1.8 and np.isnan(roles.loc["stable", "coef_without"])
+    assert roles.loc["x", "coef"] < 0.6 and np.isnan(roles.loc["stable", "coef_without"])
     assert "Stable, but not confirmed: stable." in opening(res)
+
+
+def test_a_stable_effect_goes_once_both_witnesses_agree(table):
+    data = table.assign(stable=table["y"] + np.random.default_rng(0).normal(0, 2, len(table)))
+    res = build(data, "y ~ x + np.log(z) + job + stable").fit()
+    assert res.selected == res.causes == CAUSES and "stable (-" in opening(res)
 
 
 def test_alike_environments_confirm_nothing_and_say_what_is_missing():
@@ -132,9 +140,9 @@ def test_the_true_set_is_found_when_the_noise_differs(seed):
 def test_roles_are_computed_on_first_use_and_only_once(table, monkeypatch):
     calls, original = [], Witness._directions
     monkeypatch.setattr(Witness, "_directions", lambda *args: calls.append(1) or original(*args))
-    res = build(table, "y ~ x + job").fit()
+    res = build(table, "y ~ x + job", env_intercepts=True).fit()
     assert res.verdict == "invariant" and not calls
-    assert res.causes == ["x", "job"] and len(res.roles()) == 2 and len(calls) == 1
+    assert res.causes == [] and len(res.roles()) == 2 and len(calls) == 1
     assert pickle.loads(pickle.dumps(res)).causes == res.causes and len(calls) == 1
 
 
@@ -183,12 +191,13 @@ def test_roles_with_an_environment_set_aside():
 
 
 def test_roles_on_a_wide_table_and_a_screened_out_twin():
-    sim = make_world("p over n", random_state=0)
+    sim = make_world("p over n", n=300, p=400, random_state=0)
     res = simulated(sim).fit()
-    assert res.causes == sim.causes and len(res.roles()) == 500
+    assert res.causes == sim.causes and len(res.roles()) == 400
     assert simulated(sim).fit_process([0.5]).causes == {0.5: sim.causes}
+    twin = np.random.default_rng(0).normal(-sim.data[sim.causes[0]], 0.01)
     with pytest.warns(iqreg.DataWarning, match="cannot tell the selected"):
-        res = build(sim.data.assign(twin=-sim.data[sim.causes[0]]), "y ~ .", "env").fit()
+        res = build(sim.data.assign(twin=twin), "y ~ .", "env").fit()
     assert res.causes == sim.causes[1:]
     assert res.roles()["role"][[sim.causes[0], "twin"]].tolist() == ["unconfirmed"] * 2
 
@@ -206,6 +215,14 @@ def test_a_column_measured_later_is_selected_but_not_confirmed(package, name, fo
     res = build(real(package, name), formula, env, env_intercepts=levels).fit(progress=False)
     later = formula.split()[-1]
     assert later in res.selected and later not in res.causes
+
+
+@pytest.mark.parametrize("levels", [False, True])
+def test_a_slight_drift_is_no_ground_to_drop_a_strong_term(levels):
+    """Without the West, the graph takes education for an effect of wages."""
+    formula = "np.log(wage) ~ education + experience + I(experience ** 2) + ethnicity + parttime"
+    data = real("AER", "CPS1988").query("region != 'west'")
+    assert "education" in build(data, formula, "region", env_intercepts=levels).fit().selected
 
 
 @pytest.mark.parametrize("levels", [False, True])

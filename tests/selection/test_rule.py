@@ -56,7 +56,9 @@ def rule(cause=None, both=None, bare=None, child=None, tolerance=0.2, levels=Fal
 
 def test_score_follows_its_formula():
     figures = Set(2.0, 0.05, unevenness=0.002, noise=0.01, terms=2, columns=5)
-    misfit = np.log(2) + np.log(1 + 14 * 0.05 + 11 * 0.03) + 0.2
+    misfit = np.log(2) + np.log(1 + 25 * 0.05) + 0.2
+    strict = replace(SCORE, weight=100.0).misfit(figures)  # only the clear part weighs more
+    assert strict == pytest.approx(np.log(2) + np.log(1 + 25 * 0.05 + 75 * 0.03) + 0.2)
     assert SCORE.misfit(figures) == pytest.approx(misfit)
     assert SCORE(figures) == pytest.approx(misfit + (2 * 20 + 3 * 2) / 1000)
     assert SCORE(replace(figures, unevenness=9)) - SCORE(figures) == pytest.approx(0.3)
