@@ -130,7 +130,7 @@ def each_table(function, tables, quick):
 
 if __name__ == "__main__":
     args = arguments(__doc__, 50, ["outside", "own", "later", "ordinary"])
-    own = settings.EXACT | settings.FLAWED | settings.SPECIAL
+    own = settings.FLAWED | settings.SPECIAL
     for part, worlds in (("outside", settings.outside), ("own", lambda: own)):
         if part in args.only:
             rows = {name: replicate(recovery, args.seeds, w).mean() for name, w in worlds().items()}

@@ -18,11 +18,15 @@ DATA = Path(os.environ.get("IQREG_DATA", Path(__file__).parents[2] / "shared" / 
 OUTPUT = Path(__file__).parent / "output"
 
 
-def arguments(description: str | None, runs: int, parts: Iterable[str] = ()) -> argparse.Namespace:
+def arguments(
+    description: str | None, runs: int, parts: Iterable[str] = (), match: bool = False
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--runs", type=int, default=runs, help="replications per setting")
     parser.add_argument("--seed", type=int, default=10_000, help="the first seed")
     parser.add_argument("--quick", action="store_true", help="a few small runs, as a smoke test")
+    if match:
+        parser.add_argument("--match", default="", help="only settings with this in their name")
     if parts := list(parts):
         parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()

@@ -35,7 +35,6 @@ PARTS = {
     "a term that evens the spread": {"evens": 0.0},
     "the prior for y": {"graph": Prior(first_laws=Prior().laws)},
     "sets without suspects": {"likely": 0},
-    "further suspects": {"fill": False},
     "a site must be needed": {"needed": False},
 }
 
@@ -95,9 +94,10 @@ def gains(runs):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 30, ["simulated", "real"])
+    args = arguments(__doc__, 30, ["simulated", "real"], match=True)
     if "simulated" in args.only:
         makers = settings.outside() | settings.EXACT | settings.FLAWED | settings.SPECIAL
+        makers = {name: make for name, make in makers.items() if args.match in name}
         runs = pd.concat({name: replicate(exact, args.seeds, m) for name, m in makers.items()})
         show(f"{len(makers)} settings of {len(args.seeds)} runs", gains(runs.astype(int)))
     if "real" in args.only:

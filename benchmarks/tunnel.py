@@ -20,12 +20,15 @@ def sensor(data, name):
 
     mild = data[~data["env"].str.endswith("_strong")]
     train = mild[mild["env"] != f"t_{name}_weak"]
+    lamps_alone = mild[~mild["env"].str.startswith("t_")]
     res, lamps = (
         fit(f"{name} ~ .", train),
         worst_loss(fit(f"{name} ~ {'+'.join(LAMPS)}", train, gamma=0)),
     )
     return {
         "selected": " ".join(res.selected),
+        "causes": " ".join(res.causes),
+        "causes, lamp experiments alone": " ".join(fit(f"{name} ~ .", lamps_alone).causes),
         "drift": res.drift,
         "with all terms": res.pooled_drift,
         "loss": worst_loss(res) / lamps,

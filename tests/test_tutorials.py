@@ -14,7 +14,7 @@ FILES = {
 CLAIMS = {
     "1_first_fit": [
         'abs(pooled.params["x1"] - 3) > 1 and (pooled.pvalues[["x7", "x8"]] < 0.001).all()',
-        "res.selected == sim.causes",
+        "res.selected == res.causes == sim.causes",
         'errors["invariant"] < errors["pooled"] / 2',
     ],
     "2_tail_causes": [
@@ -24,6 +24,7 @@ CLAIMS = {
     ],
     "3_wages_by_region": [
         'res.verdict == "nearly invariant" and len(res.selected) == 6 and 0.04 < res.drift < 0.06',
+        "res.causes == []",
         'res.diagnostics().loc["south", "share_below"] > 0.53',
         "test.pvalue < 0.001 and test.statistic < 0.7 * res.invariance_test().statistic",
         'abs(mean["loss"] / mean["pooled_loss"] - 1) < 0.01',
@@ -34,7 +35,7 @@ CLAIMS = {
         'score["precision"] < 0.5',
     ],
     "5_light_tunnel": [
-        'res.selected == ["red", "green", "blue"] and res.set_aside == ["t_ir_1_weak"]',
+        'res.causes == ["red", "green", "blue"] and res.set_aside == ["t_ir_1_weak"]',
         'res.diagnostics().loc["t_ir_1_weak", "share_below"] > 0.98',
         'res.verdict == "nearly invariant" and res.drift < res.pooled_drift / 3',
         'errors["pooled"].idxmax() == "t_vis_1_strong"',
@@ -42,7 +43,7 @@ CLAIMS = {
         'net.score(truth)["recall"] > 0.9 and net.score(truth)["precision"] > 0.75',
     ],
     "6_class_size_by_school": [
-        'first.explain().reason["stark"] == "breaks invariance"',
+        '"stark" in first.selected and first.roles().role["stark"] == "varies"',
         '13 < res.params["stark[T.small]"] < 15.5 and res.pvalues["stark[T.small]"] < 0.01',
         'res.pvalues["stark[T.regular+aide]"] > 0.3',
         '1.5 < variation.eval("between_sd / effect")["stark[T.small]"] < 2.5',

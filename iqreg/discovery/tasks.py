@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from iqreg._typing import Floats, Ints
+from iqreg.core.terms import TermSet
 from iqreg.design import build
 from iqreg.discovery import cache
+from iqreg.estimators.fit import Fit
 from iqreg.estimators.fitting import fit_sample
-from iqreg.estimators.options import Options
+from iqreg.estimators.options import Options, Tuner
 from iqreg.results.specification import NumericDesign
 
 # Per quantile: the slope of each variable, and whether the fit counts as invariant; or an error.
@@ -26,6 +28,13 @@ class Plan:
     taus: list[float]
     options: Options
     cache: Path | None
+
+
+def _doubted(fit: Fit) -> TermSet:
+    """The default rule gives a term the benefit of the doubt, which a vote for an edge must not."""
+    if fit.options.estimator != "adaptive" or fit.options.tuner is not Tuner.RULE or fit.fell_back:
+        return frozenset()
+    return fit.screen.wide_terms(fit.selector.doubted(fit.terms))
 
 
 def _fit(plan: Plan, values: Floats, env: Ints, target: int, env_weights: Any) -> Answer:
@@ -44,11 +53,13 @@ def _fit(plan: Plan, values: Floats, env: Ints, target: int, env_weights: Any) -
     for tau in plan.taus:
         try:
             fit = fit_sample(model.sample, model.terms, replace(plan.options, tau=tau))
+            doubted = _doubted(fit)
         except Exception as error:  # one failure must not lose the other fits
             answer.append({"error": f"{type(error).__name__}: {error}"})
             continue
         slopes = np.zeros(values.shape[1])
         slopes[sources] = fit.by_column(fit.coefficients)[1:]
+        slopes[[sources[term] for term in doubted]] = 0.0
         answer.append(
             {
                 "slopes": slopes.tolist(),

@@ -28,20 +28,25 @@ class Witness:
     def __init__(self, scaled: Scaled, terms: Terms, prior: Prior) -> None:
         self._scaled, self._terms, self._prior = scaled, terms, prior
         self._nodes = Nodes(scaled, terms)
-        self._graphs: dict[TermSet, dict[int, Direction]] = {}
+        self._graphs: dict[tuple[TermSet, bool], dict[int, Direction]] = {}
 
     def around(self, *sets: TermSet) -> dict[int, Direction]:
-        """By term. The terms of these sets, in turn, have the first claim to a place."""
-        if (nodes := frozenset(self._nodes.choose(sets))) not in self._graphs:
-            self._graphs[nodes] = self._directions(sorted(nodes)) if nodes else {}
-        return dict.fromkeys(self._terms.everything, Direction()) | self._graphs[nodes]
+        """By term. The terms of these sets, in turn, have the first claim to a place.
 
-    def _directions(self, nodes: list[int]) -> dict[int, Direction]:
+        If one of them can be no node, it acts on the levels alone. They are then free, as they
+        are with an intercept for each environment.
+        """
+        nodes = frozenset(self._nodes.choose(sets))
+        levels = self._scaled.sample.levels or not all(map(self._nodes.can_hold, sets))
+        if (nodes, levels) not in self._graphs:
+            self._graphs[nodes, levels] = self._directions(sorted(nodes), levels) if nodes else {}
+        return dict.fromkeys(self._terms.everything, Direction()) | self._graphs[nodes, levels]
+
+    def _directions(self, nodes: list[int], levels: bool) -> dict[int, Direction]:
         sample = self._scaled.sample
         rows, sizes = typical_rows(sample), counted_rows(sample)
-        laws = laws_of(
-            replace(sample, x=sample.x[:0], extra=None).take(rows), self._nodes.values(nodes, rows)
-        )
+        typical = replace(sample, x=sample.x[:0], extra=None, levels=levels).take(rows)
+        laws = laws_of(typical, self._nodes.values(nodes, rows))
         used = np.argsort(-sizes, kind="stable")[: _MOST_WORK >> (1 + len(nodes))]
         laws = Laws(laws.means[used], laws.covariances[used], sizes[used])
         direct, earlier = np.clip(arrows(family_scores(laws, self._prior)), 0, 1).tolist()

@@ -59,6 +59,9 @@ class Nodes:
         self._usable = (covariance.diagonal()[1:] > 0) & (covariance[0, 0] > 0)
         self._links = (inverse**2 / np.outer(inverse.diagonal(), inverse.diagonal()))[:, 1:]
 
+    def can_hold(self, terms: TermSet) -> bool:
+        return bool(self._usable[list(terms)].all())
+
     def choose(self, sets: Sequence[TermSet]) -> list[int]:
         """The terms of these sets, strongest first; then those most closely linked to a node."""
         nodes, usable = list[int](), self._usable.copy()

@@ -3,7 +3,10 @@
 from collections.abc import Collection
 from functools import cached_property
 
+import numpy as np
+
 from iqreg._typing import Floats
+from iqreg.core.rows import first_moments
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled, standardised
 from iqreg.core.terms import Terms, TermSet
@@ -23,6 +26,14 @@ class Evidence:
     @cached_property
     def scaled(self) -> Scaled:
         return self._scaled or standardised(self.sample, self.terms.boundable)
+
+    @cached_property
+    def site_level(self) -> TermSet:
+        """The terms that are constant within every environment."""
+        data, p = self.scaled.data, len(self.sample.x)
+        squares = data.omega @ data.gram.diagonal(axis1=1, axis2=2)[:, :p]
+        fixed = data.omega @ first_moments(data, np.arange(p), data.w) ** 2 >= (1 - 1e-9) * squares
+        return frozenset(t for t, own in enumerate(self.terms.columns) if fixed[list(own)].all())
 
     def on(self, sample: Sample, terms: Terms) -> "Evidence":
         """The evidence of a changed table; itself if nothing has changed."""

@@ -54,5 +54,4 @@ class Constants:
     weed: bool = True  # the graph drops terms from the best set
     credible: bool = True  # ... and keeps others out only if it agrees with that set
     comeback: bool = True  # a term of the ordinary fit returns unless there is evidence against it
-    fill: bool = True  # one suspect environment brings in the next ones
     needed: bool = True  # an environment stays if a set that holds suits it

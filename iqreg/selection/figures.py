@@ -74,6 +74,11 @@ class Measured:
         return self._found.test.pvalue
 
     @property
+    def levels(self) -> bool:
+        """Whether the level may differ between environments, by intercepts or by their traits."""
+        return self._evidence.sample.levels or bool(self._terms & self._evidence.site_level)
+
+    @property
     def drift(self) -> float:
         """In the units of y, as is `scale`."""
         return self._found.drift

@@ -8,6 +8,7 @@ import numpy as np
 from iqreg._typing import Floats
 from iqreg.core.exact import fit_exact
 from iqreg.core.pooled import SMALLEST_SCALE
+from iqreg.core.sample import Sample
 from iqreg.core.terms import TermSet
 from iqreg.inference.assessment import Assessment
 from iqreg.inference.diagnostics import env_quantiles
@@ -16,9 +17,10 @@ from iqreg.selection.rule import NONE
 from iqreg.selection.selector import Selector
 
 
-def _usual_noise(found: Assessment) -> float:
-    """The gap that noise gives a typical environment, times its rows."""
-    return float(np.median(found.departure.floors * found.sample.effective_sizes))
+def _usual_noise(found: Assessment, sample: Sample) -> Floats:
+    """The gap that the typical noise in a fit would give each of a sample's environments."""
+    per_row = np.median(found.departure.floors * found.sample.effective_sizes)
+    return per_row / sample.effective_sizes
 
 
 def _own_fit(whole: Evidence, found: Assessment, residuals: Floats, e: int) -> tuple[float, float]:
@@ -44,7 +46,7 @@ class Trial:
     @property
     def even(self) -> bool:
         """Whether the residuals spread equally."""
-        return not self.selector.evidence[self.terms].unevenness
+        return self.selector.rule.even(self.terms)
 
     def _least_gap(self, found: Assessment, bar: float) -> float:
         tolerances = bar * self.selector.constants.least_gap * self.selector.tolerance
@@ -65,27 +67,21 @@ class Trial:
             # A fit in a tail can pass through an odd environment, and leave all the others far.
             middle = evidence.at(0.5)
             fits, everything = [*fits, middle[self.terms]], middle[evidence.terms.everything]
-        uneven = holds and evidence[self.terms].unevenness > c.visibly_uneven
-        if evidence.terms.free and (not holds or uneven):
+        if evidence.terms.free and not (holds and self.even):
             likely = np.argsort(-everything.departure.gaps, kind="stable").tolist()
             choices = [[e] for e in likely[: c.likely]]
             choices += [likely[:n] for n in {2, room} if 1 < n <= room]
             fits += map(evidence.__getitem__, self.selector.proposer.best_without(choices))
         ratios = np.zeros(evidence.sample.n_env)
         for found in fits:
-            gaps, floors = (
-                found.departure.gaps,
-                _usual_noise(found) / evidence.sample.effective_sizes,
-            )
+            gaps, floors = found.departure.gaps, _usual_noise(found, evidence.sample)
             # The fit leans towards an odd environment, so half of the least gap is ground enough.
             large = gaps > self._least_gap(found, 1.0 + holds) / 4
             typical = max(np.median(gaps), 0) + 2 * floors + 1e-300
             ratios = np.maximum(ratios, large * gaps / typical)
         used = sorted(set(range(self.whole.sample.n_env)) - self.aside)
         worst = np.argsort(-ratios, kind="stable")[:room].tolist()
-        # Several odd environments hide each other, so one is ground enough to try the next ones.
-        bar = 1.0 if not holds and ratios.max() > c.suspect**2 and c.fill else c.suspect**2
-        return [used[e] for e in worst if ratios[e] > bar]
+        return [used[e] for e in worst if ratios[e] > c.suspect**2]
 
     def _carried_over(self, beta: Floats) -> Floats:
         """The solver's coefficients for all environments, from those without the ones aside."""
@@ -104,9 +100,7 @@ class Trial:
         gaps, spreads = np.transpose([_own_fit(whole, found, residuals, e) for e in aside])
         usual = max(float(rest.sample.env_weights @ found.departure.gaps), 0)
         ratio = spreads / (rest.sample.spread(found.fit.residuals) + SMALLEST_SCALE)
-        noise = (
-            _usual_noise(found) / whole.sample.effective_sizes[aside] * np.maximum(ratio, 1) ** 2
-        )
+        noise = _usual_noise(found, whole.sample)[aside] * np.maximum(ratio, 1) ** 2
         beyond = self.selector.constants.odd**2 * (usual + noise)
         far = gaps > np.maximum(beyond, self._least_gap(found, bar))
         return frozenset(np.array(aside)[far].tolist())

@@ -62,7 +62,7 @@ class Objections:
         the spread differ between environments, so the set would drift, or the term even it out.
         """
         rule = self.rule
-        if rule.levels or not self._harmful(terms, term):
+        if rule.figures(terms).levels or not self._harmful(terms, term):
             return False
         added = self.addition(terms, term)
         if added.uneven_after < rule.constants.evens * added.uneven_before:

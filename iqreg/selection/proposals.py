@@ -110,7 +110,9 @@ class Proposer:
         return self._moments(self._rule.terms.everything, np.divide(noise, precision, out=noise))
 
     def _stand_in(self, moments: Moments) -> StandIn:
-        return StandIn(moments, self._rule.terms, self._rule.levels, self._rule.tolerance**2)
+        return StandIn(
+            moments, self._rule.terms, self._evidence.sample.levels, self._rule.tolerance**2
+        )
 
     def _ranking(self, moments: Moments, starts: Iterable[TermSet]) -> tuple[Ranking, bool]:
         terms = self._rule.terms

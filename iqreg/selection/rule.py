@@ -20,7 +20,6 @@ class Rule:
     terms: Terms
     scoring: Score
     tolerance: float
-    levels: bool = False  # whether each environment has its own intercept
 
     @property
     def constants(self) -> Constants:
@@ -68,7 +67,8 @@ class Rule:
 
     def passes_plainly(self, terms: TermSet) -> bool:
         """With room to spare, and with no intercepts to absorb what an omitted cause does."""
-        return not self.levels and self.figures(terms).pvalue > self.constants.plain
+        own = self.figures(terms)
+        return own.pvalue > self.constants.plain and not own.levels
 
     def even(self, terms: TermSet, beside: float = 0.0) -> bool:
         """Whether the residuals spread equally, or no less so than with this unevenness."""

@@ -33,7 +33,7 @@ class Selector:
         self.max_terms = len(evidence.terms.columns) if max_terms is None else max_terms
         figures = Measurements(evidence, constants.weighted)
         score = Score.of(evidence, constants, tolerance)
-        self.rule = Rule(figures, evidence.terms, score, tolerance, evidence.sample.levels)
+        self.rule = Rule(figures, evidence.terms, score, tolerance)
         self.prune = Pruner(evidence, constants)
         self.proposer = Proposer(self.rule, figures, self.prune, self.max_terms)
 
@@ -80,6 +80,14 @@ class Selector:
             return False
         objections = self._objections(terms, self.ordinary)
         return all(objections.against(terms, term) for term in sorted(missing))
+
+    def doubted(self, terms: TermSet) -> TermSet:
+        """Those of a set's terms that act on the mean, but that the graph finds no arrow for."""
+        arrows = self.witness.around(terms, self.ordinary)
+        if not (unlinked := [t for t in terms if arrows[t].cause <= self.constants.unlinked]):
+            return frozenset()
+        mean = self.evidence[terms].mean_signals()
+        return frozenset(t for t in unlinked if mean.pvalue(t) < self.prune.level)
 
     def _objections(self, best: TermSet, rivals: TermSet) -> Objections:
         added = partial(addition, self.evidence, tolerance=self.tolerance)

@@ -69,6 +69,17 @@ def test_alike_environments_confirm_nothing_and_say_what_is_missing():
     assert opening(res).startswith("No cause of") and "Add environments" in opening(res)
 
 
+def test_a_trait_of_the_sites_is_no_evidence_about_other_terms():
+    """It takes up the sites' levels, which is all that differs between them."""
+    rng, site = np.random.default_rng(0), np.arange(3000) % 3
+    a, b, noise = rng.normal(size=(3, 3000))
+    res = build(
+        {"y": a + b + 2 * site + noise, "a": a, "b": b, "trait": site, "site": site}, "y ~ ."
+    ).fit()
+    assert (res.selected, res.verdict, res.causes) == (["a", "b", "trait"], "invariant", [])
+    assert res.roles()["evidence"].str.contains("ruled out no rival").all()
+
+
 def test_a_kept_term_is_the_users_own_claim(table):
     res = build(table, keep="child").fit()
     row = res.roles().loc["child"]
@@ -190,12 +201,19 @@ def test_roles_with_an_environment_set_aside():
     pd.testing.assert_frame_equal(res.roles()[columns], rest.roles()[columns], atol=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_near_copy_is_not_confirmed_in_place_of_the_cause(table, seed):
+    data = table.assign(copy=np.random.default_rng(seed).normal(table["x"], 0.02))
+    causes = build(data, "y ~ copy + x + np.log(z) + job + child").fit().causes
+    assert "copy" not in causes and "job" in causes
+
+
 def test_roles_on_a_wide_table_and_a_screened_out_twin():
-    sim = make_world("p over n", n=300, p=400, random_state=0)
+    sim = make_world("p over n", n=300, p=1300, random_state=0)
     res = simulated(sim).fit()
-    assert res.causes == sim.causes and len(res.roles()) == 400
+    assert res.causes == sim.causes and len(res.roles()) == 1300
     assert simulated(sim).fit_process([0.5]).causes == {0.5: sim.causes}
-    twin = np.random.default_rng(0).normal(-sim.data[sim.causes[0]], 0.01)
+    twin = -sim.data[sim.causes[0]]
     with pytest.warns(iqreg.DataWarning, match="cannot tell the selected"):
         res = build(sim.data.assign(twin=twin), "y ~ .", "env").fit()
     assert res.causes == sim.causes[1:]

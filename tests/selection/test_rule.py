@@ -29,6 +29,7 @@ class Set:
     noise: float = 0.002
     terms: int = 1
     columns: int = 1
+    levels: bool = False
 
     @property
     def scale(self):
@@ -51,7 +52,7 @@ def rule(cause=None, both=None, bare=None, child=None, tolerance=0.2, levels=Fal
         CHILD: child or drifting(0.4, 0.8),
         BOTH: both or drifting(0.3, 0.5),
     }
-    return Rule(sets.__getitem__, TERMS, SCORE, tolerance, levels)
+    return Rule(lambda terms: replace(sets[terms], levels=levels), TERMS, SCORE, tolerance)
 
 
 def test_score_follows_its_formula():
@@ -142,6 +143,14 @@ def test_evidence_against_a_term(options, arrow, added, gain, expected):
 def test_a_graph_that_contradicts_the_set_has_no_say():
     objections = Objections(rule(), {0: LATER, 1: LATER}, lambda *_: HARMLESS, lambda *_: 100)
     assert not objections.against(CAUSE, 1)
+    for unevenness, expected in ((0.0, True), (0.05, False)):
+        empty = replace(objections, rule=rule(bare=Set(4.0, unevenness=unevenness)))
+        assert empty.against(BARE, 1) == expected
+
+
+def test_only_clear_drift_beyond_the_tolerance_is_a_fault():
+    sets = [drifting(0.05), drifting(0.03), Set(relative=0.05), Set(unevenness=0.1)]
+    assert [rule(figures).at_fault(CAUSE) for figures in sets] == [True, False, False, False]
 
 
 @pytest.mark.parametrize(
