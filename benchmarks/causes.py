@@ -2,75 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import public_tables
 import settings
 from common import arguments, replicate, show
 
 from iqreg import InvariantQuantReg
 
-# Package, table, formula and environment, as in real_tables.py. The later column is the last.
-MORE_WITH_LATER = {
-    "STAR, second grade": ("AER", "STAR", "math2 ~ math1 + gender + math3", "schoolid2"),
-    "STAR, reading": ("AER", "STAR", "read2 ~ read1 + lunchk + gender + read3", "school2"),
-    "STAR, maths": ("AER", "STAR", "mathk ~ stark + gender + ethnicity + math1", "schoolk"),
-    "opt, baseline": ("medicaldata", "opt", "BL_PD_avg ~ Age + Group + V5_PD_avg", "Clinic"),
-    "opt, third visit": (
-        "medicaldata",
-        "opt",
-        "V3_PD_avg ~ Group + BL_PD_avg + V5_PD_avg",
-        "Clinic",
-    ),
-    "bdf, language": ("mlmRev", "bdf", "langPRET ~ IQ_verb + ses + sex + langPOST", "schoolNR"),
-    "bdf, arithmetic": ("mlmRev", "bdf", "aritPRET ~ IQ_perf + sex + aritPOST", "denomina"),
-    "ScotsSec": ("mlmRev", "ScotsSec", "verbal ~ sex + social + attain", "second"),
-    "College": (
-        "AER",
-        "CollegeDistance",
-        "score ~ gender + fcollege + income + education",
-        "ethnicity",
-    ),
-    "ames": (
-        "modeldata",
-        "ames",
-        "Gr_Liv_Area ~ Year_Built + Lot_Area + Sale_Price",
-        "Neighborhood",
-    ),
-    "diamonds": ("ggplot2", "diamonds", "np.log(carat) ~ depth + table + np.log(price)", "color"),
-    "Hitters": ("ISLR", "Hitters", "Hits ~ Years + Walks + Salary", "Division"),
-}
-MORE_ORDINARY = {
-    "Exam": ("mlmRev", "Exam", "normexam ~ standLRT + sex + intake", "school"),
-    "Hsb82": ("mlmRev", "Hsb82", "mAch ~ ses + minrty + sx", "school"),
-    "CPS1988": (
-        "AER",
-        "CPS1988",
-        "np.log(wage) ~ education + experience + ethnicity + smsa + parttime",
-        "region",
-    ),
-    "bdf": ("mlmRev", "bdf", "langPOST ~ langPRET + IQ_verb + ses + sex", "schoolNR"),
-    "ScotsSec": ("mlmRev", "ScotsSec", "attain ~ verbal + sex + social", "second"),
-    "Produc": (
-        "plm",
-        "Produc",
-        "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp",
-        "region",
-    ),
-    "mpg": ("ggplot2", "mpg", "hwy ~ displ + cyl + year", "manufacturer"),
-    "airquality": ("datasets", "airquality", "np.log(Ozone) ~ Solar_R + Wind + Temp", "Month"),
-    "Guns": (
-        "AER",
-        "Guns",
-        "np.log(violent) ~ law + prisoners + density + income + afam + male",
-        "year",
-    ),
-    "Wage": ("ISLR", "Wage", "logwage ~ age + education + jobclass + health_ins", "year"),
-    "Males": ("plm", "Males", "wage ~ school + exper + union + married", "industry"),
-    "txhousing": (
-        "ggplot2",
-        "txhousing",
-        "np.log(sales) ~ np.log1p(listings) + np.log(median) + inventory",
-        "year",
-    ),
-}
 SETTINGS = [(tau, levels) for levels in (False, True) for tau in (0.5, 0.9)]
 
 
@@ -109,11 +46,11 @@ def later_column(table):
 
 
 def loss_over_pooled(table):
-    tables = settings.beside_data("real_tables")
-    data, formula = tables.load(*table)
+    helpers = settings.beside_data("real_tables")
+    data, formula = helpers.load(*table)
 
     def loss(tau, levels, **options):
-        return tables.held_out_loss(
+        return helpers.held_out_loss(
             data, formula, tau, lambda train: _fit(train, formula, tau, levels, **options)
         )
 
@@ -123,9 +60,9 @@ def loss_over_pooled(table):
     }
 
 
-def each_table(function, tables, quick):
-    names = list(tables)[: 2 if quick else None]
-    return replicate(function, [tables[name] for name in names]).set_axis(names)
+def each_table(function, listed, quick):
+    names = list(listed)[: 2 if quick else None]
+    return replicate(function, [listed[name] for name in names]).set_axis(names)
 
 
 if __name__ == "__main__":
@@ -137,17 +74,19 @@ if __name__ == "__main__":
             table = pd.DataFrame(rows).T
             show(f"{len(args.seeds)} runs", pd.concat([table, table.mean().to_frame("mean").T]))
     if "later" in args.only:
-        for tables in (settings.beside_data("real_tables").WITH_LATER, MORE_WITH_LATER):
-            table = each_table(later_column, tables, args.quick)
+        first = settings.beside_data("real_tables").WITH_LATER
+        for listed in (first, public_tables.MORE_WITH_LATER, public_tables.UNSEEN_WITH_LATER):
+            table = each_table(later_column, listed, args.quick)
             show(
                 "A column measured after the response",
                 pd.concat([table, table.sum().to_frame("all").T]),
             )
     if "ordinary" in args.only:
-        for tables in (settings.beside_data("real_tables").ORDINARY, MORE_ORDINARY):
+        first = settings.beside_data("real_tables").ORDINARY
+        for listed in (first, public_tables.MORE_ORDINARY, public_tables.UNSEEN_ORDINARY):
             show(
                 "Held-out loss over the pooled fit's",
-                table := each_table(loss_over_pooled, tables, args.quick),
+                table := each_table(loss_over_pooled, listed, args.quick),
             )
             ratios = table.to_numpy()
             show(

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import causes
 import numpy as np
 import pandas as pd
+import public_tables
 import settings
 from common import arguments, real_data, replicate, show
 
@@ -101,8 +102,8 @@ if __name__ == "__main__":
         runs = pd.concat({name: replicate(exact, args.seeds, m) for name, m in makers.items()})
         show(f"{len(makers)} settings of {len(args.seeds)} runs", gains(runs.astype(int)))
     if "real" in args.only:
-        tables = settings.beside_data("real_tables").ORDINARY | causes.MORE_ORDINARY
-        cases = list(product(tables.values(), causes.SETTINGS))[: 4 if args.quick else None]
+        listed = settings.beside_data("real_tables").ORDINARY | public_tables.MORE_ORDINARY
+        cases = list(product(listed.values(), causes.SETTINGS))[: 4 if args.quick else None]
         ratios = replicate(loss_over_pooled, cases)
         sensors = replicate(sensor, SENSORS, real_data("light_tunnel.csv.gz"))
         table = {"over 2%": (ratios > 1.02).sum(), "worst": ratios.max(), "sensors": sensors.sum()}

@@ -1,6 +1,6 @@
 """Wald tests of whole terms."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +30,11 @@ class Signals:
     def pvalue(self, term: int, dispersion: float = 1.0) -> float:
         """``dispersion`` multiplies the variance."""
         return float(chdtrc(len(self.slots[term]), self.wald(term) / dispersion))
+
+    def joint_pvalue(self, terms: Iterable[int], dispersion: float = 1.0) -> float:
+        """Of several terms at once."""
+        slots = [slot for term in terms for slot in self.slots[term]]
+        return Signals({0: slots}, self.beta, self.covariance).pvalue(0, dispersion)
 
     def strongest(self, term: int) -> int:
         """Which of a term's coefficients is the most significant."""

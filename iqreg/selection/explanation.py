@@ -6,7 +6,7 @@ import numpy as np
 
 from iqreg.core.terms import TermSet
 from iqreg.inference.invariance import LEVEL
-from iqreg.selection.additions import addition
+from iqreg.selection.additions import addition, excess
 from iqreg.selection.selector import Selector
 
 BREAKS, UNEVEN, NO_SIGNAL = "breaks invariance", "uneven spread", "no signal"
@@ -53,9 +53,13 @@ def _together(selector: Selector, selected: TermSet, quiet: TermSet) -> TermSet:
 
     The second also holds for any other parent of an effect of y, so there the graph must agree.
     """
-    layout, found = selector.evidence.terms, frozenset[int]()
+    evidence, found = selector.evidence, frozenset[int]()
     if len(quiet) > 1:
-        found = quiet & selector.prune(layout.with_all(selected, quiet))
+        larger = evidence.terms.with_all(selected, quiet)
+        both = evidence.assess(larger, evidence[selected].beta)
+        signals = both.signals(selector.tolerance * both.scale)
+        if signals.joint_pvalue(quiet, excess(evidence[selected].test)) < LEVEL:
+            found = quiet & selector.prune(larger)
     if rivals := quiet & selector.ordinary:
         arrows = selector.witness.around(selected, selector.ordinary)
         found |= {term for term in rivals if arrows[term].cause > 0.5}
