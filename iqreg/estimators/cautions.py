@@ -37,7 +37,7 @@ def _no_invariant_set(fit: Fit) -> Iterator[Caution]:
         "The environments differ in level: try env_intercepts=True.",
     )
     if fit.verdict != NONE:
-        # Terms can pass for steady by invariance in for levels that the model does not allow.
+        # Terms can pass for steady by standing in for levels that the model does not allow.
         if found.drift > 1.5 * fit.options.tolerance * found.scale and _levels_are_the_cause(fit):
             yield Caution("", levels)
         return

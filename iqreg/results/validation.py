@@ -55,7 +55,7 @@ class CrossValidation(Summarised):
             for part in (self.table[_SCORES], self.overall.rename(str.capitalize))
             for label, (loss, coverage, pooled_loss, pooled_coverage) in part.iterrows()
         ]
-        header = ["RecordedFit out", "loss", "pooled loss", "coverage", "pooled coverage"]
+        header = ["Held out", "loss", "pooled loss", "coverage", "pooled coverage"]
         notes = [f"Coverage is the share of rows below the fit, which should be {self.tau:g}."]
         if failed := int(self.table["fallback"].sum()):
             notes.append(
