@@ -46,7 +46,7 @@ class Witness:
         sample = self._scaled.sample
         rows, sizes = typical_rows(sample), counted_rows(sample)
         typical = replace(sample, x=sample.x[:0], extra=None, levels=levels).take(rows)
-        laws = laws_of(typical, self._nodes.values(nodes, rows))
+        laws = laws_of(typical, self._nodes.values(nodes, rows), sizes)
         used = np.argsort(-sizes, kind="stable")[: _MOST_WORK >> (1 + len(nodes))]
         laws = Laws(laws.means[used], laws.covariances[used], sizes[used])
         direct, earlier = np.clip(arrows(family_scores(laws, self._prior)), 0, 1).tolist()

@@ -49,15 +49,17 @@ def _moments(sample: Sample, values: Floats, w: Floats) -> tuple[Floats, Floats]
     return means, (1 - prior) * own * rows / np.maximum(rows - 1, 1e-9) + prior * average
 
 
-def laws_of(sample: Sample, values: Floats) -> Laws:
+def laws_of(sample: Sample, values: Floats, sizes: Floats) -> Laws:
     """``values`` is (nodes, rows). If environments have their own intercepts, means are left out.
+
+    ``sizes`` are the `counted_rows` of the whole table, of which the sample may be a part.
 
     A few extreme rows would pass for a change of spread. They are weighted down as whole rows,
     which keeps linear relations, where clipping each column would bend them.
     """
     values = values - (values @ sample.mass)[:, None]
     values /= np.sqrt(values**2 @ sample.mass)[:, None] + 1e-300
-    sizes, limit = counted_rows(sample), chdtri(len(values), _OUTLYING)
+    limit = chdtri(len(values), _OUTLYING)
     means, covariances = _moments(sample, values, sample.weights)
     for _ in range(2):
         inverses, distances = np.linalg.inv(covariances), np.empty(len(sample.y))

@@ -17,6 +17,9 @@ class Addition(NamedTuple):
     uneven_before: float
     uneven_after: float
 
+    def more_uneven(self, margin: float) -> bool:
+        return self.uneven_after > self.uneven_before + margin
+
 
 def excess(test: Statistic) -> float:
     """How many times more a set varies than noise explains, if it fails the test; else 1.

@@ -36,7 +36,7 @@ def _alone(selector: Selector, selected: TermSet, term: int) -> LeftOut:
         reason = NO_SIGNAL
     elif len(larger) > selector.max_terms:
         reason = "over max_terms"
-    elif added.uneven_after > added.uneven_before + selector.constants.visibly_uneven:
+    elif added.more_uneven(selector.constants.visibly_uneven):
         reason = UNEVEN
     else:
         arrow = selector.witness.around(selected, selector.ordinary)[term].cause

@@ -87,5 +87,5 @@ class Objections:
     def _harmful(self, terms: TermSet, term: int) -> bool:
         """It makes the environments differ, and the set is not so noisy that anything would."""
         added = self.addition(terms, term)
-        uneven = added.uneven_after > added.uneven_before + self.rule.constants.visibly_uneven
+        uneven = added.more_uneven(self.rule.constants.visibly_uneven)
         return (added.rise_pvalue < LEVEL or uneven) and self.rule.explains_enough(terms)

@@ -74,6 +74,10 @@ class Rule:
         """Whether the residuals spread equally, or no less so than with this unevenness."""
         return self.figures(terms).unevenness <= beside + self.constants.visibly_uneven
 
+    def may_drop_terms(self, terms: TermSet, ordinary: TermSet) -> bool:
+        """Whether the environments rule out the ordinary fit or, beside this set, the bare one."""
+        return self.at_fault(ordinary) or self.absorbs_differences(terms)
+
     def at_fault(self, terms: TermSet) -> bool:
         """Whether a set drifts clearly, and by more than the tolerance of its residual scale."""
         own = self.figures(terms)

@@ -9,7 +9,7 @@
 """
 
 from collections.abc import Callable, Iterable
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 from iqreg.core.terms import TermSet
@@ -68,7 +68,7 @@ class Selector:
         """Steps 1 and 2, for candidates from anywhere."""
         rule, ordinary = self.rule, self.ordinary
         best = ordinary if rule.passes_plainly(ordinary) else rule.best(candidates, ordinary)
-        if not (rule.at_fault(ordinary) or rule.absorbs_differences(best)):
+        if not rule.may_drop_terms(best, ordinary):
             return ordinary
         return self._settle(best, ordinary, self._objections(best, ordinary))
 
@@ -76,7 +76,7 @@ class Selector:
         """Whether there is clear evidence against each ordinary term that a set lacks."""
         if not (missing := self.ordinary - terms):
             return True
-        if not (self.rule.at_fault(self.ordinary) or self.rule.absorbs_differences(terms)):
+        if not self.rule.may_drop_terms(terms, self.ordinary):
             return False
         objections = self._objections(terms, self.ordinary)
         return all(objections.against(terms, term) for term in sorted(missing))
@@ -90,7 +90,7 @@ class Selector:
         return frozenset(t for t in unlinked if mean.pvalue(t) < self.prune.level)
 
     def _objections(self, best: TermSet, rivals: TermSet) -> Objections:
-        added = partial(addition, self.evidence, tolerance=self.tolerance)
+        added = cache(partial(addition, self.evidence, tolerance=self.tolerance))
         return Objections(self.rule, self.witness.around(best, rivals), added, self.proposer.gain)
 
     def _settle(self, best: TermSet, ordinary: TermSet, objections: Objections) -> TermSet:
