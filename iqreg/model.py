@@ -203,7 +203,8 @@ class InvariantQuantReg(Specification):
             column x but the intercept. For example, ``[np.square, np.tanh]``.
         cov_type : {"local", "environments", "nid", "kernel"}
             "local" estimates each row's density at its own noise scale. "environments" also
-            counts the variation between environments, for the average effect over new ones.
+            counts the variation between environments, for the average effect over new ones; any
+            ``groups`` still count, and ``bootstrap`` and ``test_equal`` follow it.
             "nid" and "kernel" are the estimates of R's quantreg. A smoothed fit has a sandwich
             of its own, except under "environments".
         random_state : int or numpy.random.Generator
@@ -335,7 +336,7 @@ class InvariantQuantReg(Specification):
         """
         options, numeric = self._checked(tau, locals())
         workers = Workers(n_jobs, progress)
-        if len(self.env_labels) == 2:
+        if len(self.env_labels) - len(options.set_aside or ()) == 2:
             exceptions.warn(
                 "With two environments each fit sees only one, so it cannot use invariance and is "
                 "close to the pooled fit. Leaving one out needs at least three environments.",
@@ -343,7 +344,7 @@ class InvariantQuantReg(Specification):
             )
         folds = None if folds is None else count("folds", folds, 2)
         found = cross_validate(numeric.sample, numeric.terms, options, folds, workers)
-        return tabulate_folds(numeric, options.tau, found)
+        return tabulate_folds(numeric, options, found)
 
     def test_invariance(self, terms: str | Iterable[str], tau: float = 0.5) -> ChiSquaredTest:
         """Test that the named terms have the same coefficients in every environment.

@@ -14,6 +14,7 @@ import numpy as np
 from iqreg._typing import Bools, Floats, Ints
 from iqreg.core import interior, ties
 from iqreg.core.pooled import rough_fit, smooth_fit, typical_size
+from iqreg.core.rounding import Spans
 from iqreg.core.rows import first_moments
 from iqreg.core.scaling import Scaled
 
@@ -25,16 +26,21 @@ class PooledFit(NamedTuple):
     """In the solver's units."""
 
     beta: Floats
-    residuals: Floats  # exactly 0 on the rows that the fit passes through
+    residuals: Floats  # exactly 0 on the rows that the fit passes through; or of spans' middles
     scores: Floats  # tau above the fit, tau - 1 below, and between them on it
     converged: bool
 
 
-def _nearest(size: Floats, starts: Ints, share: float) -> Bools:
-    """In each block, that share of the rows with the least ``size``, and any that tie."""
+def _nearest(size: Floats, starts: Ints, share: float, reach: Floats | None) -> Bools:
+    """In each block, that share of the rows with the least ``size``, and any that tie.
+
+    The rows within their own ``reach`` come on top.
+    """
     near = np.empty(len(size), bool)
+    size = size if reach is None else np.maximum(size - reach, 0)
     for lo, hi in zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True):
-        rank = min(int(share * (hi - lo)) + _PER_LEVEL, hi - lo - 1)
+        within = 0 if reach is None else hi - lo - np.count_nonzero(size[lo:hi])
+        rank = min(int(share * (hi - lo)) + _PER_LEVEL + within, hi - lo - 1)
         near[lo:hi] = size[lo:hi] <= np.partition(size[lo:hi], rank)[rank] * (1 + 1e-6)
     return near
 
@@ -63,29 +69,42 @@ def _reduced(
 
 
 def fit_exact(
-    scaled: Scaled, tau: float, columns: Ints, start: Floats | None = None, *, close: bool = False
+    scaled: Scaled,
+    tau: float,
+    columns: Ints,
+    start: Floats | None = None,
+    *,
+    close: bool = False,
+    spans: Spans | None = None,
 ) -> PooledFit:
-    """Minimise the check loss. A ``start`` that is ``close`` needs no smoothed fit first."""
+    """Minimise the check loss, or its mean over the ``spans`` of a rounded response.
+
+    A ``start`` that is ``close`` needs no smoothed fit first.
+    """
     n, n_levels = len(scaled.data.y), len(scaled.level_starts) - 1
     starts = scaled.level_starts if n_levels else np.array([0, n])
     slopes = columns[1:] if n_levels else columns
-    share = _BAND * np.sqrt((len(columns) + 1) / n)
+    share, reach = _BAND * np.sqrt((len(columns) + 1) / n), spans and 0.75 * spans.width
     banded = share + _PER_LEVEL * n_levels / n < 0.4
     start, r = (
         rough_fit(scaled, tau, columns) if start is None else (start, scaled.residuals(start))
     )
     if banded and not close:
-        start, r = smooth_fit(scaled, tau, columns, start, r)
+        least = scaled.sample.mean(spans.width) / 2 if spans else 0.0
+        start, r = smooth_fit(scaled, tau, columns, start, r, least)
+    r = r + spans.shift if spans else r
     scale = typical_size(r)
-    near = _nearest(np.abs(r), starts, share) if banded else np.ones(n, bool)
+    near = _nearest(np.abs(r), starts, share, reach) if banded else np.ones(n, bool)
     while True:
         rows = np.flatnonzero(near)
         z, y, w, edges, own = _reduced(scaled, slopes, r, rows, near, starts)
-        found = interior.solve(z, y, w, edges, tau, typical_size(r[rows]))
+        width = spans and np.bincount(own, spans.width[rows], len(y)).astype(float)
+        found = interior.solve(z, y, w, edges, tau, typical_size(r[rows]), width)
         beta = start.copy()
         beta[slopes] += found.slopes
         beta[scaled.positions(columns)[:n_levels]] += found.levels
         new = scaled.residuals(beta)
+        new = spans.outside(new + spans.shift) if spans else new
         size = np.abs(new)
         tiny = size < 1e-8 * min(scale, scaled.sample.mean(size)) + 1e-13
         wrong = (((new > 0) != (r > 0)) | tiny) & ~near
@@ -93,11 +112,14 @@ def fit_exact(
             break
         if wrong.sum() > 0.1 * len(rows) or not found.converged:
             share *= 2
-            near |= _nearest(np.abs(r), starts, share) | _nearest(size, starts, share)
+            near |= _nearest(np.abs(r), starts, share, reach) | _nearest(size, starts, share, None)
         if wrong.sum() < 2 * len(rows):  # more than that come from an answer far astray
             near |= wrong
     scores = np.where(r > 0, tau, tau - 1)
     scores[rows], new[tiny] = found.scores[own], 0.0
     if found.converged:
-        ties.centre(scaled, tau, columns, beta, new, scores)
+        ties.centre(scaled, tau, columns, beta, new, None if spans else scores)
+    if spans:
+        new = scaled.residuals(beta) + spans.shift
+        scores = spans.scores(new, tau)
     return PooledFit(beta, new, scores, found.converged)

@@ -8,6 +8,9 @@ Frisch-Newton method of Portnoy and Koenker (1997). If several fits tie, the pat
 inside their set, and `ties` then finds its centre.
 
 Each block of rows has its own level. Centring z within blocks eliminates the levels.
+
+A row whose response is spread evenly over a width c has u - v = y - z'b - level - c (a - 1/2).
+The programme is then quadratic, and its primal and dual steps must be equally long.
 """
 
 from typing import NamedTuple
@@ -78,15 +81,16 @@ def _advance(
     state: Floats,
     centred: Floats,
     theta: Floats,
+    spread: bool,
 ) -> tuple[float, float]:
     """Take one step. Returns the duality gap and the loss."""
     k, n = z.shape
     a, s, u, v = state[0], state[1], state[2], state[3]  # s = 1 - a, to full precision
     da, du, dv = state[4], state[5], state[6]
-    d, right, fit = state[7], state[8], state[9]
+    d, right, fit, width = state[7], state[8], state[9], state[10]
     gap = 0.0
     for i in range(n):
-        d[i] = w[i] * a[i] * s[i] / (u[i] * a[i] + v[i] * s[i])
+        d[i] = w[i] * a[i] * s[i] / (u[i] * a[i] + (v[i] + width[i] * a[i]) * s[i])
         gap += w[i] * (u[i] * s[i] + v[i] * a[i])
         du[i], dv[i] = -u[i], -v[i]
     centres = np.zeros((len(starts) - 1, k))
@@ -120,6 +124,8 @@ def _advance(
             dv[i] -= v[i] * da[i] / a[i]
         primal = _TO_BOUNDARY / max(_reach(u, du, 1.0), _reach(v, dv, 1.0))
         dual = _TO_BOUNDARY / max(_reach(a, da, 1.0), _reach(s, da, -1.0))
+        if spread:
+            primal = dual = min(primal, dual)
         if not corrector:
             hoped = 0.0
             for i in range(n):
@@ -143,30 +149,45 @@ def _advance(
     return gap, loss
 
 
-def solve(z: Floats, r: Floats, w: Floats, starts: Ints, tau: float, scale: float) -> Vertex:
+def solve(
+    z: Floats,
+    r: Floats,
+    w: Floats,
+    starts: Ints,
+    tau: float,
+    scale: float,
+    width: Floats | None = None,
+) -> Vertex:
     """Regress the residuals r of a starting fit, whose typical size is ``scale``, on z.
 
     Block e owns rows starts[e]:starts[e + 1]; with ``starts = [0]`` there are no levels.
     """
     k, n = z.shape
-    state, centred, w = np.empty((10, n)), np.zeros((k + 2, n)), w / w.sum()
+    state, centred, w = np.empty((11, n)), np.zeros((k + 2, n)), w / w.sum()
     centred[:k], size = z, float(np.einsum("i,i", w, np.abs(r)))
+    state[10] = 0.0 if width is None else width
+    coarse = float(w @ state[10])
+    scale = max(scale, coarse / 4)
     for feasible in (False, True):
         # A start beside the path leaves the steps to restore sum w (a - 1 + tau) z = 0. At a far
         # quantile it is several times faster than a = 1 - tau, but extreme rows can derail it.
         slack = max(scale, size) if feasible else min(tau, 1 - tau) * scale
         state[2], state[3] = np.maximum(r, 0) + slack, np.maximum(-r, 0) + slack
         state[:2] = [[1 - tau], [tau]] if feasible else state[2:4] / (state[2] + state[3])
+        if width is not None:
+            rest = r - width * (state[0] - 0.5)
+            state[2], state[3] = np.maximum(rest, 0) + slack, np.maximum(-rest, 0) + slack
         theta = np.zeros(k + len(starts) - 1)
         for _ in range(_MOST_STEPS):
             before = theta.copy()
-            gap, loss = _advance(z, w, starts, tau, state, centred, theta)
-            if not loss < 1e3 * (size + slack):
+            gap, loss = _advance(z, w, starts, tau, state, centred, theta, width is not None)
+            if not loss < 1e3 * (size + slack + coarse):
                 theta = before
                 break
-            if gap <= _GAP * min(scale, loss) + 1e-15 * scale:
+            if gap <= _GAP * min(scale, loss + coarse) + 1e-15 * scale:
                 scores = state[0] - (1 - tau)
-                if abs(loss - np.einsum("i,i,i", w, scores, r)) <= 1e-8 * loss + 1e-11 * (
+                rest = r - state[10] * (state[0] - 0.5)
+                if abs(loss - np.einsum("i,i,i", w, scores, rest)) <= 1e-8 * loss + 1e-11 * (
                     size + scale
                 ):
                     return Vertex(theta[:k], theta[k:], scores, True)

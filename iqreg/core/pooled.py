@@ -65,15 +65,15 @@ def rough_fit(scaled: Scaled, tau: float, columns: Ints) -> tuple[Floats, Floats
 
 
 def smooth_fit(
-    scaled: Scaled, tau: float, columns: Ints, beta: Floats, residuals: Floats
+    scaled: Scaled, tau: float, columns: Ints, beta: Floats, residuals: Floats, least: float
 ) -> tuple[Floats, Floats]:
-    """From a rough fit, one at the bandwidth that its own residuals call for."""
+    """From a rough fit, one at the bandwidth that its own residuals call for, or the ``least``."""
     rate, scale = bandwidth_rate(len(columns), len(residuals)), 1.5 * typical_size(residuals)
     for _ in range(12):
-        spec = convex_spec(tau, rate * scale)
+        spec = convex_spec(tau, max(rate * scale, least))
         beta = minimise(scaled.data, spec, columns, NO_INSTRUMENTS, beta, tolerance=1e-4).beta
         residuals = scaled.residuals(beta)
         guess, scale = scale, 1.5 * typical_size(residuals)
-        if scale > 0.5 * guess:
+        if scale > 0.5 * guess or spec.h == least:
             break
     return beta, residuals

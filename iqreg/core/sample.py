@@ -3,11 +3,13 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from iqreg._typing import Floats, Ints
+from iqreg.core.rounding import Spans, find_spans
+from iqreg.core.units import Units
 
 
 def thinned(values: Floats, enough: int) -> Floats:
@@ -15,14 +17,6 @@ def thinned(values: Floats, enough: int) -> Floats:
     return values[
         ..., :: (values.shape[-1] // enough - 1) | 1 if values.shape[-1] > 2 * enough else 1
     ]
-
-
-class Cells(NamedTuple):
-    """The groups of rows that share both a cluster and an environment."""
-
-    of_row: Ints
-    env: Ints
-    cluster: Ints  # numbered from 0 without gaps
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +32,7 @@ class Sample:
     levels: bool  # one intercept per environment
     groups: Ints | None = None  # cluster codes
     extra: Floats | None = None  # (functions * columns, rows): further instruments
+    partial: bool = False  # rows were left out, so columns may have become dependent
 
     @property
     def n_env(self) -> int:
@@ -68,29 +63,19 @@ class Sample:
         return float(len(self.y) if self.uniform else 1 / np.sum(self.mass**2))
 
     @cached_property
-    def n_groups(self) -> int:
-        """The number of clusters; without any, each row is its own."""
-        return len(self.y) if self.groups is None else len(np.unique(self.groups))
+    def units(self) -> Units:
+        """The rows or clusters, given the environments."""
+        return Units(self.starts, self.weights, self.groups)
 
     @cached_property
-    def cells(self) -> Cells | None:
-        if self.groups is None:
-            return None
-        cluster = np.unique(self.groups, return_inverse=True)[1]
-        codes, of_row = np.unique(self.env * self.n_groups + cluster, return_inverse=True)
-        return Cells(of_row, codes // self.n_groups, codes % self.n_groups)
+    def spans(self) -> Spans | None:
+        """What each value of a rounded response stands for."""
+        return find_spans(self.y, self.starts)
 
     @cached_property
     def effective_sizes(self) -> Floats:
         """Kish's effective number of rows in each environment."""
         return 1 / self.env_sums(self.weights**2)
-
-    @cached_property
-    def independent_rows(self) -> Floats:
-        """`effective_sizes`, where the rows of one cluster count as one."""
-        if (cells := self.cells) is None:
-            return self.effective_sizes
-        return 1 / np.bincount(cells.env, np.bincount(cells.of_row, self.weights) ** 2)
 
     def per_row(self, values: Any) -> Any:
         """One value per environment, repeated for its rows."""
@@ -125,10 +110,30 @@ class Sample:
             env_weights=self.env_weights[present] / self.env_weights[present].sum(),
             groups=None if self.groups is None else self.groups[rows],
             extra=None if self.extra is None else self.extra.take(rows, axis=1),
+            partial=True,
+        )
+
+    def resample(self, units: Units, rng: np.random.Generator) -> "Sample":
+        """A bootstrap sample. Where clusters span environments, weight follows the rows drawn."""
+        rows, starts, groups, stratified = units.draw(rng)
+        totals = np.add.reduceat(self.mass[rows], starts[:-1])
+        omega = self.env_weights[self.env[rows[starts[:-1]]]] if stratified else totals
+        return replace(
+            self,
+            x=self.x.take(rows, axis=1),
+            y=self.y[rows],
+            weights=self.mass[rows] / np.repeat(totals, np.diff(starts)),
+            starts=starts,
+            env_weights=omega / omega.sum(),
+            groups=groups,
+            extra=None if self.extra is None else self.extra.take(rows, axis=1),
+            partial=True,
         )
 
     def without(self, envs: Collection[int]) -> "Sample":
         """The sample of the other environments."""
+        if not len(envs):
+            return self
         return self.take(np.flatnonzero(self.per_row(~np.isin(np.arange(self.n_env), list(envs)))))
 
     def thin(self, size: int, rng: np.random.Generator) -> "Sample":

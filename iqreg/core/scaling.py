@@ -8,8 +8,10 @@ import numpy as np
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.passes import Data
+from iqreg.core.rounding import Spans
 from iqreg.core.rows import second_moments, subtract_fit
 from iqreg.core.sample import Sample, thinned
+from iqreg.core.sizes import Size, size_of
 
 _CHUNK = 8192
 FENCE = 1.5  # instruments are clipped this many interquartile ranges beyond the quartiles
@@ -75,6 +77,19 @@ class Scaled:
         if self.sample.levels:
             return self.data.starts
         return np.array([0, len(self.data.y)] if self.sample.intercept >= 0 else [0], np.int64)
+
+    @cached_property
+    def spans(self) -> Spans | None:
+        return self.sample.spans and self.sample.spans.over(self.y_scale)
+
+    @cached_property
+    def _sizes(self) -> dict[int, Size | None]:
+        return {}
+
+    def size_of_column(self, j: int) -> Size | None:
+        if j not in self._sizes:
+            self._sizes[j] = size_of(self.sample.x[j])
+        return self._sizes[j]
 
     def thin(self, size: int, rng: np.random.Generator) -> "Scaled":
         """A shuffled subsample in the same units, so that coefficients carry over."""

@@ -72,10 +72,37 @@ def _central_scores(z: Floats, w: Floats, block: Ints, free: Floats, a: Floats) 
     return solution(_minimise(z, w, block, free, derivatives)[2])
 
 
+def _barrier(residuals: Floats) -> Derivatives:
+    def derivatives(t: Floats) -> tuple[Floats, Floats]:
+        inverse = 1 / (residuals - t)
+        return inverse, inverse**2
+
+    return derivatives
+
+
+def step_to_centre(z: Floats, w: Floats, residuals: Floats) -> Floats:
+    """The same move for a small fit on the independent columns z, with no levels."""
+    on = residuals == 0
+    _, sizes, directions = np.linalg.svd(z[:, on].T, full_matrices=on.sum() < len(z))
+    flat = directions[np.sum(sizes > _FLAT * sizes.max(initial=1.0)) :]
+    if not len(flat) or on.all():
+        return np.zeros(len(z))
+    block, barrier = np.zeros(np.sum(~on), np.int64), _barrier(residuals[~on])
+    return _minimise(flat @ z[:, ~on], w[~on], block, np.zeros(1), barrier)[0] @ flat
+
+
 def centre(
-    scaled: Scaled, tau: float, columns: Ints, beta: Floats, residuals: Floats, scores: Floats
+    scaled: Scaled,
+    tau: float,
+    columns: Ints,
+    beta: Floats,
+    residuals: Floats,
+    scores: Floats | None,
 ) -> None:
-    """Move a best fit, whose residuals are exactly 0 on the rows it passes through, in place."""
+    """Move a best fit, whose residuals are exactly 0 on the rows it passes through, in place.
+
+    Scores that cannot tie are passed as None.
+    """
     starts, w, on = scaled.level_starts, scaled.sample.mass, np.flatnonzero(residuals == 0)
     n_levels = len(starts) - 1
     slopes, n_blocks = columns[1:] if n_levels else columns, max(n_levels, 1)
@@ -88,7 +115,7 @@ def centre(
     z = (z - means[:, block]) / unit
     _, sizes, directions = np.linalg.svd(z.T, full_matrices=len(on) < len(slopes))
     rank = int(np.sum(sizes > _FLAT * sizes.max(initial=1.0)))
-    if len(on) > rank + pinned.sum():
+    if scores is not None and len(on) > rank + pinned.sum():
         a = np.clip(scores[on] + 1 - tau, 0, 1)
         scores[on] = _central_scores(directions[:rank] @ z, w[on], block, pinned, a) - 1 + tau
     flat, free = directions[rank:] / unit.T, has_level - pinned
@@ -105,12 +132,7 @@ def centre(
         _, sizes, turns = np.linalg.svd(z.T, full_matrices=False)
         turns = turns[sizes > _FLAT * np.sqrt(len(off))]
         z, moves = turns @ z, turns @ moves
-
-    def derivatives(t: Floats) -> tuple[Floats, Floats]:
-        inverse = 1 / (r - t)
-        return inverse, inverse**2
-
-    theta, shifts, t = _minimise(z, w[off], block, free, derivatives)
+    theta, shifts, t = _minimise(z, w[off], block, free, _barrier(r))
     beta += theta @ moves
     beta[levels] += shifts[:n_levels]
     residuals[off] -= t

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from iqreg._typing import Bools, Ints
+from iqreg._typing import Bools, Floats, Ints
 from iqreg._validation import choice, flag, listing
 from iqreg.design import environments, formula, table
 from iqreg.design.design import Design
@@ -151,6 +151,14 @@ def _complete_rows(gaps: Mapping[str, Bools], missing: str) -> Bools:
     return complete
 
 
+def checked_weights(column: pd.Series, usable: Bools) -> Floats:
+    name = str(column.name)
+    weights = numbers(Value(column, usable), np.flatnonzero(usable), "weights", name)
+    if (weights[usable] < 0).any() or not weights[usable].any():
+        raise ValueError(f"weights {name!r} must be 0 or positive, and not all 0.")
+    return weights
+
+
 def _build(
     source: Source,
     response: Factor,
@@ -189,10 +197,7 @@ def _build(
         )
     weights = None
     if "weights" in extras:
-        name = str(extras["weights"].name)
-        weights = numbers(Value(extras["weights"], usable), np.flatnonzero(usable), "weights", name)
-        if (weights[usable] < 0).any() or not weights[usable].any():
-            raise ValueError(f"weights {name!r} must be 0 or positive, and not all 0.")
+        weights = checked_weights(extras["weights"], usable)
         usable &= weights > 0
     if usable.sum() < n_wanted:  # transforms must learn from the rows that stay
         for code, factor in factors.items():
@@ -246,7 +251,15 @@ def _build(
         n_missing=n_wanted - n_complete,
         n_weightless=n_complete - len(rows),
         outcome=None if text is None else response,
+        weights_columns=_columns_behind(frame, roles.weights),
+        groups_columns=_columns_behind(frame, roles.groups),
     )
+
+
+def _columns_behind(frame: pd.DataFrame, argument: Any) -> tuple[Hashable, ...]:
+    if isinstance(argument, pd.Series) and isinstance(argument.name, str):
+        return (argument.name,) if argument.equals(frame.get(argument.name)) else ()
+    return tuple(environments.named_columns(frame, argument))
 
 
 def _response(value: Value, rows: Ints, name: str) -> Any:

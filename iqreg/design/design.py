@@ -14,6 +14,7 @@ from iqreg.design.encoding import Encoding, numbers
 from iqreg.design.environments import match_environments, read_labels
 from iqreg.design.factors import Factor, Source, Value
 from iqreg.design.namespace import caller_namespace
+from iqreg.exceptions import DataWarning, warn
 
 NEW, UNNAMED = -1, -2
 
@@ -50,6 +51,8 @@ class Design:
     n_weightless: int
     outcome: Factor | None = None  # how to compute the response; results of 0.1.0 lack it
     clusters: int | None = None  # their number, once the rows are removed
+    weights_columns: tuple[Hashable, ...] = ()  # where new rows have theirs, if that is known
+    groups_columns: tuple[Hashable, ...] = ()
 
     @property
     def n_clusters(self) -> int | None:
@@ -148,6 +151,21 @@ class Design:
                 )
         y = numbers(value, np.flatnonzero(rows), "The response", self.response).reshape(-1)
         return np.where(value.missing, np.nan, y)
+
+    def role_of(self, frame: pd.DataFrame, name: str, given: Any) -> pd.Series | None:
+        """The "weights" or "groups" of new rows: as given, or from the model's own columns."""
+        columns = getattr(self, f"{name}_columns")
+        if given is None and columns and all(table.has(frame, column) for column in columns):
+            given = list(columns) if len(columns) > 1 else columns[0]
+        if given is not None:
+            return read_labels(frame, given, name, labels=name != "weights")
+        if getattr(self, name) is not None:
+            warn(
+                f"The model has {name}, but these rows have none, so they count as "
+                f"{'equal' if name == 'weights' else 'independent'}. Pass {name}= if they are not.",
+                DataWarning,
+            )
+        return None
 
     def rows(self, new: Any, terms: Iterable[int], env: Any, *, by_env: bool = False) -> Rows:
         """New rows, or the training rows for None. Environments are read only if they matter."""

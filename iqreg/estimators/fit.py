@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from iqreg._typing import Floats
+from iqreg.core.aliasing import blind_directions
 from iqreg.core.terms import TermSet
 from iqreg.estimators.base import Estimate, Estimator
 from iqreg.estimators.options import Options, Tuner
@@ -48,6 +49,11 @@ class Fit:
     def evidence(self) -> Evidence:
         """From the environments that are used."""
         return self.estimator.evidence
+
+    @property
+    def unnamed(self) -> Evidence:
+        """From all environments but those that the user named in ``set_aside``."""
+        return self.evidence if self.options.set_aside else self.whole
 
     @property
     def terms(self) -> TermSet:
@@ -105,24 +111,35 @@ class Fit:
             out[p:][self.aside] = levels / sample.x[sample.intercept, 0]
         return out
 
+    @cached_property
+    def blind(self) -> Floats | None:
+        """The changes of the `coefficients` that the rows used cannot see, if there are any."""
+        evidence = self.evidence
+        found = blind_directions(evidence.scaled, evidence.terms.support(self.terms))
+        if found is None:
+            return None
+        p = len(evidence.sample.x)
+        return np.vstack([found[:p], self.for_all(found[p:], 0.0)])
+
     @property
     def residuals(self) -> Floats:
         """Of the rows used, in the units of y."""
         if self.estimate.spec is None:
-            return self.evidence[self.terms].fit.residuals * self.estimate.scaled.y_scale
+            return self.evidence[self.terms].exact.residuals * self.estimate.scaled.y_scale
         return self.estimate.scaled.residuals(self.estimate.beta) * self.estimate.scaled.y_scale
 
     @property
     def pooled(self) -> Floats:
-        """The coefficients of the quantile regression on all terms and rows."""
-        return self.whole.scaled.coefficients(self.whole[self.whole.terms.everything].beta)
+        """The coefficients of the quantile regression on all terms, and all rows not ruled out."""
+        evidence = self.unnamed
+        return evidence.scaled.coefficients(evidence[evidence.terms.everything].beta)
 
     @cached_property
     def covariance(self) -> Covariance:
         found, estimate, spec = self.evidence[self.terms], self.estimate, self.estimate.spec
         # Smoothing within the window of the density estimate hardly changes the variance.
         own = spec is not None and (spec.gamma > 0 or spec.h > found.density.bandwidth)
-        if spec is not None and own and self.options.cov_type != "environments":
+        if spec is not None and own and not self.options.units(found.sample).between:
             covariance = smoothed_covariance(estimate.scaled, spec, found.columns, estimate.beta)
         else:
             covariance = found.covariance(self.options.cov_type)

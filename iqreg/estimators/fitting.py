@@ -3,6 +3,8 @@
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
+import numpy as np
+
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.estimators.adaptive import Adaptive
@@ -51,7 +53,8 @@ def _fit_screened(
 
 def _needs_screening(sample: Sample, options: Options) -> bool:
     """The default screens once a fit on all terms is poor; the others, once it is impossible."""
-    p, rows = len(sample.x), len(sample.y) - (sample.n_env - 1) * sample.levels
+    sizes = np.delete(sample.sizes, list(options.set_aside or ()))
+    p, rows = len(sample.x), int(sizes.sum()) - (len(sizes) - 1) * sample.levels
     if p >= rows and options.gamma == 0:
         raise ValueError(
             f"gamma=0 fits all {p:,} columns, and there are only {rows:,} rows for them. Let the "
@@ -72,12 +75,12 @@ def fit_with(
         screen = Screen.of(sample, terms, terms.everything)
         return _fit_screened(evidence, screen, options, list(hints), tick)
     _check_kept(sample, terms)
-    screener = Screener(sample, terms)
+    screener = Screener(sample.without(options.set_aside or ()), terms)
     screened = screener.first()
     for last in (False, False, True):
         fit = _fit_screened(evidence, Screen.of(sample, terms, screened), options, [], tick)
         if last or screened == (
-            screened := screener.again(screened, fit.selected, fit.whole[fit.terms].fit.scores)
+            screened := screener.again(screened, fit.selected, fit.unnamed[fit.terms].fit.scores)
         ):
             break
     return fit
@@ -95,10 +98,10 @@ def fit_given(
 ) -> Fit:
     """The fit of a set that was chosen elsewhere."""
     sample, layout = evidence.sample, evidence.terms
-    wide = _needs_screening(sample, options)
-    screen = Screen.of(
-        sample, layout, terms | Screener(sample, layout).first() if wide else layout.everything
-    )
+    screened = layout.everything
+    if _needs_screening(sample, options):
+        screened = terms | Screener(sample.without(options.set_aside or ()), layout).first()
+    screen = Screen.of(sample, layout, screened)
     narrow, terms = evidence.on(*screen.narrow(sample, layout)), screen.narrow_terms(terms)
     estimator = _estimator(narrow, aside, options, lambda: None)
     outcome = estimator.solve(gamma, terms) if gamma and not estimator.refits else None

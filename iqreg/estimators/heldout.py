@@ -5,17 +5,12 @@ import numpy as np
 from iqreg._typing import Floats, Ints
 from iqreg.core.kernels import check_loss
 from iqreg.core.sample import Sample
+from iqreg.core.units import deal
 from iqreg.estimators.base import Candidate, Estimator
+from iqreg.inference.diagnostics import env_quantiles
 
 _FOLDS = 5
 _MOST_FOLDS = 30  # more environments than this are left out in groups
-
-
-def _deal(keys: Floats, n_folds: int) -> Ints:
-    """Deal items to folds in sorted order, so that no row order or seed has a say."""
-    folds = np.empty(len(keys), np.int64)
-    folds[np.argsort(keys, kind="stable")] = np.arange(len(folds)) % n_folds
-    return folds
 
 
 def _sizes(residuals: Floats) -> Floats:
@@ -25,18 +20,14 @@ def _sizes(residuals: Floats) -> Floats:
 
 def environment_folds(sample: Sample, residuals: Floats) -> Ints:
     """Each environment's fold: its own, unless there are very many."""
-    return _deal(sample.env_sums(sample.weights * _sizes(residuals)), _MOST_FOLDS)
+    return deal(sample.env_sums(sample.weights * _sizes(residuals)), _MOST_FOLDS)
 
 
 def folds(sample: Sample, residuals: Floats) -> Ints:
     """Each row's fold: its environment, or a part of it when there are only two."""
     if sample.n_env > 2:
         return environment_folds(sample, residuals)[sample.env]
-    size = _sizes(residuals)
-    if sample.groups is not None:
-        _, cluster = np.unique(sample.groups, return_inverse=True)
-        return _deal(np.bincount(cluster, size).astype(float), _FOLDS)[cluster]
-    return np.concatenate([_deal(size[sample.rows(e)], _FOLDS) for e in range(sample.n_env)])
+    return sample.units.folds(_sizes(residuals), _FOLDS)
 
 
 def held_out_losses(estimator: Estimator, candidates: list[Candidate]) -> list[float]:
@@ -55,8 +46,8 @@ def held_out_losses(estimator: Estimator, candidates: list[Candidate]) -> list[f
         for c, candidate in enumerate(candidates):
             coefficients = estimator.refit(candidate, train)
             r = test.residuals(coefficients if same else coefficients[: len(sample.x)])
-            for e in range(test.n_env) if sample.levels and not same else ():
-                r[test.rows(e)] -= np.quantile(r[test.rows(e)], tau)
+            if sample.levels and not same:
+                r -= test.per_row(env_quantiles(test, r, tau, range(test.n_env)))
             totals[c] += np.sum(sample.mass[rows] * check_loss(r, tau))
             estimator.tick()
     return list(totals.tolist())

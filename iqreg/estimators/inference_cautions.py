@@ -5,10 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from iqreg._typing import Ints
+from iqreg._validation import listing
+from iqreg.core.aliasing import touches
 from iqreg.core.pooled import SMALLEST_SCALE
 from iqreg.core.sample import Sample, thinned
 from iqreg.estimators.fit import Fit
 from iqreg.estimators.record import Caution, Names
+from iqreg.inference.density import redundancy
 
 _FEW_CLUSTERS = 30
 _MASS_POINT = 0.05
@@ -59,10 +62,12 @@ def _rare(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
 
 def _ties(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
     sample, tau, residuals = fit.evidence.sample, fit.options.tau, fit.residuals
-    advice = (
-        "Standard errors and tests assume a continuous response. Choose another tau or, for "
-        "counts, add uniform noise on [0, 1) to the response."
-    )
+    advice = "Standard errors and tests assume a continuous response there. Choose another tau."
+    if sample.spans:
+        advice = (
+            "Errors and tests allow for that, but the coefficients can stick at whole steps of "
+            "the response. heterogeneity() has averages that do not."
+        )
     value = np.quantile(thinned(sample.y, 50_000), tau, method="nearest")
     if (tied := int(np.sum(sample.y == value))) >= max(5, _MASS_POINT * len(sample.y)):
         share = tied / len(sample.y)
@@ -104,7 +109,8 @@ def _ties(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
 def _scarcity(fit: Fit) -> Iterator[str]:
     sample, tau = fit.evidence.sample, fit.options.tau
     k = len(fit.evidence.terms.support(fit.terms))
-    beyond = sample.effective_size * min(tau, 1 - tau)
+    copies = redundancy(sample, fit.residuals, tau)
+    beyond = sample.effective_size / copies * min(tau, 1 - tau)
     if beyond < max(10, 2 * k):
         yield (
             f"Only about {beyond:.0f} rows lie beyond the {tau:g} quantile, for {k} coefficients, "
@@ -120,15 +126,15 @@ def _scarcity(fit: Fit) -> Iterator[str]:
             f"cov_type={fit.options.cov_type!r} is unreliable with an intercept for each of so "
             "many small environments. Use the default, 'local'."
         )
-    if (cells := sample.cells) is None:
+    if sample.units.cells is None:
         return
-    if sample.n_groups < max(_FEW_CLUSTERS, 2 * k):
+    if sample.units.n_clusters < max(_FEW_CLUSTERS, 2 * k):
         yield (
-            f"There are only {sample.n_groups} clusters, for {k} coefficients. With so few, "
-            "cluster-robust errors are too small and the invariance test can barely reject. Use "
-            "finer clusters if they are independent."
+            f"There are only {sample.units.n_clusters} clusters, for {k} coefficients. With so "
+            "few, cluster-robust errors are too small and the invariance test can barely reject. "
+            "Use finer clusters if they are independent."
         )
-    elif (typical := np.median(np.bincount(cells.env))) <= k:
+    elif (typical := np.median(sample.units.per_env)) <= k:
         yield (
             f"A typical environment has {typical:.0f} of the clusters, and {k} moments to test. "
             "With more moments than clusters, a difference between environments cannot be told "
@@ -137,10 +143,32 @@ def _scarcity(fit: Fit) -> Iterator[str]:
         )
 
 
+def _unidentified(fit: Fit, names: Names) -> Iterator[str]:
+    lost = np.flatnonzero(touches(np.eye(len(names.columns)), fit.blind)).tolist()
+    if lost:
+        yield (
+            f"Without the environments that are set aside, the data cannot tell the coefficient "
+            f"of {listing(names.columns[j] for j in lost)}. It has no standard error, and rows "
+            "that depend on it get no prediction. Merge or leave out what occurs only there, or "
+            "pass set_aside=False."
+        )
+
+
+def _rounding(sample: Sample) -> Iterator[str]:
+    if sample.spans:
+        step = sample.spans.step
+        yield (
+            f"The response {f'moves in steps of {step:.4g}' if step else 'takes few values'}, so "
+            "errors, tests and each environment's own estimates use averaged jittering: each "
+            "value is spread evenly over its step. The coefficients are the exact fit, and their "
+            "errors include its distance from the jittered one."
+        )
+
+
 def inference_cautions(fit: Fit, names: Names) -> list[Caution]:
-    sample, columns = fit.evidence.sample, fit.evidence.terms.columns
-    groups = {
-        t: codes for t in sorted(fit.terms) if (codes := _groups(sample, columns[t])) is not None
-    }
+    sample, columns = fit.evidence.sample, fit.evidence[fit.terms].columns_of
+    found = {t: _groups(sample, columns[t]) for t in sorted(fit.terms) if columns[t]}
+    groups = {t: codes for t, codes in found.items() if codes is not None}
     texts = [*_ties(fit, names, groups), *_rare(fit, names, groups), *_scarcity(fit)]
-    return [Caution("InferenceWarning", text) for text in texts]
+    warnings = [Caution("InferenceWarning", t) for t in (*_unidentified(fit, names), *texts)]
+    return warnings + [Caution("", text) for text in _rounding(sample)]

@@ -8,7 +8,9 @@ import numpy as np
 
 from iqreg._validation import choice, count, fraction, is_number, listing, positive, suggestion
 from iqreg.core.kernels import KERNELS
-from iqreg.inference.assessment import COV_TYPES
+from iqreg.core.sample import Sample
+from iqreg.core.units import Units
+from iqreg.inference.assessment import COV_TYPES, units_of
 from iqreg.inference.evidence import Evidence
 from iqreg.search import BUILT_IN, Optimizer, Problem
 from iqreg.selection.constants import TOLERANCE, Constants
@@ -86,6 +88,10 @@ class Options:
 
     def selector(self, evidence: Evidence) -> Selector:
         return Selector(evidence, self.constants, self.tolerance, self.max_terms)
+
+    def units(self, sample: Sample) -> Units:
+        """What the errors take to be independent."""
+        return units_of(sample, self.cov_type)
 
     @property
     def tuner(self) -> Tuner:

@@ -138,6 +138,8 @@ class Record:
     details: Details
     screened: TermSet | None = None  # the terms that screening left, if there was any
     roles: Callable[[], tuple[Role, ...]] | None = None  # if None, they must come from the rows
+    blind: Floats | None = None  # changes of the coefficients that the rows used cannot see
+    clusters: int | None = None  # in the rows used, if some were set aside
 
     @property
     def invariance(self) -> Invariance:
@@ -145,6 +147,11 @@ class Record:
             "a record of format 1 is brought up to date first"
         )
         return self.details.invariance
+
+    @property
+    def found_odd(self) -> bool:
+        """Whether the fit set environments aside that the user had not named."""
+        return bool(self.aside) and self.options.set_aside is None
 
     def detached(self) -> "Record":
         """The record with no hold on the working arrays. Its roles are left for later."""

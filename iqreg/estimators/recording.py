@@ -31,7 +31,7 @@ _RUNNERS_UP = 5
 
 
 def record_of(fit: Fit, names: Names) -> Record:
-    screen = fit.screen
+    screen, units = fit.screen, fit.evidence.sample.units
     own_names = Names(
         [names.columns[j] for j in screen.columns.tolist()],
         [names.terms[t] for t in screen.terms],
@@ -48,6 +48,8 @@ def record_of(fit: Fit, names: Names) -> Record:
         cautions=tuple(cautions(fit, own_names, names)),
         screened=frozenset(screen.terms) if fit.screened else None,
         roles=cache(partial(_roles, fit)),
+        blind=None if fit.blind is None else screen.wide_rows(fit.blind),
+        clusters=units.n_clusters if fit.aside and units.cells else None,
         details=Details(
             search=partial(_search, fit),
             objective=partial(_objective, fit),

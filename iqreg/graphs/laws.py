@@ -23,7 +23,7 @@ class Laws:
 def counted_rows(sample: Sample) -> Floats:
     """Per environment. A cluster counts once, and no environment counts beyond its weight."""
     by_weight = np.maximum(sample.effective_sizes.sum() * sample.env_weights, 1)
-    return np.minimum(sample.independent_rows, by_weight)
+    return np.minimum(sample.units.sizes, by_weight)
 
 
 def typical_rows(sample: Sample) -> Ints:
@@ -42,7 +42,7 @@ def _moments(sample: Sample, values: Floats, w: Floats) -> tuple[Floats, Floats]
     for e in range(sample.n_env):
         centred = values[:, sample.rows(e)] - means[e, :, None]
         own[e] = centred * w[sample.rows(e)] @ centred.T
-    rows = sample.independent_rows[:, None, None]
+    rows = sample.units.sizes[:, None, None]
     average = np.sum(rows * own, axis=0) / max(float(np.sum(rows - 1)), 1.0)
     average += 1e-9 * np.diag(average.diagonal() + 1e-9)
     prior = _PRIOR_ROWS / (rows - 1 + _PRIOR_ROWS)

@@ -1,47 +1,73 @@
-"""The Wald test that a term's coefficients are the same at several quantiles."""
+"""The joint covariance of fits at several quantiles, and Wald tests across them."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import chdtri, fdtrc
 
 from iqreg._typing import Floats
+from iqreg.core.units import Units
 from iqreg.inference.assessment import Assessment
 from iqreg.inference.blocks import Eliminated, invert
-from iqreg.inference.sandwich import sum_by
+from iqreg.inference.covariance import left_out_moves
+
+
+def _places(found: Assessment, own: Sequence[int]) -> list[int]:
+    slopes = found.columns[int(found.sample.levels) :].tolist()
+    return [slopes.index(j) for j in own]
 
 
 def _leverages(found: Assessment, own: Sequence[int]) -> Floats:
     """(rows, columns): how far each row's score moves the coefficients of the ``own`` columns."""
-    sample, columns = found.sample, found.columns
+    sample = found.sample
     bread = Eliminated.of_blocks(found.density.blocks, sample.levels)
-    slopes = columns[int(sample.levels) :].tolist()
-    moves = invert(bread.matrix)[[slopes.index(j) for j in own]] @ bread.centring(sample.n_env)
+    moves = invert(bread.matrix)[_places(found, own)] @ bread.centring(sample.n_env)
     leverage = np.empty((len(sample.y), len(own)))
-    for e, rows, block in found.scaled.blocks(columns):
+    for e, rows, block in found.scaled.blocks(found.columns):
         leverage[rows] = (moves[e] @ block).T
     return leverage * sample.mass[:, None]
 
 
-def equal_across(fits: Sequence[Assessment], own: Sequence[int]) -> tuple[float, int]:
-    """The statistic and its degrees of freedom, from fits of one set at several quantiles.
-
-    The rows' influences give the joint covariance.
-    """
-    sample, width = fits[0].sample, len(own)
-    estimates = np.concatenate([found.beta[list(own)] for found in fits])
+def joint_covariance(fits: Sequence[Assessment], own: Sequence[int], units: Units) -> Floats:
+    """Of the ``own`` columns' coefficients, in the solver's units, quantile by quantile."""
+    width, mass = len(own), fits[0].sample.mass
     leverage = np.hstack([_leverages(found, own) for found in fits])
     scores = np.array([found.fit.scores for found in fits])
-    if (groups := sample.groups) is None:
-        products = (scores * sample.mass) @ scores.T
-        covariance = leverage.T @ leverage * np.kron(products, np.ones((width, width)))
-    else:
-        totals = sum_by(
-            groups, leverage * np.repeat(scores.T, width, axis=1), int(groups.max()) + 1
-        )
-        covariance = totals.T @ totals
-    contrast = np.kron(np.diff(np.eye(len(fits)), axis=0), np.eye(width))
-    difference = contrast @ estimates
-    solution, _, rank, _ = np.linalg.lstsq(
-        contrast @ covariance @ contrast.T, difference, rcond=None
+    if units.cells is None and not units.between:
+        products = np.kron((scores * mass) @ scores.T, np.ones((width, width)))
+        return np.asarray(leverage.T @ leverage * products)
+    cells = units.by_cell(leverage * np.repeat(scores.T, width, axis=1))
+    if not units.between:
+        moves = units.by_cluster(cells)
+        return moves.T @ moves
+    moves = np.hstack(
+        [
+            left_out_moves(f.scaled, f.columns, f.density.blocks, f.fit.scores)[:, _places(f, own)]
+            for f in fits
+        ]
     )
-    return float(difference @ solution), int(rank)
+    return moves.T @ moves + units.shared(cells)
+
+
+def wald(estimates: Floats, covariance: Floats, units: Units) -> tuple[float, int]:
+    """The chi-squared that has the p-value of Hotelling's test, and its degrees of freedom."""
+    unit = np.sqrt(covariance.diagonal()) + 1e-150
+    correlation = covariance / np.outer(unit, unit)
+    solution, _, rank, _ = np.linalg.lstsq(correlation, estimates / unit, rcond=1e-10)
+    value, df, n = float(estimates / unit @ solution), int(rank), units.count
+    if not df:
+        return 0.0, 0
+    spare = max(n - df, 1)
+    pvalue = fdtrc(df, spare, value * spare / (df * (n - 1)))
+    return float(chdtri(df, pvalue)) if pvalue > 1e-250 else value, df
+
+
+def equal_across(fits: Sequence[Assessment], own: Sequence[int], units: Units) -> tuple[float, int]:
+    """Test that the ``own`` columns have the same coefficients in fits at several quantiles."""
+    own = [j for j in own if j in fits[0].columns]
+    if not own:
+        return 0.0, 0
+    estimates = np.concatenate([found.fit.beta[own] for found in fits])
+    contrast = np.kron(np.diff(np.eye(len(fits)), axis=0), np.eye(len(own)))
+    covariance = contrast @ joint_covariance(fits, own, units) @ contrast.T
+    return wald(contrast @ estimates, covariance, units)

@@ -5,11 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from iqreg._typing import Floats, Ints
+from iqreg.core.aliasing import identified
 from iqreg.core.exact import PooledFit, fit_exact
 from iqreg.core.pooled import SMALLEST_SCALE
 from iqreg.core.rows import first_moments
+from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled
 from iqreg.core.terms import Terms, TermSet
+from iqreg.core.units import Units
 from iqreg.inference import covariance
 from iqreg.inference.blocks import Eliminated, invert
 from iqreg.inference.density import Density, estimate_density, normal_density
@@ -21,6 +24,10 @@ from iqreg.inference.spread import bulk, unevenness
 COV_TYPES = ("local", "nid", "kernel", "environments")
 
 
+def units_of(sample: Sample, cov_type: str) -> Units:
+    return sample.units.with_environments if cov_type == "environments" else sample.units
+
+
 class Assessment:
     """What the data say about one set of terms, each figure computed on first use."""
 
@@ -30,13 +37,28 @@ class Assessment:
         self._start = start
         self._kept: tuple[PooledFit, Ints] | None = None  # with only the rows on the fit
         self.scaled, self.sample, self.tau = scaled, scaled.sample, tau
-        self.columns: Ints = terms.support(chosen)
-        self._columns_of = {term: list(terms.columns[term]) for term in chosen}
+        self.columns: Ints = identified(scaled, terms.support(chosen))
+        known = set(self.columns.tolist())
+        self.columns_of = {t: [j for j in terms.columns[t] if j in known] for t in chosen}
+        self._spread: PooledFit | None = None  # without its rows
 
     @cached_property
     def fit(self) -> PooledFit:
+        """The fit that errors and tests rest on: `exact`, unless the response is rounded."""
+        if (spans := self.scaled.spans) is None:
+            return self.exact
+        if self._spread is None:
+            fit = fit_exact(self.scaled, self.tau, self.columns, self._start, spans=spans)
+            self._spread = fit._replace(residuals=np.empty(0), scores=np.empty(0))
+            return fit
+        residuals = self.scaled.residuals(self._spread.beta) + spans.shift
+        return self._spread._replace(residuals=residuals, scores=spans.scores(residuals, self.tau))
+
+    @cached_property
+    def exact(self) -> PooledFit:
         if self._kept is None:
-            fit = fit_exact(self.scaled, self.tau, self.columns, self._start)
+            start = self.start if self.scaled.spans else self._start
+            fit = fit_exact(self.scaled, self.tau, self.columns, start)
             on = np.flatnonzero(fit.residuals == 0)
             self._kept = fit._replace(residuals=np.empty(0), scores=fit.scores[on]), on
             return fit
@@ -52,21 +74,26 @@ class Assessment:
 
     def forget_rows(self) -> None:
         """Free the figures that have a value per row."""
-        for name in ("fit", "density", "_bulk"):
+        for name in ("fit", "exact", "density", "_bulk"):
             vars(self).pop(name, None)
 
     @property
+    def start(self) -> Floats:
+        """The coefficients of `fit`, to start other fits from."""
+        return (self._spread or self.fit).beta if self.scaled.spans else self.beta
+
+    @property
     def beta(self) -> Floats:
-        return (self._kept[0] if self._kept else self.fit).beta
+        return (self._kept[0] if self._kept else self.exact).beta
 
     @property
     def converged(self) -> bool:
-        return (self._kept[0] if self._kept else self.fit).converged
+        return (self._kept[0] if self._kept else self.exact).converged
 
     @cached_property
     def loss(self) -> float:
         """The mean check loss, in the units of y."""
-        fit = self.fit
+        fit = self.exact
         return abs(self.sample.mean(fit.residuals * fit.scores)) * self.scaled.y_scale
 
     @cached_property
@@ -119,7 +146,7 @@ class Assessment:
         deviation ``level_sd`` in the units of y; the larger it is, the more only the variation
         within environments counts.
         """
-        sample, beta, (blocks, meat, sums) = self.sample, self.beta.copy(), self._equations
+        sample, beta, (blocks, meat, sums) = self.sample, self.start.copy(), self._equations
         if level_sd and sample.intercept >= 0 and not sample.levels:
             variance = (level_sd / self.scaled.y_scale) ** 2
             step, matrix = with_random_levels(sample, blocks, meat, sums, variance)
@@ -130,7 +157,7 @@ class Assessment:
 
     def mean_signals(self) -> Signals:
         """The same for the mean, by least squares with the outlying residuals pulled in."""
-        scaled, sample, columns, beta = self.scaled, self.sample, self.columns, self.beta.copy()
+        scaled, sample, columns, beta = self.scaled, self.sample, self.columns, self.start.copy()
         data, slopes = scaled.data, columns[int(sample.levels) :]
         gram = data.omega[:, None, None] * data.gram[:, columns[:, None], columns]
         bread = Eliminated.of_blocks(gram, sample.levels)
@@ -147,7 +174,7 @@ class Assessment:
     def _signals(self, beta: Floats, matrix: Floats) -> Signals:
         slopes = self.columns[int(self.sample.levels) :]
         place = {j: i for i, j in enumerate(slopes.tolist())}
-        slots = {term: [place[j] for j in own] for term, own in self._columns_of.items()}
+        slots = {term: [place[j] for j in own] for term, own in self.columns_of.items()}
         return Signals(slots, beta[slopes], matrix)
 
     def covariance(self, cov_type: str) -> Covariance:
@@ -158,8 +185,14 @@ class Assessment:
             blocks = covariance.kernel_blocks(scaled, columns, tau, fit)
         else:
             blocks = self.density.blocks
-        if cov_type == "environments":
-            return covariance.between_environments(scaled, columns, blocks, fit)
-        bread = Eliminated.of_blocks(blocks, self.sample.levels)
-        meat = covariance.exact_meat(scaled, columns, tau, fit)
-        return in_units(scaled, columns, bread, parts(self.sample, bread, meat))
+        if units_of(self.sample, cov_type).between:
+            found = covariance.between_environments(scaled, columns, blocks, fit)
+        else:
+            bread = Eliminated.of_blocks(blocks, self.sample.levels)
+            meat = covariance.exact_meat(scaled, columns, tau, fit)
+            found = in_units(scaled, columns, bread, parts(self.sample, bread, meat))
+        if scaled.spans is None:
+            return found
+        # The exact fit moves in steps, so its distance from the other is part of its error.
+        gap = scaled.changes_in_units((self.beta - fit.beta)[:, None])
+        return found._replace(root=np.hstack([found.root, gap]))

@@ -11,9 +11,10 @@ from iqreg.core.pooled import NO_INSTRUMENTS, SMALLEST_SCALE
 from iqreg.core.rows import cell_sums, first_moments, second_moments
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled
+from iqreg.core.units import sum_by
 from iqreg.inference.blocks import Eliminated, invert
-from iqreg.inference.density import WINDOW, hall_sheather
-from iqreg.inference.sandwich import Covariance, Meat, Parts, in_units, parts, sum_by
+from iqreg.inference.density import WINDOW, hall_sheather, redundancy, residual_quantiles, smoothed
+from iqreg.inference.sandwich import Covariance, Meat, Parts, cell_moves, in_units, parts
 
 
 def score_variances(sample: Sample, scores: Floats, tau: float) -> Floats:
@@ -28,6 +29,14 @@ def score_variances(sample: Sample, scores: Floats, tau: float) -> Floats:
     return np.maximum(sample.env_sums(sample.weights * scores**2) / free, 0.05 * variance)
 
 
+def row_variances(scaled: Scaled, scores: Floats, tau: float) -> Floats:
+    """The variance of each row's score. Averaging over a span takes some away."""
+    variance = tau * (1 - tau)
+    if scaled.spans is None:
+        return np.full(len(scores), variance)
+    return np.maximum(variance - (scores + 1 - tau) * (tau - scores), 0.05 * variance)
+
+
 def squared_weight_moments(scaled: Scaled, columns: Ints) -> Floats:
     """Each environment's sum of w^2 z z', with the weights that sum to 1 there."""
     if scaled.sample.uniform:  # the second moments are at hand
@@ -36,7 +45,7 @@ def squared_weight_moments(scaled: Scaled, columns: Ints) -> Floats:
 
 
 def _sums_by_cell(scaled: Scaled, columns: Ints, scores: Floats) -> Floats | None:
-    if (cells := scaled.sample.cells) is None:
+    if (cells := scaled.sample.units.cells) is None:
         return None
     weighted = scaled.sample.mass * scores
     return cell_sums(scaled.data, columns, weighted, cells.of_row, len(cells.env))
@@ -49,9 +58,17 @@ def meat_of(scaled: Scaled, columns: Ints, scores: Floats) -> Meat:
 
 
 def exact_meat(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Meat:
-    variances = score_variances(scaled.sample, fit.scores, tau) * scaled.sample.env_weights**2
-    blocks = squared_weight_moments(scaled, columns) * variances[:, None, None]
-    return Meat(blocks, _sums_by_cell(scaled, columns, fit.scores))
+    sample = scaled.sample
+    variances = score_variances(sample, fit.scores, tau)
+    if scaled.spans is None:
+        blocks = squared_weight_moments(scaled, columns)
+    else:
+        each = row_variances(scaled, fit.scores, tau)
+        blocks = second_moments(scaled.data, columns, sample.weights**2 * each)
+        variances /= sample.env_sums(sample.weights * each) if sample.levels else variances
+    blocks = blocks * (variances * sample.env_weights**2)[:, None, None]
+    effect = sample.units.design_effect(fit.scores) if sample.levels else 1.0
+    return Meat(blocks, _sums_by_cell(scaled, columns, fit.scores), effect)
 
 
 def kernel_blocks(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Floats:
@@ -60,11 +77,14 @@ def kernel_blocks(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> 
     The bandwidth follows the distance between two residual quantiles around tau, so it
     widens in a sparse tail. They allow for the rows that any quantile fit passes through.
     """
-    sample, r, n = scaled.sample, fit.residuals, scaled.sample.effective_size
+    sample, r = scaled.sample, fit.residuals
+    n = sample.effective_size / redundancy(sample, r, tau)
     d = hall_sheather(tau, n) + len(scaled.positions(columns)) / n
-    low, high = sample.quantiles(r, [max(tau - d, tau / 4), min(tau + d, (3 + tau) / 4)])
+    low, high = residual_quantiles(
+        scaled, r, 1.0, [max(tau - d, tau / 4), min(tau + d, (3 + tau) / 4)]
+    )
     h = max(WINDOW * (high - low) / 2, 0.1 * sample.spread(r) * n ** (-1 / 3), SMALLEST_SCALE)
-    return second_moments(scaled.data, columns, sample.mass * smoothed_loss(r, tau, h)[2])
+    return second_moments(scaled.data, columns, sample.mass * smoothed(scaled, tau, r, 1 / h)[1])
 
 
 def quotient_blocks(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Floats:
@@ -73,12 +93,13 @@ def quotient_blocks(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -
     A row's density is 2 d over the gap between its fitted quantiles at tau - d and tau + d,
     and 0 where they meet or cross.
     """
-    sample, d = scaled.sample, hall_sheather(tau, scaled.sample.effective_size)
+    sample = scaled.sample
+    d = hall_sheather(tau, sample.effective_size / redundancy(sample, fit.residuals, tau))
     while d > min(tau, 1 - tau):
         d /= 2
     gap = (
-        fit_exact(scaled, tau - d, columns).residuals
-        - fit_exact(scaled, tau + d, columns).residuals
+        fit_exact(scaled, tau - d, columns, spans=scaled.spans).residuals
+        - fit_exact(scaled, tau + d, columns, spans=scaled.spans).residuals
     )
     apart = gap > 1e-7 * sample.mean(np.abs(gap)) + SMALLEST_SCALE
     if sample.mean(apart.astype(float)) < 0.5:  # a mass point, or too few rows per level
@@ -86,36 +107,45 @@ def quotient_blocks(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -
     return second_moments(scaled.data, columns, sample.mass * 2 * d / np.where(apart, gap, np.inf))
 
 
-def between_environments(
-    scaled: Scaled, columns: Ints, blocks: Floats, fit: PooledFit
-) -> Covariance:
-    """The covariance if the environments are a random draw, by a linearised jackknife.
+def left_out_moves(scaled: Scaled, columns: Ints, blocks: Floats, scores: Floats) -> Floats:
+    """A linearised jackknife: how the slopes move without each environment in turn.
 
-    Each is left out in turn, or each cluster of them if they nest in clusters. With Student's
-    t this stays valid for few of them.
+    Environments that nest in clusters are left out with theirs. The moves are scaled so that
+    their squares add up to the covariance, which with Student's t stays valid for few units.
     """
-    sample, cells = scaled.sample, scaled.sample.cells
-    nested = cells is not None and len(cells.env) == sample.n_env
-    unit = cells.cluster if cells is not None and nested else np.arange(sample.n_env)
+    sample, unit = scaled.sample, scaled.sample.units.outer
     n, bread = int(unit.max()) + 1, Eliminated.of_blocks(blocks, sample.levels)
     centring, m = bread.centring(sample.n_env), len(bread.matrix)
-    scores = first_moments(scaled.data, columns, sample.mass * fit.scores)
-    scores = sum_by(unit, np.einsum("eij,ej->ei", centring, scores), n)
+    sums = first_moments(scaled.data, columns, sample.mass * scores)
+    sums = sum_by(unit, np.einsum("eij,ej->ei", centring, sums), n)
     own = (centring @ blocks @ centring.transpose(0, 2, 1)).reshape(sample.n_env, m * m)
     # A direction that only one unit informs has no score left, and so no spread to show.
     rest = (1 + 1e-6) * bread.matrix - sum_by(unit, own, n).reshape(n, m, m)
-    moves = np.array([invert(a) @ s for a, s in zip(rest, scores, strict=True)]).reshape(n, m)
-    moves *= np.sqrt((n - 1) / n)
-    found = Parts(moves.T @ moves, bread.centres, bread.masses, 0.0)
+    moves = np.array([invert(a) @ s for a, s in zip(rest, sums, strict=True)]).reshape(n, m)
+    return np.asarray(moves * np.sqrt((n - 1) / n))
+
+
+def between_environments(
+    scaled: Scaled, columns: Ints, blocks: Floats, fit: PooledFit
+) -> Covariance:
+    """The covariance if the environments are a random draw, and any clusters across them too."""
+    sample, units, omega = scaled.sample, scaled.sample.units, scaled.sample.env_weights
+    bread = Eliminated.of_blocks(blocks, sample.levels)
+    moves, levels = left_out_moves(scaled, columns, blocks, fit.scores), fit.beta[-sample.n_env :]
+    n, unit = len(moves), units.outer
+    pulls = np.bincount(unit, omega * (levels - omega @ levels)) / (1 - np.bincount(unit, omega))
+    moves = np.column_stack([moves, pulls * np.sqrt((n - 1) / n)])
+    joint = moves.T @ moves  # of the slopes, and then the mean of the levels
+    if units.cells is not None and (sums := _sums_by_cell(scaled, columns, fit.scores)) is not None:
+        slopes, noise = cell_moves(sample, bread, sums)
+        joint += units.shared(np.column_stack([slopes, noise * omega[units.cells.env]]))
+    found = Parts.of_slopes(joint[:-1, :-1])
     if sample.levels:
-        omega, levels = sample.env_weights, fit.beta[scaled.data.n_columns :]
-        pulls = np.bincount(unit, omega * (levels - omega @ levels)) / (
-            1 - np.bincount(unit, omega)
-        )
-        pulls *= np.sqrt((n - 1) / n)
-        noise = sample.env_sums((sample.mass * fit.scores) ** 2) / bread.masses**2
-        found = Parts(found.slopes, np.zeros_like(bread.centres), noise, float(pulls @ pulls))
-    return in_units(scaled, columns, bread, found)._replace(df=float(n - 1))
+        alone = sample.env_sums((sample.mass * fit.scores) ** 2) * units.design_effect(fit.scores)
+        own = np.maximum(alone, units.variances(sample.mass * fit.scores)) / bread.masses**2
+        found = Parts(found.slopes, 0 * bread.centres, own, float(joint[-1, -1]), joint[-1, :-1])
+    df = units.with_environments.count - 1.0
+    return in_units(scaled, columns, bread, found)._replace(df=df)
 
 
 def smoothed_covariance(scaled: Scaled, spec: Spec, columns: Ints, beta: Floats) -> Covariance:
@@ -124,7 +154,7 @@ def smoothed_covariance(scaled: Scaled, spec: Spec, columns: Ints, beta: Floats)
     They are sum_e omega_e (g_e + 2 gamma J_e' m_e), with m_e the penalised moments and J_e
     their Jacobian. A row moves g_e, m_e and J_e, and all three enter its influence.
     """
-    sample, k, cells = scaled.sample, len(columns), scaled.sample.cells
+    sample, k, cells = scaled.sample, len(columns), scaled.sample.units.cells
     instruments = scaled.instruments_of(columns) if spec.gamma else NO_INSTRUMENTS
     spec = spec._replace(loss_weight=1.0)
     work = prepare(scaled.data, spec, columns, instruments)

@@ -14,7 +14,7 @@ def same_mean_pvalue(sample: Sample, values: Floats) -> float:
     """The p-value of a one-way analysis of variance over the environments."""
     means = sample.env_sums(sample.weights * values)
     variance = np.mean((values - np.repeat(means, sample.sizes)) ** 2) + 1e-12
-    sizes = sample.effective_sizes
+    sizes = sample.effective_sizes / sample.units.design_effect(values)
     between = sizes @ (means - np.average(means, weights=sizes)) ** 2
     return float(chdtrc(max(sample.n_env - 1, 1), between / variance))
 
@@ -23,6 +23,21 @@ def below_fit(y: Floats, residuals: Floats) -> Floats:
     """1 under the fit and 0 over it. A row that it passes through, up to rounding, is half."""
     rounding = 1e-7 * np.median(np.abs(residuals)) + 1e-14 * np.abs(y).mean()
     return 0.5 - 0.5 * np.sign(residuals) * (np.abs(residuals) > rounding)
+
+
+def _centred_below(sample: Sample, residuals: Floats, tau: float) -> Floats:
+    """`below_fit` less tau. Many tied rows on the fit are split so that the mean is 0."""
+    below = below_fit(sample.y, residuals)
+    if sample.spans and (tied := sample.mean(1.0 * (below == 0.5))):
+        below[below == 0.5] = np.clip(0.5 + (tau - sample.mean(below)) / tied, 0, 1)
+    return below - tau
+
+
+def _errors(sample: Sample, scores: Floats, x: Floats | float, tau: float) -> Floats:
+    """The standard error of each environment's mean of the scores times x."""
+    if sample.units.cells is None:
+        return np.asarray(np.sqrt(tau * (1 - tau) * sample.units.variances(sample.weights * x)))
+    return np.sqrt(sample.units.variances(sample.weights * x * scores))
 
 
 def env_quantiles(sample: Sample, values: Floats, tau: float, envs: Iterable[int]) -> Floats:
@@ -37,15 +52,11 @@ def env_quantiles(sample: Sample, values: Floats, tau: float, envs: Iterable[int
 
 def by_environment(sample: Sample, residuals: Floats, tau: float) -> dict[str, Floats]:
     """The check loss, and the share of rows under the fit with its standard error."""
-    below = below_fit(sample.y, residuals)
-    parts = sample.weights * (below - tau)
-    variance = tau * (1 - tau) * sample.env_sums(sample.weights**2)
-    if (cells := sample.cells) is not None:
-        variance = np.bincount(cells.env, np.bincount(cells.of_row, parts) ** 2).astype(float)
+    scores = _centred_below(sample, residuals, tau)
     return {
         "loss": sample.env_sums(sample.weights * check_loss(residuals, tau)),
-        "share_below": tau + sample.env_sums(parts),
-        "share_below_se": np.sqrt(variance),
+        "share_below": tau + sample.env_sums(sample.weights * scores),
+        "share_below_se": _errors(sample, scores, 1.0, tau),
     }
 
 
@@ -55,21 +66,13 @@ def standardised_moments(sample: Sample, columns: Ints, residuals: Floats, tau: 
     Columns are centred within the environment, so that a wrong level shows only under
     the intercept. NaN marks a column that is constant there.
     """
-    score = sample.weights * (below_fit(sample.y, residuals) - tau)
-    out = np.full((sample.n_env, len(columns)), np.nan)
-    for e in range(sample.n_env):
-        rows = sample.rows(e)
-        weights = sample.weights[rows]
-        for c, j in enumerate(columns):
-            x = sample.x[j, rows]
-            if j != sample.intercept:
-                if np.ptp(x) == 0:
-                    continue
-                x = x - weights @ x
-            variance = tau * (1 - tau) * float(np.sum((weights * x) ** 2))
-            if sample.groups is not None:
-                variance = float(np.sum(np.bincount(sample.groups[rows], score[rows] * x) ** 2))
-            out[e, c] = score[rows] @ x / (np.sqrt(variance) or np.nan)
+    scores, out = _centred_below(sample, residuals, tau), np.empty((sample.n_env, len(columns)))
+    for c, x in enumerate(map(sample.x.__getitem__, columns)):
+        if columns[c] != sample.intercept:
+            x = x - sample.per_row(x[sample.starts[:-1]])  # exactly 0 if it is constant
+            x -= sample.per_row(sample.env_sums(sample.weights * x))
+        errors = _errors(sample, scores, x, tau)
+        out[:, c] = sample.env_sums(sample.weights * scores * x) / np.where(errors, errors, np.nan)
     return out
 
 

@@ -8,10 +8,9 @@ import numpy as np
 from iqreg._typing import Floats
 from iqreg.core.terms import TermSet
 from iqreg.inference.evidence import Evidence
-from iqreg.inference.meta import pool
+from iqreg.inference.meta import Own, pool
+from iqreg.inference.site_effects import site_effects
 from iqreg.inference.sites import fit_sites
-
-Own = tuple[Floats, Floats]  # each environment's estimate and its variance, or NaN
 
 
 def own_effects(
@@ -26,10 +25,11 @@ def own_effects(
     for term in sorted(layout.everything - selected) if terms is None else terms:
         wanted[layout.including(selected, term)] = list(layout.columns[term])
     for chosen, columns in wanted.items():
-        if columns:
-            values, variances = fit_sites(evidence[chosen]).estimates()
-            places = evidence[chosen].columns.tolist()
-            out |= {j: (values[:, places.index(j)], variances[:, places.index(j)]) for j in columns}
+        places = evidence[chosen].columns.tolist()
+        out |= dict.fromkeys(columns, Own(*np.full((3, evidence.sample.n_env), np.nan)))
+        if known := [j for j in columns if j in places]:
+            found = site_effects(fit_sites(evidence[chosen]), [places.index(j) for j in known])
+            out |= dict(zip(known, found, strict=True))
     return dict(sorted(out.items()))
 
 
@@ -57,17 +57,12 @@ class Move:
 
 def varying(evidence: Evidence, selected: TermSet, terms: Iterable[int]) -> tuple[Varying, ...]:
     rows = []
-    for j, (values, variances) in own_effects(evidence, selected, terms).items():
-        seen = ~np.isnan(values)
-        found = pool(values[seen], variances[seen], 0.05)
-        holds, agreeing = (
-            found.new_site_lower * found.new_site_upper > 0,
-            int(np.sum(values * found.effect > 0)),
-        )
+    for j, own in own_effects(evidence, selected, terms).items():
+        found, sites = pool(own, 0.05), int(np.isfinite(own.values).sum())
+        holds = found.new_site_lower * found.new_site_upper > 0
+        agreeing = int(np.sum(own.values * found.effect > 0))
         rows.append(
-            Varying(
-                j, found.effect, found.std_err, found.between_sd, holds, agreeing, int(seen.sum())
-            )
+            Varying(j, found.effect, found.std_err, found.between_sd, holds, agreeing, sites)
         )
     return tuple(rows)
 
@@ -83,7 +78,9 @@ def moves(
             scaled.coefficients(evidence[s].beta)
             for s in (selected, layout.including(selected, term))
         )
-        sizes = np.abs(after - before)[slopes] / (errors[slopes] + 1e-300)
+        sizes = np.abs(after - before)[slopes] / np.where(
+            errors[slopes] > 0, errors[slopes], np.inf
+        )
         if sizes.max() > 2:
             j = slopes[int(sizes.argmax())]
             rows.append(Move(term, j, float(after[j])))

@@ -14,7 +14,6 @@ its mean and variance. Both are computed, and T is mapped to the chi-squared of 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.special import chdtrc, chdtri
 
 from iqreg._typing import Floats, Ints
@@ -23,9 +22,9 @@ from iqreg.core.leverage import huber_weights
 from iqreg.core.linalg import inverse_roots
 from iqreg.core.pooled import typical_size
 from iqreg.core.rows import cell_sums, first_moments, leverages, line_minimum, second_moments
-from iqreg.core.sample import Cells, Sample
+from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled
-from iqreg.inference.covariance import score_variances, squared_weight_moments
+from iqreg.inference.covariance import row_variances, score_variances, squared_weight_moments
 from iqreg.inference.density import Density, normal_density
 from iqreg.inference.diagnostics import env_quantiles
 
@@ -77,23 +76,15 @@ def _independent_variance(
     return max(float(left * variances.sum() + left**2 * kurtosis * squares.sum()), 0.5 * df)
 
 
-def _clustered_moments(cells: Cells, scores: Floats, basis: Floats) -> tuple[float, float]:
-    """The mean and variance of T = |sum_c u_c|^2, if the clusters' signs are arbitrary.
-
-    u_c is cluster c's whitened scores in all environments, less their part in ``basis``. No
-    covariance of all moments is inverted, so there may be many more of them than clusters.
-    """
-    k = scores.shape[1]
-    position = (cells.env[:, None] * k + np.arange(k)).ravel()
-    s = csr_array((scores.ravel(), (np.repeat(cells.cluster, k), position)))
-    fitted = s @ basis
-    own = np.bincount(cells.cluster, np.sum(scores**2, axis=1)) - np.sum(fitted**2, axis=1)
-    by_env, by_cluster = (np.sum(np.bincount(codes) ** 2.0) for codes in (cells.env, cells.cluster))
-    gram = s @ s.T if by_env < k * by_cluster else s.T @ s
-    square = gram.data @ gram.data - 2 * np.sum((s.T @ fitted) ** 2)
-    square += np.sum((fitted.T @ fitted) ** 2)
-    spare = len(own) / (len(own) - 1)
-    return float(own.sum() * spare), float(2 * (square - own @ own) * spare**3)
+def _rounded_ratio(sample: Sample, tau: float, scores: Floats, leverage: Floats) -> float:
+    """How much less the scores of a rounded response vary than T assumes, where it matters."""
+    variances = tau * (1 - tau) - (scores + 1 - tau) * (tau - scores)
+    assumed = np.full(sample.n_env, tau * (1 - tau))
+    if sample.levels:  # the mean in each environment is allowed for already
+        leverage = leverage - sample.weights**2 * sample.per_row(sample.effective_sizes)
+        assumed = sample.env_sums(sample.weights * variances)
+    total = max(assumed @ sample.env_sums(leverage), 1e-300)
+    return float(np.clip(np.einsum("i,i", leverage, variances) / total, 0.05, 2))
 
 
 def _as_chi_squared(value: float, mean: float, variance: float, df: int) -> float:
@@ -126,7 +117,7 @@ def _stray_shares(sample: Sample, tau: float, fit: PooledFit) -> Floats:
     beyond, means = (sample.env_sums(sample.weights * v) for v in (r < 0, r))
     for e in np.flatnonzero((beyond < tail / 2) & (means > 2 * np.median(np.abs(means)))).tolist():
         own, low, high = (env_quantiles(sample, r, level, [e])[0] for level in (tail, 0.25, 0.75))
-        spread, n = max((high - low) / 1.349, typical_size(r)), sample.independent_rows[e]
+        spread, n = max((high - low) / 1.349, typical_size(r)), sample.units.sizes[e]
         shares[e] = n * (own * normal_density(tau) / (2 * spread)) ** 2 / max(tail, 1 / n)
     return shares
 
@@ -135,10 +126,10 @@ def departure(
     scaled: Scaled, columns: Ints, tau: float, fit: PooledFit, density: Density
 ) -> Departure:
     """Test a set of columns, given its pooled fit."""
-    sample, data, cells, k = scaled.sample, scaled.data, scaled.sample.cells, len(columns)
+    sample, data, units, k = scaled.sample, scaled.data, scaled.sample.units, len(columns)
     nothing = np.zeros(sample.n_env)
     untestable = Departure(Statistic(0.0, 0, nothing), nothing, nothing, 0.0, 0.0, np.zeros(k))
-    if k == sample.levels or (cells is not None and len(cells.env) == sample.n_env):
+    if k == sample.levels or units.whole_environments:
         return untestable
     plain = inverse_roots(data.gram[:, columns[:, None], columns])
     leverage = leverages(data, columns, plain)
@@ -168,19 +159,25 @@ def departure(
     left, shares = _shares(whiten, basis, moments)
     shares = np.maximum(shares, _stray_shares(sample, tau, fit))
     expected = np.maximum(ranks - np.sum(basis.reshape(sample.n_env, -1) ** 2, axis=1), 0)
-    if cells is None:
+    if (cells := units.cells) is None:
         squares = sample.env_sums(leverage**2)
         mean, variance = float(df), _independent_variance(sample, tau, ranks, squares, df)
+        if scaled.spans:
+            ratio = _rounded_ratio(sample, tau, fit.scores, leverage)
+            mean, variance, expected = ratio * mean, ratio**2 * variance, ratio * expected
     else:
         # Squared scores shrink just when an environment has too few rows beyond the fit, so
         # they are scaled to their variance under invariance.
-        ratio = variances / (sample.env_sums(sample.weights * fit.scores**2) + 1e-12)
+        wanted = variances
+        if scaled.spans and not sample.levels:
+            wanted = sample.env_sums(sample.weights * row_variances(scaled, fit.scores, tau))
+        ratios = wanted / (sample.env_sums(sample.weights * fit.scores**2) + 1e-12)
         if sample.levels:
-            counts = np.bincount(cells.env)
-            ratio *= (1 - 1 / sample.effective_sizes) * counts / np.maximum(counts - 1, 1)
+            counts = units.per_env
+            ratios *= (1 - 1 / sample.effective_sizes) * counts / np.maximum(counts - 1, 1)
         sums = cell_sums(data, columns, w * fit.scores, cells.of_row, len(cells.env))
-        scores = np.einsum("cij,cj->ci", (whiten * np.sqrt(ratio)[:, None, None])[cells.env], sums)
-        mean, variance = _clustered_moments(cells, scores, basis)
+        scores = np.einsum("cij,cj->ci", (whiten * np.sqrt(ratios)[:, None, None])[cells.env], sums)
+        mean, variance = units.quadratic_form(scores, basis)
         if mean <= 0:
             return untestable
         expected *= mean / df

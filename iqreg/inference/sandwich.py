@@ -1,13 +1,13 @@
 """Sandwich covariances of one support, in time and memory linear in the environments."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled
+from iqreg.core.units import sum_by
 from iqreg.inference.blocks import Eliminated, invert
 
 
@@ -16,6 +16,7 @@ class Meat(NamedTuple):
 
     blocks: Floats  # (environments, columns, columns), if the rows were independent
     cells: Floats | None  # with clusters, (cells, columns): the scores' sums
+    design_effect: float = 1.0  # of the scores' mean in an environment
 
 
 class Parts(NamedTuple):
@@ -25,6 +26,12 @@ class Parts(NamedTuple):
     cross: Floats  # (environments, slopes), between that noise and the slopes
     own: Floats  # (environments,), its variance
     mean: float  # the variance of its weighted mean
+    mean_cross: Floats  # (slopes,), between that mean and the slopes
+
+    @classmethod
+    def of_slopes(cls, slopes: Floats) -> "Parts":
+        """If there are no levels."""
+        return cls(slopes, np.empty((0, len(slopes))), np.empty(0), 0.0, np.zeros(len(slopes)))
 
 
 class Covariance(NamedTuple):
@@ -38,35 +45,37 @@ class Covariance(NamedTuple):
     df: float = np.inf  # of the t distribution that estimates over errors follow
 
 
-def sum_by(codes: Ints, values: Floats, n: int) -> Floats:
-    """Add up the rows of ``values`` that share a code."""
-    rows = np.arange(len(codes))
-    return np.asarray(csr_array((np.ones(len(rows)), (codes, rows)), (n, len(rows))) @ values)
+def cell_moves(sample: Sample, bread: Eliminated, sums: Floats) -> tuple[Floats, Floats]:
+    """How far each cell's scores move the slopes; and, apart from that, its own level."""
+    cells, inverse = sample.units.cells, invert(bread.matrix)
+    if cells is None or not sample.levels:
+        return sums @ inverse, np.zeros(len(sums))
+    centred = sums[:, 1:] - bread.centres[cells.env] * sums[:, :1]
+    return centred @ inverse, sums[:, 0] / bread.masses[cells.env]
 
 
 def parts(sample: Sample, bread: Eliminated, meat: Meat) -> Parts:
-    inverse, n_env, cells = invert(bread.matrix), sample.n_env, sample.cells
-    centring, masses = bread.centring(n_env), bread.masses
+    """If the environments are given, and the rows or clusters are drawn."""
+    units, omega, masses = sample.units, sample.env_weights, bread.masses
     own = meat.blocks[:, 0, 0] / masses**2 if sample.levels else masses
-    cross = bread.centres
-    mean: Any = 0.0
-    if cells is None or meat.cells is None:
+    if units.cells is None or meat.cells is None:
+        inverse, centring = invert(bread.matrix), bread.centring(sample.n_env)
         half = centring @ meat.blocks
-        middle = (half @ centring.transpose(0, 2, 1)).sum(axis=0)
-        if sample.levels:
-            cross, mean = half[:, :, 0] / masses[:, None], sample.env_weights**2 @ own
-        return Parts(inverse @ middle @ inverse, cross @ inverse, own, float(mean))
-    scores, n = meat.cells * np.sqrt(sample.n_groups / max(sample.n_groups - 1, 1)), sample.n_groups
+        slopes = inverse @ (half @ centring.transpose(0, 2, 1)).sum(axis=0) @ inverse
+        if not sample.levels:
+            return Parts.of_slopes(slopes)
+        cross = half[:, :, 0] / masses[:, None] @ inverse
+        return Parts(slopes, cross, own, float(omega**2 @ own), omega @ cross)
+    (moves, noise), (_, env, cluster) = cell_moves(sample, bread, meat.cells), units.cells
+    moves = units.by_cluster(moves)
     if not sample.levels:
-        moves = sum_by(cells.cluster, scores, n) @ inverse
-        return Parts(moves.T @ moves, cross, own, 0.0)
-    centred = scores[:, 1:] - bread.centres[cells.env] * scores[:, :1]
-    moves, noise = sum_by(cells.cluster, centred, n) @ inverse, scores[:, 0] / masses[cells.env]
-    cross = sum_by(cells.env, noise[:, None] * moves[cells.cluster], n_env)
+        return Parts.of_slopes(moves.T @ moves)
+    mean = float(np.sum(units.by_cluster(noise * omega[env]) ** 2))
+    noise *= np.sqrt(units.n_clusters / max(units.n_clusters - 1, 1))
+    cross = sum_by(env, noise[:, None] * moves[cluster], sample.n_env)
     # A level absorbs what its clusters share, so few of them would show too little noise.
-    own = np.maximum(own, np.bincount(cells.env, noise**2))
-    mean = np.sum(np.bincount(cells.cluster, noise * sample.env_weights[cells.env]) ** 2)
-    return Parts(moves.T @ moves, cross, own, float(max(mean, sample.env_weights**2 @ own)))
+    own = np.maximum(own * meat.design_effect, np.bincount(env, noise**2))
+    return Parts(moves.T @ moves, cross, own, max(mean, float(omega**2 @ own)), omega @ cross)
 
 
 def with_random_levels(
@@ -81,8 +90,8 @@ def with_random_levels(
     absorbed = variance / (variance + meat.blocks[:, :1, :1] / masses**2)
     centring = np.eye(blocks.shape[1]) - absorbed * centres * np.eye(blocks.shape[1])[0]
     cells = meat.cells
-    if sample.cells is not None and cells is not None:
-        cells = cells - (absorbed * centres)[sample.cells.env, :, 0] * cells[:, :1]
+    if sample.units.cells is not None and cells is not None:
+        cells = cells - (absorbed * centres)[sample.units.cells.env, :, 0] * cells[:, :1]
     bread = Eliminated.of_blocks(centring @ blocks, False)
     inverse = invert(bread.matrix)
     noise = parts(sample, bread, Meat(centring @ meat.blocks @ centring.transpose(0, 2, 1), cells))
@@ -101,10 +110,11 @@ def in_units(scaled: Scaled, columns: Ints, bread: Eliminated, found: Parts) -> 
     if not sample.levels:
         changes[columns] = root
         return Covariance(scaled.changes_in_units(changes), np.zeros(sample.n_env))
-    shared = (found.cross / unit) @ vectors / np.where(sizes > 1e-7, sizes, np.inf)
+    to_root = vectors / unit[:, None] / np.where(sizes > 1e-7, sizes, np.inf)
+    shared, of_mean = found.cross @ to_root, found.mean_cross @ to_root
     changes[columns[1:], 1:], changes[p:, 1:] = root, shared - bread.centres @ root
     changes = scaled.changes_in_units(changes)
     scale = scaled.y_scale * scaled.data.factor[sample.intercept]
-    rest = found.mean - np.sum((sample.env_weights @ shared) ** 2)
-    changes[sample.intercept, 0] = scale * np.sqrt(max(rest, 0))
+    changes[sample.intercept, 1:] += scale * (of_mean - sample.env_weights @ shared)
+    changes[sample.intercept, 0] = scale * np.sqrt(max(found.mean - of_mean @ of_mean, 0))
     return Covariance(changes, scale**2 * np.maximum(found.own - np.sum(shared**2, axis=1), 0))

@@ -29,7 +29,7 @@ class Signals:
 
     def pvalue(self, term: int, dispersion: float = 1.0) -> float:
         """``dispersion`` multiplies the variance."""
-        return float(chdtrc(len(self.slots[term]), self.wald(term) / dispersion))
+        return float(chdtrc(len(self.slots[term]) or 1, self.wald(term) / dispersion))
 
     def joint_pvalue(self, terms: Iterable[int], dispersion: float = 1.0) -> float:
         """Of several terms at once."""
@@ -39,7 +39,8 @@ class Signals:
     def strongest(self, term: int) -> int:
         """Which of a term's coefficients is the most significant."""
         own = self.slots[term]
-        return int(np.argmax(self.beta[own] ** 2 / (self.covariance.diagonal()[own] + 1e-60)))
+        squares = self.beta[own] ** 2 / (self.covariance.diagonal()[own] + 1e-60)
+        return int(np.argmax(squares)) if own else 0
 
     def nearer_to(self, other: "Signals", term: int) -> bool:
         """Whether a term's coefficients are nearer to those in ``other`` than to 0."""

@@ -37,13 +37,13 @@ def unevenness(scaled: Scaled, columns: Ints, clipped: Floats) -> float:
         return 0.0
     size -= sample.per_row(means)
     size *= data.w
-    if (cells := sample.cells) is None:
+    if sample.units.cells is None:
         variances = (
             np.mean(sample.env_sums(size**2) * sample.effective_sizes) / sample.effective_sizes
         )
     else:
-        counts = np.bincount(cells.env)
-        variances = np.bincount(cells.env, np.bincount(cells.of_row, size) ** 2) * counts
+        counts = sample.units.per_env
+        variances = sample.units.variances(size) * counts
         variances = np.where(counts > 1, variances / np.maximum(counts - 1, 1), np.var(means))
     slopes = columns[1:] if sample.intercept >= 0 else columns
     centres = first_moments(data, slopes, data.w)

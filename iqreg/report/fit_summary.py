@@ -29,7 +29,7 @@ def _overview(res: FitView, title: str | None) -> Table:
     own = res.bandwidth and res.cov_type != "environments"
     sandwich = "sandwich" if own else f"sandwich ({res.cov_type})"
     if res.cov_type == "environments":
-        sandwich = "between environments"
+        sandwich = "between environments" if data.n_clusters is None else "environments, clusters"
     elif data.n_clusters is not None:
         sandwich = f"{data.n_clusters} clusters"
     environments = (
@@ -48,7 +48,7 @@ def _overview(res: FitView, title: str | None) -> Table:
         ("Drift:", _drift(res.drift)),
     ]
     right = [
-        ("No. Observations:", data.n_rows),
+        ("No. Observations:", f"{res.n_fitted} of {data.n_rows}" if res.set_aside else data.n_rows),
         ("Rows dropped:", dropped),
         ("Environments:", environments),
         ("Terms selected:", f"{len(res.selected)} of {len(data.terms)}"),

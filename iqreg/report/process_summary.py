@@ -20,6 +20,9 @@ def _table(fits: Sequence[FitView], names: Sequence[str], title: str) -> Table:
         pairs = [(fit.params[name], fit.bse[name]) for fit in fits]
         rows.append([name, *("-" if pd.isna(se) else number(b) for b, se in pairs)])
         rows.append(["", *("" if pd.isna(se) else f"({number(se)})" for _, se in pairs)])
+    if any(fit.set_aside for fit in fits):
+        rows.append(["Rows fitted", *(str(fit.n_fitted) for fit in fits)])
+        rows.append(["Environments set aside", *(str(len(fit.set_aside)) for fit in fits)])
     rows.append(["Verdict", *(fit.verdict.removesuffix(" invariant") for fit in fits)])
     rows.append(["Drift", *(number(fit.drift) for fit in fits)])
     rows.append(["Gamma", *(f"{fit.gamma:g}" for fit in fits)])

@@ -20,6 +20,7 @@ class DataView:
 @dataclass(frozen=True, eq=False)
 class FitView:
     data: DataView
+    n_fitted: int  # the rows of the environments that were not set aside
     tau: float
     estimator: str
     gamma: float

@@ -5,6 +5,7 @@ from functools import cached_property
 from iqreg._typing import Bools, Floats
 from iqreg.design.design import Design
 from iqreg.estimators.record import Record
+from iqreg.exceptions import SetAsideWarning, warn
 from iqreg.inference.evidence import Evidence
 from iqreg.results.specification import NumericDesign, Specification
 from iqreg.studies import backfill
@@ -30,6 +31,15 @@ class RecordedFit:
     @cached_property
     def _evidence(self) -> Evidence:
         return backfill.evidence_of(self._numeric.sample, self._numeric.terms, self._record)
+
+    def _warn_of_odd_sites(self, what: str) -> None:
+        if self._record.found_odd:
+            warn(
+                f"{what} only for an environment like those fitted. {len(self._record.aside)} of "
+                f"the {len(self._design.env_labels)} here were set aside as unlike them, and a new "
+                "one may be too. Fit with set_aside=False to count them.",
+                SetAsideWarning,
+            )
 
     @property
     def _fitted(self) -> Bools:

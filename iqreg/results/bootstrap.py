@@ -28,7 +28,8 @@ class BootstrapResults(Summarised):
     Attributes
     ----------
     params : DataFrame
-        A row of coefficients per resample, 0 where not selected.
+        A row of coefficients per resample: 0 where not selected, and NaN where its rows cannot
+        tell.
     selected : DataFrame
         Whether each resample selected each term.
     """

@@ -9,7 +9,7 @@ from iqreg._typing import Floats
 from iqreg.results import hypotheses
 from iqreg.results.base import RecordedFit
 from iqreg.results.prediction import interval, two_sided
-from iqreg.results.views import standard_errors
+from iqreg.results.views import estimated, fitted_rows, standard_errors
 
 
 class Coefficients(RecordedFit):
@@ -32,7 +32,10 @@ class Coefficients(RecordedFit):
 
     @property
     def pooled_params(self) -> pd.Series:
-        """Coefficients of the pooled quantile regression on all terms, for comparison."""
+        """Coefficients of the pooled quantile regression on all terms, for comparison.
+
+        It leaves out only the environments that ``set_aside`` named.
+        """
         return self._series(self._record.details.pooled)
 
     @property
@@ -64,14 +67,15 @@ class Coefficients(RecordedFit):
 
     def cov_params(self) -> pd.DataFrame:
         """The coefficients' covariance; NaN where not selected."""
-        covariance = np.where(
-            np.outer(self._fitted, self._fitted), self._root @ self._root.T, np.nan
-        )
+        known = estimated(self._numeric, self._record)
+        covariance = np.where(np.outer(known, known), self._root @ self._root.T, np.nan)
         return pd.DataFrame(covariance, self.model.exog_names, self.model.exog_names)
 
     def _contrast(self, hypothesis: Any) -> tuple[Floats, Floats, Floats]:
         names, params = self.model.exog_names, self.params.to_numpy()
-        return hypotheses.contrast(names, params, self._root, self._fitted, hypothesis)
+        return hypotheses.contrast(
+            names, params, self._root, self._fitted, self._record.blind, hypothesis
+        )
 
     def t_test(self, r_matrix: Any) -> Any:
         """Test each linear hypothesis, such as ``"x1 = 3"``, as in statsmodels."""
@@ -80,13 +84,13 @@ class Coefficients(RecordedFit):
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
         """Test linear hypotheses jointly. The statistic is a scalar chi-squared.
 
-        Under ``cov_type="environments"`` it is an F statistic.
+        Under ``cov_type="environments"`` it is Hotelling's F statistic.
         """
-        return hypotheses.wald_test(*self._contrast(r_matrix), self._df, self._df < np.inf)
+        return hypotheses.wald_test(*self._contrast(r_matrix), self._df, None)
 
     def f_test(self, r_matrix: Any) -> Any:
         """`wald_test` as an F statistic, with `df_resid` denominator degrees of freedom."""
-        return hypotheses.wald_test(*self._contrast(r_matrix), min(self._df, self.df_resid), True)
+        return hypotheses.wald_test(*self._contrast(r_matrix), self._df, self.df_resid)
 
     def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> Any:
         """Test each selected term's columns jointly, as in statsmodels; see its ``table``."""
@@ -109,12 +113,13 @@ class Coefficients(RecordedFit):
         """The number of fitted coefficients, apart from one intercept."""
         levels = len(self.model.env_labels) - len(self._record.aside) - 1
         intercept = self._design.encoding.intercept >= 0
-        return int(self._fitted.sum()) - intercept + levels * self._design.env_intercepts
+        lost = 0 if self._record.blind is None else self._record.blind.shape[1]
+        return int(self._fitted.sum()) - lost - intercept + levels * self._design.env_intercepts
 
     @property
     def df_resid(self) -> int:
         """The rows that were fitted, less the coefficients."""
-        rows = self.nobs - int(np.diff(self._design.starts)[list(self._record.aside)].sum())
+        rows = fitted_rows(self._numeric, self._record)
         return rows - self.df_model - (self._design.encoding.intercept >= 0)
 
     def to_frame(self, *, alpha: float = 0.05) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 
 from iqreg._typing import Bools, Floats
 from iqreg._validation import listing
+from iqreg.core.aliasing import touches
 from iqreg.design.formula import linear_constraint
 
 
@@ -51,12 +52,17 @@ def invariance_null(response: str, tau: float, terms: Sequence[str], levels: boo
 
 
 def contrast(
-    names: Sequence[str], params: Floats, root: Floats, fitted: Bools, hypothesis: Any
+    names: Sequence[str],
+    params: Floats,
+    root: Floats,
+    fitted: Bools,
+    blind: Floats | None,
+    hypothesis: Any,
 ) -> tuple[Floats, Floats, Floats]:
-    """R b, q, and the root of R b's covariance: NaN where R touches an unselected column."""
+    """R b, q, and the root of R b's covariance: NaN where the fit cannot tell R b."""
     matrix, values = linear_constraint(names, hypothesis)
     spread = matrix @ root
-    spread[(matrix[:, ~fitted] != 0).any(axis=1)] = np.nan
+    spread[(matrix[:, ~fitted] != 0).any(axis=1) | touches(matrix, blind)] = np.nan
     return matrix @ params, values, spread
 
 
@@ -71,7 +77,10 @@ def t_test(effect: Floats, values: Floats, root: Floats, df: float) -> Any:
     )
 
 
-def wald_test(effect: Floats, values: Floats, root: Floats, df_resid: float, use_f: bool) -> Any:
+def wald_test(
+    effect: Floats, values: Floats, root: Floats, error_df: float, df_resid: int | None
+) -> Any:
+    """An F test if the errors have few degrees of freedom, or if ``df_resid`` is given."""
     from statsmodels.stats.contrast import ContrastResults
 
     statistic, df = np.nan, len(effect)
@@ -81,7 +90,11 @@ def wald_test(effect: Floats, values: Floats, root: Floats, df_resid: float, use
             root / sd[:, None], (effect - values) / sd, rcond=1e-10
         )
         statistic, df = float(solution @ solution), int(rank)
-    if use_f:
+    if error_df < np.inf:
+        spare = max(error_df - df + 1, 1)
+        f = statistic * spare / (error_df * max(df, 1))
+        return ContrastResults(F=f, df_denom=spare, df_num=df)
+    if df_resid is not None:
         return ContrastResults(F=statistic / max(df, 1), df_denom=df_resid, df_num=df)
     return ContrastResults(
         chi2=statistic, statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,)
@@ -102,5 +115,5 @@ def by_term(tests: Mapping[str, Any], df_resid: float) -> Any:
         None,
         "F" if use_f else "chi2",
         None,
-        table=table.assign(df_denom=df_resid) if use_f else table,
+        table=table.assign(df_denom=[t.df_denom for t in tests.values()]) if use_f else table,
     )

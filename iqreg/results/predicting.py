@@ -8,15 +8,18 @@ import numpy as np
 import pandas as pd
 
 from iqreg._typing import Bools, Floats
-from iqreg._validation import flag
+from iqreg._validation import flag, listing
 from iqreg.core.terms import TermSet
+from iqreg.design.build import checked_weights
 from iqreg.design.design import NEW, UNNAMED, Design, Rows
 from iqreg.estimators.record import Record
+from iqreg.exceptions import InferenceWarning, SetAsideWarning, warn
 from iqreg.results.base import RecordedFit
 from iqreg.results.prediction import Prediction
 from iqreg.selection.explanation import BREAKS
 from iqreg.selection.rule import INVARIANT
-from iqreg.studies import new_sites
+from iqreg.studies.adaptation import Site, adapted
+from iqreg.studies.new_sites import variation
 
 
 def either(new: Any, exog: Any) -> Any:
@@ -29,9 +32,30 @@ def at_new_sites(design: Design, rows: Rows, records: list[Record]) -> Bools:
     """A row of no named environment counts as new, if the fits show that environments differ."""
     unnamed = rows.env == UNNAMED
     differ = unnamed.any() and (
-        design.env_intercepts or any(r.invariance.verdict != INVARIANT for r in records)
+        design.env_intercepts
+        or any(r.found_odd or r.invariance.verdict != INVARIANT for r in records)
     )
     return np.asarray((rows.env == NEW) | (unnamed & differ))
+
+
+def fitted_at(design: Design, rows: Rows, record: Record) -> Floats:
+    """NaN for a row that depends on a coefficient which the fit cannot tell."""
+    values = design.times(rows, record.coefficients)
+    if record.blind is None:
+        return values
+    size = np.abs(record.blind[: len(rows.x)]).T @ np.abs(rows.x)
+    size += np.abs(record.blind[len(rows.x) :]).max(axis=0)[:, None]
+    # The level of a set-aside environment was fitted to the slopes, whatever they are.
+    rows = rows._replace(env=np.where(np.isin(rows.env, record.aside), NEW, rows.env))
+    unknown = (np.abs(design.times(rows, record.blind)) > 1e-6 * size).any(axis=0)
+    if unknown.any():
+        names = np.array(design.encoding.names)[record.blind[: len(rows.x)].any(axis=1)]
+        warn(
+            f"{unknown.sum():,} rows get no prediction: they depend on {listing(names.tolist())} "
+            "in a way that only environments which were set aside show.",
+            InferenceWarning,
+        )
+    return np.where(unknown, np.nan, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,18 +100,19 @@ class Predicting(RecordedFit):
             statsmodels' name for ``new``.
         """
         rows = self._design.rows(either(new, exog), self._record.terms, env)
-        return pd.Series(self._design.times(rows, self._record.coefficients), rows.labels)
+        return pd.Series(fitted_at(self._design, rows, self._record), rows.labels)
 
     @cached_property
     def _variation(self) -> Floats:
-        return new_sites.variation(self._evidence[self._record.terms])
+        return variation(self._evidence[self._record.terms])
 
     def get_prediction(self, new: Any = None, *, env: Any = None, exog: Any = None) -> Prediction:
         """`predict`, with standard errors and intervals for the fitted quantile.
 
         At a new environment, the error includes how levels and slopes vary between
         environments. A row whose environment is not named counts as new, unless the verdict is
-        "invariant" and there are no ``env_intercepts``.
+        "invariant" with no ``env_intercepts`` and no odd environment. The error is NaN at one that
+        was set aside.
         """
         design, covariance = self._design, self._record.details.covariance
         rows = design.rows(either(new, exog), self._record.terms, env, by_env=True)
@@ -98,20 +123,37 @@ class Predicting(RecordedFit):
                 * design.encoding.constant**2
             )
         if (fresh := at_new_sites(design, rows, [self._current])).any():
+            self._warn_of_odd_sites("These errors hold")
             variance += fresh * np.sum((self._variation.T @ rows.x) ** 2, axis=0)
             dfs = np.where(fresh, max(self._evidence.sample.n_env - 1, 1), df)
         else:
             dfs = np.full(len(fresh), df)
-        fitted = design.times(rows, self._record.coefficients)
+        fitted, aside = fitted_at(design, rows, self._record), np.isin(rows.env, self._record.aside)
+        if aside.any():
+            warn(
+                f"{aside.sum():,} rows get no error, since their environment was set aside and "
+                "the fit does not apply there. Call adapt on its rows.",
+                SetAsideWarning,
+            )
+        variance[aside | np.isnan(fitted)] = np.nan
         return Prediction(
             pd.Series(fitted, rows.labels), pd.Series(np.sqrt(variance), rows.labels), dfs
         )
 
-    def adapt(self, rows: Any, *, endog: Any = None, varying: bool = True) -> AdaptedFit:
+    def adapt(
+        self,
+        rows: Any,
+        *,
+        endog: Any = None,
+        varying: bool = True,
+        weights: Any = None,
+        groups: Any = None,
+    ) -> AdaptedFit:
         """A predictor for one new environment, from a few of its labelled rows.
 
         The coefficients move from the common fit towards the rows' own, as far as
-        they vary between the fitted environments and the rows can tell.
+        they vary between the fitted environments and the rows can tell. If the rows show the
+        site to be unlike all of those, they decide alone, with a warning.
 
         Parameters
         ----------
@@ -123,6 +165,8 @@ class Predicting(RecordedFit):
         varying : bool
             Also use the terms that were left out for breaking invariance, if ``rows`` has their
             columns. They do predict within one environment, once its rows have set their size.
+        weights, groups : str or array, optional
+            Of these rows. By default, the columns that the model took its own from.
         """
         design, terms = self._design, self._record.terms
         frame = design.new_frame(rows)
@@ -131,17 +175,31 @@ class Predicting(RecordedFit):
             if row.reason == BREAKS and design.can_encode(frame, more - terms):
                 terms = more
         x, y = design.encode(rows, terms)[1], design.response_of(rows, endog)
-        if not (complete := ~np.isnan(y) & ~np.isnan(x).any(axis=0)).any():
+        w, clusters = (
+            design.role_of(frame, "weights", weights),
+            design.role_of(frame, "groups", groups),
+        )
+        usable = ~np.isnan(y) & ~np.isnan(x).any(axis=0)
+        for column in (w, clusters):
+            usable &= True if column is None else column.notna().to_numpy()
+        if not usable.any():
             raise ValueError(
                 "adapt needs at least one row with the response and all terms that it uses."
             )
-        x, y, found = x[:, complete], y[complete], self._evidence[terms]
-        if terms == self._record.terms:
-            common, root = self._record.coefficients[: len(x)], self._variation
-        else:
-            common, root = (
-                found.scaled.coefficients(found.beta)[: len(x)],
-                new_sites.variation(found),
+        mass = np.ones(len(y)) if w is None else checked_weights(w, usable)
+        usable &= mass > 0
+        x, y, found = x[:, usable], y[usable], self._evidence[terms]
+        common, root = self._record.coefficients[: len(x)], self._variation
+        if terms != self._record.terms:
+            common, root = found.scaled.coefficients(found.beta)[: len(x)], variation(found)
+        codes = None if clusters is None else pd.factorize(clusters[usable])[0]
+        site = Site(x, y - common @ x, mass[usable], codes)
+        change, far = adapted(found, self._numeric.terms.support(terms), root, site)
+        if far:
+            warn(
+                f"These {len(y):,} rows lie outside the range of the fitted environments, so the "
+                "adapted fit rests on them more than on those. Check that they are in the same "
+                "units, and that there are enough of them.",
+                InferenceWarning,
             )
-        change = new_sites.adapted(found, root, x, y - common @ x)
         return AdaptedFit(pd.Series(common + change, self.model.exog_names), len(y), design, terms)

@@ -15,13 +15,13 @@ from iqreg.inference.across_quantiles import equal_across
 from iqreg.inference.evidence import Evidence
 from iqreg.results.display import Summarised
 from iqreg.results.hypotheses import ChiSquaredTest
-from iqreg.results.predicting import at_new_sites, either
+from iqreg.results.predicting import at_new_sites, either, fitted_at
 from iqreg.results.results import InvariantQuantRegResults
 from iqreg.results.saving import Saveable
 from iqreg.results.specification import NumericDesign, Specification
 from iqreg.results.views import fit_view
 from iqreg.storage.states import PROCESS, Saved
-from iqreg.studies.new_sites import interval_margin
+from iqreg.studies.new_sites import aside_of, interval_margin, own_margins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -121,11 +121,9 @@ class QuantileProcess(Saveable, Summarised):
 
     def _evidence(self, taus: Iterable[float]) -> Evidence:
         """At the first tau, from the environments that all of them used."""
-        records, sample = [self._records[tau] for tau in taus], self._numeric.sample
-        aside = set[int]().union(*(record.aside for record in records))
-        return Evidence(
-            sample.without(aside) if aside else sample, self._numeric.terms, records[0].options.tau
-        )
+        records = [self._records[tau] for tau in taus]
+        sample = self._numeric.sample.without(aside_of(records))
+        return Evidence(sample, self._numeric.terms, records[0].options.tau)
 
     def remove_data(self) -> None:
         """Drop the rows, as a fit's ``remove_data`` does."""
@@ -148,7 +146,9 @@ class QuantileProcess(Saveable, Summarised):
         common = terms.including(frozenset().union(*(r.terms for r in records)), min(found))
         evidence = self._evidence(fits)
         statistic, df = equal_across(
-            [evidence.at(tau)[common] for tau in fits], terms.columns[min(found)]
+            [evidence.at(tau)[common] for tau in fits],
+            terms.columns[min(found)],
+            records[0].options.units(evidence.sample),
         )
         null = f"{self._numeric.names(found)[0]} has the same effect at tau = {listing(fits, 20)}."
         return ChiSquaredTest(statistic, df, null)
@@ -166,9 +166,8 @@ class QuantileProcess(Saveable, Summarised):
         return self._design.rows(new, terms, env, by_env=by_env)
 
     def _predict(self, rows: Rows) -> pd.DataFrame:
-        fitted = self._design.times(
-            rows, np.column_stack([r.coefficients for r in self._records.values()])
-        )
+        fitted = np.array([fitted_at(self._design, rows, r) for r in self._records.values()])
+        fitted[:, np.isnan(fitted).any(axis=0)] = np.nan
         return pd.DataFrame(np.sort(fitted, axis=0).T, rows.labels, pd.Index(self.taus, name="tau"))
 
     def predict_interval(
@@ -178,7 +177,8 @@ class QuantileProcess(Saveable, Summarised):
 
         The process must include the quantiles (1 - coverage) / 2 and (1 + coverage) / 2. At a
         fitted environment the interval runs between them. At a new one, in the sense of a fit's
-        ``get_prediction``, it is widened until it covers in environments held out of the fit.
+        ``get_prediction``, it is widened until it covers in environments held out of the fit,
+        odd ones included. At one that was set aside, it is widened until it covers its own rows.
         """
         tail = (1 - fraction("coverage", coverage)) / 2
         ends = [tau for level in (tail, 1 - tail) if (tau := self._match(level)) is not None]
@@ -189,17 +189,20 @@ class QuantileProcess(Saveable, Summarised):
             )
         rows = self._rows(new, env, True)
         limits = self._predict(rows)[ends].set_axis(["lower", "upper"], axis=1)
-        if not (
-            fresh := at_new_sites(self._design, rows, [self._current[tau] for tau in ends])
-        ).any():
+        records, numeric = [self._current[tau] for tau in ends], self._numeric
+        if (aside := np.isin(rows.env, aside_of(records))).any():
+            margins = own_margins(numeric.sample, records, coverage)
+            limits += np.outer(aside * margins[np.maximum(rows.env, 0)], [-1, 1])
+        if not (fresh := at_new_sites(self._design, rows, records)).any():
             return limits
-        evidence = self._evidence(ends)
         if ends[0] not in self._margins:
-            sets = [(tau, self._records[tau].terms) for tau in ends]
-            self._margins[ends[0]] = interval_margin(evidence, sets, coverage)
-        if evidence.sample.n_env < (needed := round(1 / tail)):
+            self._margins[ends[0]] = interval_margin(
+                numeric.sample, numeric.terms, records, coverage
+            )
+        n_env = len(self._design.env_labels) - len(records[0].options.set_aside or ())
+        if n_env < (needed := round(1 / tail)):
             warn(
-                f"{evidence.sample.n_env} environments are too few to calibrate {coverage:.0%} "
+                f"{n_env} environments are too few to calibrate {coverage:.0%} "
                 f"intervals at a new one, which takes about {needed}. They are widened by what "
                 "these show, but may cover less. For rows of a fitted environment, name it in "
                 "env.",

@@ -8,6 +8,7 @@ import pandas as pd
 from iqreg._parallel import Workers
 from iqreg._validation import count
 from iqreg.estimators.options import seed_from
+from iqreg.exceptions import InferenceWarning, warn
 from iqreg.results import hypotheses
 from iqreg.results.bootstrap import BootstrapResults, tabulate_draws
 from iqreg.results.causes import Causes
@@ -20,6 +21,7 @@ from iqreg.results.specification import NumericDesign, Specification
 from iqreg.results.views import (
     diagnostics_table,
     fit_view,
+    fitted_rows,
     gate_history,
     left_out_table,
     tuning_table,
@@ -29,6 +31,8 @@ from iqreg.studies.bootstrap import bootstrap
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
+
+_FEW_UNITS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +74,7 @@ class InvariantQuantRegResults(Causes, Figures, Predicting, Saveable, Summarised
     tau, gamma : float
     estimator : str
     nobs : int
+        The usable rows, with those of any environment that was set aside.
     converged : bool
     """
 
@@ -106,11 +111,12 @@ class InvariantQuantRegResults(Causes, Figures, Predicting, Saveable, Summarised
     def __maketables_stat__(self, key: str) -> Any:
         stats = {
             "tau": f"{self.tau:g}",
-            "N": self.nobs,
+            "N": fitted_rows(self._numeric, self._record),
             "pseudo_r2": self.prsquared,
             "verdict": self.verdict,
         }
-        return {**stats, "environments": len(self.model.env_labels) - len(self.set_aside)}.get(key)
+        n, aside = len(self.model.env_labels), len(self.set_aside)
+        return {**stats, "environments": f"{n - aside} of {n}" if aside else n}.get(key)
 
     __maketables_default_stat_keys__: ClassVar = [
         "tau",
@@ -238,9 +244,21 @@ class InvariantQuantRegResults(Causes, Figures, Predicting, Saveable, Summarised
         n_jobs: int | None = None,
         progress: bool = True,
     ) -> BootstrapResults:
-        """Tune, select and fit anew on n resamples of each environment's rows or clusters."""
+        """Tune, select and fit anew on n resamples of each environment's rows or clusters.
+
+        Under ``cov_type="environments"`` whole environments are resampled.
+        """
         numeric, workers = self._numeric, Workers(n_jobs, progress)
         n, seed = count("n", n, 2), seed_from(random_state)
+        units = self._record.options.units(
+            numeric.sample.without(self._record.options.set_aside or ())
+        )
+        if units.between and units.count < _FEW_UNITS:
+            warn(
+                f"cov_type='environments' resamples whole environments, and {units.count} are too "
+                "few for that: its intervals are too narrow. Use conf_int().",
+                InferenceWarning,
+            )
         draws = bootstrap(numeric.sample, numeric.terms, self._record.options, n, seed, workers)
         return tabulate_draws(numeric, draws)
 

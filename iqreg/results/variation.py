@@ -7,18 +7,14 @@ import pandas as pd
 
 from iqreg._validation import fraction
 from iqreg.inference import meta
-from iqreg.inference.heterogeneity import Own, own_effects
+from iqreg.inference.heterogeneity import own_effects
 from iqreg.results.base import RecordedFit
 
 
 class Variation(RecordedFit):
     @cached_property
-    def _own(self) -> dict[int, Own]:
+    def _own(self) -> dict[int, meta.Own]:
         return own_effects(self._evidence, self._record.terms)
-
-    def _pooled(self, j: int, alpha: float) -> meta.Pooled:
-        values, variances = self._own[j]
-        return meta.pool(values[~np.isnan(values)], variances[~np.isnan(values)], alpha)
 
     def heterogeneity(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """How much each coefficient varies between environments: a random-effects meta-analysis.
@@ -37,8 +33,9 @@ class Variation(RecordedFit):
             those too small or too uniform for one. With under two, the figures are NaN.
         """
         alpha, names = fraction("alpha", alpha), self.model.exog_names
-        table = pd.DataFrame([self._pooled(j, alpha) for j in self._own], names)
-        sites = np.array([np.isfinite(values).sum() for values, _ in self._own.values()])
+        self._warn_of_odd_sites("The variation and the range at a new site hold")
+        table = pd.DataFrame([meta.pool(own, alpha) for own in self._own.values()], names)
+        sites = np.array([np.isfinite(own.values).sum() for own in self._own.values()])
         return table.assign(
             sites=sites, skipped=self._evidence.sample.n_env - sites, selected=self._fitted
         )
@@ -50,11 +47,11 @@ class Variation(RecordedFit):
         ``shrunken`` and ``shrunken_se`` also draw on the others, and are the better guess.
         """
         index, parts = self._numeric.env_index.delete(list(self._record.aside)), []
-        for j, (values, variances) in self._own.items():
-            shrunken, error = meta.shrink(values, variances, self._pooled(j, 0.05))
+        for own in self._own.values():
+            shrunken, error = meta.shrink(own, meta.pool(own, 0.05))
             columns = {
-                "own": values,
-                "own_se": np.sqrt(variances),
+                "own": own.values,
+                "own_se": np.sqrt(own.variances),
                 "shrunken": shrunken,
                 "shrunken_se": error,
             }

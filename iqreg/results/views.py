@@ -5,6 +5,7 @@ from dataclasses import fields
 import numpy as np
 import pandas as pd
 
+from iqreg._typing import Bools
 from iqreg.estimators.record import Omissions, Record
 from iqreg.inference.diagnostics import by_environment
 from iqreg.report.view import DataView, FitView
@@ -12,10 +13,20 @@ from iqreg.results.specification import NumericDesign
 from iqreg.selection.explanation import LeftOut
 
 
+def estimated(numeric: NumericDesign, record: Record) -> Bools:
+    """The columns that are in the fit, and whose coefficient its rows can tell."""
+    fitted = numeric.columns_of(record.terms)
+    return fitted if record.blind is None else fitted & ~record.blind[: len(fitted)].any(axis=1)
+
+
 def standard_errors(numeric: NumericDesign, record: Record) -> pd.Series:
     names = numeric.column_names
     errors = np.linalg.norm(record.details.covariance.root[: len(names)], axis=1)
-    return pd.Series(np.where(numeric.columns_of(record.terms), errors, np.nan), names)
+    return pd.Series(np.where(estimated(numeric, record), errors, np.nan), names)
+
+
+def fitted_rows(numeric: NumericDesign, record: Record) -> int:
+    return int(np.delete(np.diff(numeric.design.starts), list(record.aside)).sum())
 
 
 def tuning_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
@@ -79,11 +90,12 @@ def fit_view(numeric: NumericDesign, record: Record) -> FitView:
             terms=numeric.term_names,
             n_rows=int(design.starts[-1]),
             n_env=len(design.env_labels),
-            n_clusters=design.n_clusters,
+            n_clusters=record.clusters or design.n_clusters,
             n_missing=design.n_missing,
             n_weightless=design.n_weightless,
             env_intercepts=design.env_intercepts,
         ),
+        n_fitted=fitted_rows(numeric, record),
         tau=record.options.tau,
         estimator=record.options.estimator,
         gamma=record.gamma,

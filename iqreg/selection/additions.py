@@ -32,7 +32,7 @@ def excess(test: Statistic) -> float:
 
 def addition(evidence: Evidence, terms: TermSet, term: int, tolerance: float) -> Addition:
     base = evidence[terms]
-    larger = evidence.assess(evidence.terms.including(terms, term), base.beta)
+    larger = evidence.assess(evidence.terms.including(terms, term), base.start)
     signal = larger.signals(tolerance * larger.scale).pvalue(term, excess(base.test))
     df, rise = larger.test.df - base.test.df, larger.test.value - base.test.value
     pvalue = float(chdtrc(df, np.maximum(rise, 0) / excess(base.test))) if df > 0 else 1.0

@@ -56,7 +56,7 @@ def _together(selector: Selector, selected: TermSet, quiet: TermSet) -> TermSet:
     evidence, found = selector.evidence, frozenset[int]()
     if len(quiet) > 1:
         larger = evidence.terms.with_all(selected, quiet)
-        both = evidence.assess(larger, evidence[selected].beta)
+        both = evidence.assess(larger, evidence[selected].start)
         signals = both.signals(selector.tolerance * both.scale)
         if signals.joint_pvalue(quiet, excess(evidence[selected].test)) < LEVEL:
             found = quiet & selector.prune(larger)

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 from iqreg._typing import Floats
 from iqreg.core.terms import TermSet
 from iqreg.inference.assessment import Assessment
-from iqreg.inference.density import precisions
 from iqreg.inference.evidence import Evidence
+from iqreg.inference.scales import precisions
 
 
 class Scorable(Protocol):

@@ -25,9 +25,11 @@ def _usual_noise(found: Assessment, sample: Sample) -> Floats:
 
 def _own_fit(whole: Evidence, found: Assessment, residuals: Floats, e: int) -> tuple[float, float]:
     """The gap between an environment's own fit and one with these residuals, and its own spread."""
-    part = whole.scaled.only(e)
-    own = fit_exact(part, whole.tau, found.columns).residuals
-    return part.sample.mean((own - residuals[whole.sample.rows(e)]) ** 2), part.sample.spread(own)
+    part, rows, spans = whole.scaled.only(e), whole.sample.rows(e), whole.scaled.spans
+    own = part.residuals(
+        fit_exact(part, whole.tau, found.columns, spans=spans and spans.of(rows)).beta
+    )
+    return part.sample.mean((own - residuals[rows]) ** 2), part.sample.spread(own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +98,7 @@ class Trial:
         """Those aside that lie far beyond their own noise, and the others' drift on ``terms``."""
         whole, rest, aside = self.whole, self.selector.evidence, sorted(self.aside)
         found = rest[terms]
-        residuals = whole.scaled.residuals(self._carried_over(found.beta))
+        residuals = whole.scaled.residuals(self._carried_over(found.start))
         gaps, spreads = np.transpose([_own_fit(whole, found, residuals, e) for e in aside])
         usual = max(float(rest.sample.env_weights @ found.departure.gaps), 0)
         ratio = spreads / (rest.sample.spread(found.fit.residuals) + SMALLEST_SCALE)

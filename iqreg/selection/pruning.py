@@ -51,7 +51,7 @@ class Pruner:
             while removable := layout.removable(terms):
                 (pvalue, _), weakest = max((_weakness(t, signals, mean), t) for t in removable)
                 joint = total + signals.wald(weakest) - luck
-                width = df + len(layout.columns[weakest])
+                width = df + len(signals.slots[weakest])
                 needed = pvalue < level or chdtrc(width, max(joint, 0)) < min(LEVEL, level)
                 if needed and (most is None or len(terms) <= most):
                     break

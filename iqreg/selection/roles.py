@@ -80,7 +80,7 @@ def judge(term: Selected, rule: Rule, holds: bool, tested: bool) -> tuple[str, s
 
 def _variation(found: Assessment, columns: Sequence[int], wald: float) -> tuple[float, float]:
     """The p-value of a term's effect being the same everywhere, and its relative variation."""
-    if not found.test.df:
+    if not found.test.df or not columns:
         return np.nan, np.nan
     df = (found.sample.n_env - 1) * len(columns)
     statistic = df * float(found.departure.by_column[np.isin(found.columns, columns)].mean())
@@ -107,9 +107,9 @@ def _screened_roles(
             role = _LEFT_OUT.get(row.reason, UNCONFIRMED)
             rows[t] = role, row.reason, row.signal_pvalue, row.added_pvalue, layout.columns[t][0]
             continue
-        varies = _variation(found, layout.columns[t], signals.wald(t))
+        varies = _variation(found, found.columns_of[t], signals.wald(t))
         own = Selected(t in clear, signals.pvalue(t), *varies, arrows[t].cause, t in twinned)
-        column = layout.columns[t][signals.strongest(t)]
+        column = (found.columns_of[t] or layout.columns[t])[signals.strongest(t)]
         rows[t] = *judge(own, rule, holds, tested), own.signal_pvalue, own.varies_pvalue, column
     rest = layout.with_all(layout.keep, (t for t in terms if rows[t][0] != UNCONFIRMED))
     refit = evidence.scaled.coefficients(evidence[rest].beta)

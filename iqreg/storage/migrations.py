@@ -39,8 +39,9 @@ def _from_format_1(content: Content) -> Content:
 
 
 def _from_format_2(content: Content) -> Content:
+    content["design"] |= {"weights_columns": [], "groups_columns": []}
     for fit in _fits(content):
-        fit["roles"] = None
+        fit |= {"roles": None, "blind": None, "clusters": None}
     return content
 
 

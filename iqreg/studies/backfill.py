@@ -14,9 +14,7 @@ from iqreg.selection.rule import INVARIANT, NEARLY, NONE
 
 def evidence_of(sample: Sample, terms: Terms, record: Record) -> Evidence:
     """From the environments that the fit used."""
-    return Evidence(
-        sample.without(record.aside) if record.aside else sample, terms, record.options.tau
-    )
+    return Evidence(sample.without(record.aside), terms, record.options.tau)
 
 
 def _invariance(evidence: Evidence, record: Record) -> Invariance:

@@ -6,18 +6,20 @@ import numpy as np
 
 from iqreg._parallel import Workers
 from iqreg._typing import Floats
+from iqreg.core.aliasing import touches
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.estimators.fitting import fit_sample
 from iqreg.estimators.options import Options
-from iqreg.inference.resampling import resample
 
 
 def _draw(
     sample: Sample, terms: Terms, options: Options, seed: np.random.SeedSequence
 ) -> tuple[TermSet, Floats]:
-    fit = fit_sample(resample(sample, np.random.default_rng(seed)), terms, options)
-    return fit.selected, fit.by_column(fit.coefficients)
+    drawn = sample.resample(options.units(sample), np.random.default_rng(seed))
+    fit = fit_sample(drawn, terms, options)
+    unknown = touches(np.eye(len(fit.whole.sample.x)), fit.blind)
+    return fit.selected, fit.by_column(np.where(unknown, np.nan, fit.coefficients[: len(unknown)]))
 
 
 def bootstrap(

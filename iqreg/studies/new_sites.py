@@ -7,16 +7,14 @@ import numpy as np
 
 from iqreg._typing import Floats
 from iqreg.core.exact import fit_exact
-from iqreg.core.kernels import smoothed_loss
-from iqreg.core.pooled import bandwidth_rate
-from iqreg.core.terms import TermSet
+from iqreg.core.sample import Sample
+from iqreg.core.terms import Terms
 from iqreg.estimators.heldout import environment_folds
+from iqreg.estimators.record import Record
 from iqreg.inference.assessment import Assessment
-from iqreg.inference.density import normal_density
+from iqreg.inference.diagnostics import env_quantiles
 from iqreg.inference.evidence import Evidence
 from iqreg.inference.sites import fit_sites
-
-_SMOOTHING = 0.5  # of the usual bandwidth
 
 
 def variation(found: Assessment) -> Floats:
@@ -27,9 +25,25 @@ def variation(found: Assessment) -> Floats:
     return root
 
 
-def interval_margin(
-    evidence: Evidence, ends: Sequence[tuple[float, TermSet]], coverage: float
-) -> float:
+def _outside(sample: Sample, fits: Sequence[Floats]) -> Floats:
+    """How far each row falls outside the interval between two fits."""
+    above, below = np.sort([sample.residuals(b) for b in fits], axis=0)
+    return np.asarray(np.maximum(-below, above))
+
+
+def aside_of(ends: Sequence[Record]) -> list[int]:
+    return sorted(set[int]().union(*(record.aside for record in ends)))
+
+
+def own_margins(sample: Sample, ends: Sequence[Record], coverage: float) -> Floats:
+    """By environment, how far both ends must move out to cover one that was set aside."""
+    margins, aside = np.zeros(sample.n_env), aside_of(ends)
+    scores = _outside(sample, [record.coefficients for record in ends])
+    margins[aside] = np.maximum(env_quantiles(sample, scores, coverage, aside), 0)
+    return margins
+
+
+def interval_margin(sample: Sample, terms: Terms, ends: Sequence[Record], coverage: float) -> float:
     """How far to move both ends of an interval out, so that it covers at a new environment.
 
     Both quantiles are refitted without each environment in turn, and its rows are scored by how
@@ -37,42 +51,21 @@ def interval_margin(
     weighs the same, as in the hierarchical conformal prediction of Lee, Barber and Willett.
     Their guarantee also puts one environment's weight at infinity. That is left out here: with a
     dozen environments it would make an 80% interval cover about 85%.
+
+    Environments that the fit found odd are scored too, since a new one may be as odd. Those that
+    the user named are not.
     """
-    sample = evidence.sample
-    fold, scores = (
-        environment_folds(sample, evidence[ends[0][1]].fit.residuals),
-        np.empty(len(sample.y)),
-    )
+    aside, p = aside_of(ends), len(sample.x)
+    evidence = Evidence(sample.without(aside), terms, ends[0].options.tau)
+    used = np.flatnonzero(~np.isin(sample.env, aside))
+    fold = environment_folds(evidence.sample, evidence[ends[0].terms].fit.residuals)
+    scores = _outside(sample, [record.coefficients[:p] for record in ends])
     for label in np.unique(fold):
         train = evidence.scaled.without(np.flatnonzero(fold == label).tolist())
-        rows = np.flatnonzero(sample.per_row(fold == label))
-        fits = [
-            train.coefficients(fit_exact(train, tau, evidence.terms.support(terms)).beta)
-            for tau, terms in ends
-        ]
-        low, high = np.sort([b[: len(sample.x)] @ sample.x[:, rows] for b in fits], axis=0)
-        scores[rows] = np.maximum(low - sample.y[rows], sample.y[rows] - high)
+        rows = used[evidence.sample.per_row(fold == label)]
+        fits = [fit_exact(train, end.options.tau, terms.support(end.terms)) for end in ends]
+        scores[rows] = _outside(sample.take(rows), [train.coefficients(f.beta)[:p] for f in fits])
+    named = ends[0].options.set_aside or ()
+    scores, sample = scores[~np.isin(sample.env, named)], sample.without(named)
     alike = replace(sample, env_weights=np.full(sample.n_env, 1 / sample.n_env))
     return max(float(alike.quantiles(scores, [coverage])[0]), 0.0)
-
-
-def adapted(found: Assessment, root: Floats, x: Floats, residuals: Floats) -> Floats:
-    """The most probable change of the coefficients, given a new site's rows.
-
-    The prior is normal with the given root. The check loss stands in for the log likelihood, at
-    the weight that gives the site's own estimate its true variance.
-    """
-    from scipy.optimize import minimize
-
-    tau, z = found.tau, root.T @ x
-    density = found.sample.mean(found.density.rows) / found.scaled.y_scale
-    h = _SMOOTHING * bandwidth_rate(len(z), len(residuals)) * normal_density(tau) / density
-    weight = density / (tau * (1 - tau))
-
-    def objective(u: Floats) -> tuple[float, Floats]:
-        loss, score, _, _ = smoothed_loss(residuals - u @ z, tau, h)
-        return float(weight * loss.sum() + u @ u / 2), weight * z @ score + u
-
-    if not len(z):
-        return np.zeros(len(root))
-    return np.asarray(root @ minimize(objective, np.zeros(len(z)), jac=True, method="BFGS").x)

@@ -107,7 +107,7 @@ def fit_common(
     sets = [
         chosen for chosen in sets if options.max_terms is None or len(chosen) <= options.max_terms
     ]
-    best, used = sets[0], sample.without(aside) if aside else sample
+    best, used = sets[0], sample.without(aside)
     if len(sets) > 1:
         judged = np.array(workers.run(_judge, [(used, terms, one, sets) for one in each], "sets"))
         misfit, holds, upheld = judged.mean(axis=0).T

@@ -7,6 +7,7 @@ import numpy as np
 
 from iqreg._parallel import Workers
 from iqreg._typing import Floats
+from iqreg.core.aliasing import identified
 from iqreg.core.exact import fit_exact
 from iqreg.core.kernels import check_loss
 from iqreg.core.sample import Sample
@@ -23,6 +24,7 @@ class Fold(NamedTuple):
     terms: TermSet
     fallback: bool
     scores: list[float]  # the held-out loss and coverage of the fit, then of the pooled fit
+    screened: bool
 
 
 def _scores(sample: Sample, e: int, tau: float, fits: list[Floats]) -> list[float]:
@@ -36,17 +38,18 @@ def _refit(whole: Evidence, terms: TermSet, without: list[int]) -> Floats:
     """The fit on all rows is only the start. The answer is exact, so it does not leak."""
     found, rest = whole[terms], whole.scaled.without(without)
     start = np.delete(found.beta, np.add(without, len(whole.sample.x)))
-    return rest.coefficients(fit_exact(rest, whole.tau, found.columns, start, close=True).beta)
+    columns = identified(rest, found.columns)
+    if len(columns) < len(found.columns):
+        return rest.coefficients(fit_exact(rest, whole.tau, columns).beta)
+    return rest.coefficients(fit_exact(rest, whole.tau, columns, start, close=True).beta)
 
 
 def _leave_out(sample: Sample, terms: Terms, options: Options, held: list[int]) -> dict[int, Fold]:
     """Select without all those ``held``; then fit the coefficients without each in turn."""
-    others, named = sorted(set(range(sample.n_env)).difference(held)), options.set_aside or ()
-    if named:
-        options = replace(options, set_aside=tuple(others.index(e) for e in named if e in others))
+    others = sorted(set(range(sample.n_env)).difference(held))
     fit = fit_sample(sample.without(held), terms, options)
     folds = {}
-    whole, aside = Evidence(sample, terms, options.tau), {*named, *(others[e] for e in fit.aside)}
+    whole, aside = Evidence(sample, terms, options.tau), {others[e] for e in fit.aside}
     for e in held:
         if len(held) == 1 or fit.screened or fit.estimate.spec:
             fits = [fit.by_column(fit.coefficients), fit.by_column(fit.pooled)]
@@ -54,14 +57,30 @@ def _leave_out(sample: Sample, terms: Terms, options: Options, held: list[int]) 
             pooled = _refit(whole, terms.everything, [e])
             same = fit.terms == terms.everything and not aside
             fits = [pooled if same else _refit(whole, fit.terms, sorted({e, *aside})), pooled]
-        folds[e] = Fold(fit.selected, fit.fell_back, _scores(sample, e, options.tau, fits))
+        folds[e] = Fold(
+            fit.selected, fit.fell_back, _scores(sample, e, options.tau, fits), fit.screened
+        )
     return folds
 
 
 def cross_validate(
     sample: Sample, terms: Terms, options: Options, folds: int | None, workers: Workers
 ) -> list[Fold]:
-    """A result per environment. They are dealt to folds by size, in which y has no say."""
+    """A result per environment. They are dealt to folds by size, in which y has no say.
+
+    Those that are named in ``set_aside`` are scored, but no fit sees them.
+    """
+    if named := options.set_aside:
+        rest, options = sample.without(named), replace(options, set_aside=())
+        results, fit = (
+            cross_validate(rest, terms, options, folds, workers),
+            fit_sample(rest, terms, options),
+        )
+        fits = [fit.by_column(fit.coefficients), fit.by_column(fit.pooled)]
+        for e in sorted(named):
+            scores = _scores(sample, e, options.tau, fits)
+            results.insert(e, Fold(fit.selected, fit.fell_back, scores, fit.screened))
+        return results
     n = min(folds or (sample.n_env if sample.n_env <= _ONE_BY_ONE else _FOLDS), sample.n_env)
     order = np.argsort(sample.sizes, kind="stable")
     tasks = [(sample, terms, options, sorted(order[i::n].tolist())) for i in range(n)]

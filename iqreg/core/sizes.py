@@ -1,0 +1,38 @@
+"""Variables that span orders of magnitude, and their logarithms in any units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from iqreg._typing import Floats
+from iqreg.core.sample import thinned
+
+_HEAVY = 1.5  # the standard deviation over its estimate from the quartiles
+_ONE_SIDED = 0.25  # the shorter tail over the longer
+
+
+class Size(NamedTuple):
+    origin: float  # the end of the shorter tail, or the middle if both are long
+    floors: Floats  # a small and a large distance from it
+
+    def logs(self, values: Floats) -> Floats:
+        """Two features, which together follow log(a + b * size) for any a and b."""
+        return np.asarray(np.log(np.abs(values - self.origin) + self.floors[:, None]))
+
+
+def _at(ordered: Floats, share: float) -> float:
+    place = share * (len(ordered) - 1)
+    return float(ordered[int(np.floor(place + 1e-9))] + ordered[int(np.ceil(place - 1e-9))]) / 2
+
+
+def size_of(values: Floats) -> Size | None:
+    """None unless the values have a long tail."""
+    some = np.sort(thinned(values, 10_000))
+    least, low, middle, high, most = (_at(some, p) for p in (0.005, 0.25, 0.5, 0.75, 0.995))
+    if some.std() <= _HEAVY * (high - low) / 1.349 or np.count_nonzero(np.diff(some)) < 4:
+        return None
+    below, above = middle - least, most - middle
+    origin = least if below < _ONE_SIDED * above else most if above < _ONE_SIDED * below else middle
+    distances = np.sort(np.abs(some - origin))
+    distances = distances[distances > 1e-12 * distances[-1]]
+    return Size(origin, np.array([_at(distances, 0.02), _at(distances, 0.75)]))
