@@ -14,7 +14,13 @@ def sites(count, rows):
     return np.repeat(np.arange(count), rows)
 
 
-def trial(count, rows, treated, noise, coarsen=None, effect=1.0, levels=1.0, formula="y"):
+def jittered(mean, sd, tau):
+    """The quantile of a rounded normal plus uniform noise."""
+    edges = np.arange(-20, 20) + 0.5
+    return np.interp(tau, special.ndtr((edges - mean) / sd), edges)
+
+
+def trial(count, rows, treated, noise, coarsen=None, effect=1.0, levels=1.0):
     """x is a treatment with the same effect everywhere."""
 
     def draw(rng, tau):
@@ -22,7 +28,10 @@ def trial(count, rows, treated, noise, coarsen=None, effect=1.0, levels=1.0, for
         x, u = 1.0 * (rng.random(len(site)) < treated), rng.standard_normal(len(site))
         y = 10 + levels * rng.standard_normal(count)[site] + effect * x + noise(u)
         data = {"y": y if coarsen is None else coarsen(y), "x": x, "site": site}
-        return f"{formula} ~ x", data, {"env_intercepts": count > 3}, effect
+        truth = effect
+        if coarsen and not levels:  # all sites lie alike between the whole numbers
+            truth = jittered(effect, noise(1), tau) - jittered(0, noise(1), tau)
+        return "y ~ x", data, {"env_intercepts": count > 3}, truth
 
     return draw
 

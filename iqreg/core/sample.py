@@ -3,16 +3,19 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.rounding import Spans, find_spans
 from iqreg.core.units import Units
 
+Number = TypeVar("Number", bound=np.generic)
 
-def thinned(values: Floats, enough: int) -> Floats:
+
+def thinned(values: NDArray[Number], enough: int) -> NDArray[Number]:
     """Evenly spaced rows of a long array, for figures that only set a tuning constant."""
     return values[
         ..., :: (values.shape[-1] // enough - 1) | 1 if values.shape[-1] > 2 * enough else 1

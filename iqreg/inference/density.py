@@ -94,6 +94,7 @@ def _kernel(scaled: Scaled, tau: float, residuals: Floats, inverse: Floats) -> F
     sample, shift = scaled.sample, np.zeros(scaled.sample.n_env)
     for _ in range(8 if sample.levels else 0):
         score, density = smoothed(scaled, tau, residuals - sample.per_row(shift), inverse)
+        score -= sample.mean(score)  # what smoothing adds would push every level the same way
         slope = sample.env_sums(sample.weights * density)
         reach = 1 / sample.env_sums(sample.weights * inverse)
         step = np.clip(-sample.env_sums(sample.weights * score) / slope, -reach, reach)

@@ -1,6 +1,6 @@
 """How a fit does in each environment."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy.special import chdtrc
@@ -25,11 +25,12 @@ def below_fit(y: Floats, residuals: Floats) -> Floats:
     return 0.5 - 0.5 * np.sign(residuals) * (np.abs(residuals) > rounding)
 
 
-def _centred_below(sample: Sample, residuals: Floats, tau: float) -> Floats:
-    """`below_fit` less tau. Many tied rows on the fit are split so that the mean is 0."""
+def _centred_below(sample: Sample, residuals: Floats, tau: float, aside: Sequence[int]) -> Floats:
+    """`below_fit` less tau. Many tied rows on the fit are split so that the fitted mean is 0."""
     below = below_fit(sample.y, residuals)
-    if sample.spans and (tied := sample.mean(1.0 * (below == 0.5))):
-        below[below == 0.5] = np.clip(0.5 + (tau - sample.mean(below)) / tied, 0, 1)
+    mass = sample.mass * ~np.isin(sample.env, aside)
+    if sample.spans and (tied := mass @ (below == 0.5)):
+        below[below == 0.5] = np.clip(0.5 + mass @ (tau - below) / tied, 0, 1)
     return below - tau
 
 
@@ -50,9 +51,11 @@ def env_quantiles(sample: Sample, values: Floats, tau: float, envs: Iterable[int
     return np.array(found)
 
 
-def by_environment(sample: Sample, residuals: Floats, tau: float) -> dict[str, Floats]:
+def by_environment(
+    sample: Sample, residuals: Floats, tau: float, aside: Sequence[int]
+) -> dict[str, Floats]:
     """The check loss, and the share of rows under the fit with its standard error."""
-    scores = _centred_below(sample, residuals, tau)
+    scores = _centred_below(sample, residuals, tau, aside)
     return {
         "loss": sample.env_sums(sample.weights * check_loss(residuals, tau)),
         "share_below": tau + sample.env_sums(sample.weights * scores),
@@ -60,13 +63,18 @@ def by_environment(sample: Sample, residuals: Floats, tau: float) -> dict[str, F
     }
 
 
-def standardised_moments(sample: Sample, columns: Ints, residuals: Floats, tau: float) -> Floats:
+def standardised_moments(
+    sample: Sample, columns: Ints, residuals: Floats, tau: float, aside: Sequence[int]
+) -> Floats:
     """(environments, columns): each moment over its standard error, as if b were known.
 
     Columns are centred within the environment, so that a wrong level shows only under
     the intercept. NaN marks a column that is constant there.
     """
-    scores, out = _centred_below(sample, residuals, tau), np.empty((sample.n_env, len(columns)))
+    scores, out = (
+        _centred_below(sample, residuals, tau, aside),
+        np.empty((sample.n_env, len(columns))),
+    )
     for c, x in enumerate(map(sample.x.__getitem__, columns)):
         if columns[c] != sample.intercept:
             x = x - sample.per_row(x[sample.starts[:-1]])  # exactly 0 if it is constant

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from iqreg._typing import Floats
+from iqreg.core.aliasing import blind_directions
 from iqreg.core.terms import TermSet
 from iqreg.inference.evidence import Evidence
 from iqreg.inference.meta import Own, pool
@@ -27,7 +28,8 @@ def own_effects(
     for chosen, columns in wanted.items():
         places = evidence[chosen].columns.tolist()
         out |= dict.fromkeys(columns, Own(*np.full((3, evidence.sample.n_env), np.nan)))
-        if known := [j for j in columns if j in places]:
+        blind = blind_directions(evidence.scaled, layout.support(chosen))
+        if known := [j for j in columns if blind is None or not blind[j].any()]:
             found = site_effects(fit_sites(evidence[chosen]), [places.index(j) for j in known])
             out |= dict(zip(known, found, strict=True))
     return dict(sorted(out.items()))

@@ -4,24 +4,24 @@ For independent and normal estimates, the steps are those of R's metafor with ``
 test="adhoc"``: the variance between sites by restricted maximum likelihood, its Q-profile
 interval (Viechtbauer, 2007), and Knapp and Hartung's t interval for the mean, never narrower
 than the usual one. The interval of the variance is widened, if need be, to hold its estimate.
+
+Small sites have two estimates each (see `site_effects`). The test of no variation uses the
+steady one. The error of the mean, and the upper limit of the variance, use whichever gives more.
 """
 
-from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, chdtri, stdtrit
 
 from iqreg._typing import Floats, Ints
 
-_MOST_ROUNDS = 30
-
 
 class Dependence(NamedTuple):
     """What the sites' estimates have in common."""
 
     shared: float = 0.0  # the share of their variance, as when the same people give them all
-    freedom: float = 1.0  # the share of Cochran's degrees of freedom that is left
+    freedom: float = 1.0  # Cochran's Q times this is chi-squared, on as much fewer degrees
     outer: Ints | None = None  # the cluster that each site was drawn with
 
 
@@ -30,8 +30,7 @@ class Own(NamedTuple):
 
     values: Floats
     variances: Floats
-    near: Floats  # each one's estimate by one step from the centre
-    centre: float = 0.0
+    near: Floats  # each one's estimate by one step from a common value
     dependence: Dependence = Dependence()
 
     @property
@@ -39,16 +38,17 @@ class Own(NamedTuple):
         """The variances that show in differences between sites."""
         return self.variances * (1 - self.dependence.shared)
 
-    def at(self, between: float) -> Floats:
+    def at(self, between: Any) -> Floats:
         """The estimates that suit that variance between sites: `near` at 0, `values` at large ones.
 
-        Take a site's score as straight between the centre and its own fit. These are then the
-        normal estimates that a prior of this variance would shrink to the same point.
+        One step falls short of a site that lies far away, and its own fit strays if it lies near.
         """
-        own, near, v = self.values - self.centre, self.near - self.centre, self.apart
-        agree = own * near > 0
-        blend = own * near * (between + v) / np.where(agree, near * between + own * v, 1.0)
-        return self.centre + np.where(agree, blend, near)
+        return np.asarray(self.near + (self.values - self.near) * between / (between + self.apart))
+
+    @property
+    def plain(self) -> "Own":
+        """With the own fits at every variance."""
+        return self._replace(near=self.values)
 
 
 class Pooled(NamedTuple):
@@ -64,42 +64,38 @@ class Pooled(NamedTuple):
     new_site_upper: float = np.nan
 
 
-def _weigh(y: Floats, v: Floats, between: float) -> tuple[Floats, Floats]:
+def _weigh(y: Floats, v: Floats, between: Any) -> tuple[Floats, Floats]:
+    """The weights and residuals at one variance, or at a column of them."""
     w = 1 / (v + between)
-    return w, y - w @ y / w.sum()
+    return w, y - np.sum(w * y, axis=-1, keepdims=True) / w.sum(axis=-1, keepdims=True)
 
 
-def _reml(y: Floats, v: Floats) -> float:
-    from scipy.optimize import brentq
-
-    def slope(between: float) -> float:
-        w, r = _weigh(y, v, between)
-        return float(w**2 @ r**2 - w.sum() + w @ w / w.sum())
-
-    def deviance(between: float) -> float:
-        w, r = _weigh(y, v, between)
-        return float(w @ r**2 - np.log(w).sum() + np.log(w.sum()))
-
-    # With very unequal sites the likelihood can have two peaks.
-    grid = np.geomspace(1e-4 * v.min(), 4 * np.ptp(y) ** 2 + v.max(), 16)
-    signs = [(t, slope(t) > 0) for t in (0.0, *grid)]
-    peaks = [brentq(slope, a, b) for (a, up), (b, still) in pairwise(signs) if up and not still]
-    return min([0.0, *peaks], key=deviance)
+def _grid(own: Own, reach: float) -> Floats:
+    top = reach * np.ptp([own.values, own.near]) ** 2 + own.apart.max()
+    return np.r_[0.0, np.geomspace(1e-4 * own.apart.min(), top, 60)]
 
 
 def _between(own: Own) -> float:
-    """The least variance that its own estimates bear out."""
-    between = 0.0
-    for _ in range(_MOST_ROUNDS):
-        between, before = _reml(own.at(between), own.apart), between
-        if abs(between - before) <= 1e-6 * between:
-            break
-    return between
+    from scipy.optimize import brentq
+
+    def slope(between: Any) -> Any:
+        w, r = _weigh(own.at(between), own.apart, between)
+        return np.sum((w * r) ** 2 - w + w**2 / w.sum(axis=-1, keepdims=True), axis=-1)
+
+    def deviance(between: float) -> float:
+        w, r = _weigh(own.at(peaks[0]), own.apart, between)
+        return float(w @ r**2 - np.log(w).sum() + np.log(w.sum()))
+
+    # With very unequal sites the likelihood can have two peaks.
+    rises = slope((grid := _grid(own, 4))[:, None]) > 0
+    peaks = [0.0] * (not rises[0])
+    peaks += [brentq(slope, *grid[i : i + 2]) for i in np.flatnonzero(rises[:-1] & ~rises[1:])]
+    return float(min(peaks, key=deviance))
 
 
-def _q(own: Own, between: float) -> float:
+def _q(own: Own, between: Any) -> Any:
     w, r = _weigh(own.at(between), own.apart, between)
-    return float(w @ r**2) * own.dependence.freedom
+    return np.sum(w * r**2, axis=-1) * own.dependence.freedom
 
 
 def _q_profile(own: Own, df: float, alpha: float) -> tuple[float, float]:
@@ -107,9 +103,7 @@ def _q_profile(own: Own, df: float, alpha: float) -> tuple[float, float]:
     from scipy.optimize import brentq
 
     high, low = chdtri(df, [alpha / 2, 1 - alpha / 2])
-    top = 2 * len(own.values) * np.ptp([own.values, own.near]) ** 2 / low + 1
-    grid = np.r_[0.0, np.geomspace(1e-2 * own.apart.min(), top, 40)]
-    q = np.array([_q(own, between) for between in grid])
+    q = _q(own, (grid := _grid(own, 2 * len(own.values) / low))[:, None])
 
     def where_q_is(value: float, i: int) -> float:
         return float(brentq(lambda t: _q(own, t) - value, grid[i], grid[i + 1]))
@@ -122,9 +116,8 @@ def _error_of_mean(own: Own, between: float) -> tuple[float, float, int]:
     """The mean, its error, and the degrees of freedom."""
     y, (shared, _, outer) = own.at(between), own.dependence
     (w, r), df = _weigh(y, own.apart, between), len(y) - 1
-    variance = (
-        max(w @ r**2 / df, 1) / w.sum() + shared * (w @ np.sqrt(own.variances) / w.sum()) ** 2
-    )
+    scatter = np.max([w @ r**2, w @ _weigh(own.values, own.apart, between)[1] ** 2, df]) / df
+    variance = scatter / w.sum() + shared * (w @ np.sqrt(own.variances) / w.sum()) ** 2
     if outer is not None and (n := outer.max() + 1) > 1:
         moves = np.bincount(outer, w * r) / (w.sum() - np.bincount(outer, w))
         variance, df = max(variance, moves @ moves * (n - 1) / n), n - 1
@@ -135,22 +128,23 @@ def pool(own: Own, alpha: float) -> Pooled:
     """All NaN for fewer than two sites."""
     if (seen := ~np.isnan(own.values)).sum() < 2:
         return Pooled()
-    centre, unit, dependence = own.centre, np.sqrt(np.median(own.apart[seen])), own.dependence
+    centre, unit = np.median(own.values[seen]), np.sqrt(np.median(own.apart[seen]))
+    dependence = own.dependence
     if dependence.outer is not None:
         dependence = dependence._replace(
             outer=np.unique(dependence.outer[seen], return_inverse=True)[1]
         )
     values, near = (np.array([own.values, own.near])[:, seen] - centre) / unit
-    own = Own(values, own.variances[seen] / unit**2, near, 0.0, dependence)
+    own = Own(values, own.variances[seen] / unit**2, near, dependence)
     between, freedom = _between(own), (len(values) - 1) * dependence.freedom
-    least, most = _q_profile(own, freedom, alpha)
+    (least, most), further = (_q_profile(each, freedom, alpha) for each in (own, own.plain))
     mean, error, df = _error_of_mean(own, between)
     effect, sides = centre + unit * mean, stdtrit(df, 1 - alpha / 2) * np.array([-unit, unit])
     figures = [
         effect,
         unit * error,
         *(effect + sides * error),
-        *(unit * np.sqrt([between, min(least, between), max(most, between)])),
+        *(unit * np.sqrt([between, min(least, between), max(most, further[1], between)])),
         chdtrc(freedom, _q(own, 0.0)),
         *(effect + sides * np.sqrt(between + error**2)),
     ]

@@ -15,8 +15,18 @@ from iqreg.core.scaling import Scaled
 from iqreg.core.sizes import Size, size_of
 
 WIDEST = 5.0  # the linear part of a log scale stays within this of the mean
-SIZE_BAR = 12.0  # the squared t that a size needs; benchmarks/calibration.py switches it off
+SIZE_BAR = 14.0  # the chi-squared that a size needs, at p = 0.001
 _ENOUGH = 10_000  # rows to choose a size on
+
+
+def _regress(features: Floats, logs: Floats, w: Floats, env: Ints) -> tuple[Floats, float]:
+    """The slopes within environments, and the share of the variance there that they explain."""
+    z, masses = np.vstack([features, logs]), np.bincount(env, w) + 1e-300
+    z -= np.array([np.bincount(env, w * row) / masses for row in z])[:, env]
+    products = np.einsum("ai,bi->ab", z * w, z)
+    root = inverse_roots(products[None, :-1, :-1])[0]
+    part = root @ products[-1, :-1]
+    return root.T @ part, float(part @ part / (products[-1, -1] + 1e-300))
 
 
 def _by_size(
@@ -27,23 +37,15 @@ def _by_size(
     sizes = [(size, sample.x[j]) for j, size in heavy.items()]
     if len(sizes) > 1 and (size := size_of(fitted)):
         sizes.append((size, fitted))
-    some_logs, some_w = thinned(logs, _ENOUGH), thinned(w, _ENOUGH)
-
-    def explained(size: Size, values: Floats) -> float:
-        feature = size.logs(thinned(values, _ENOUGH)).sum(axis=0)
-        feature -= np.average(feature, weights=some_w)
-        products = np.einsum("i,ai,bi->ab", some_w, *[np.array([feature, some_logs])] * 2)
-        return float(products[0, 1] ** 2 / (products[0, 0] * products[1, 1] + 1e-300))
-
-    share, best = max((explained(*found), i) for i, found in enumerate(sizes))
-    if min(n, len(some_w)) * share <= SIZE_BAR * (1 - share):
+    rows = thinned(np.arange(len(w)), _ENOUGH)
+    some = logs[rows], w[rows], np.searchsorted(sample.starts, rows, "right") - 1
+    fits = [_regress(size.logs(values[rows]), *some) for size, values in sizes]
+    best = int(np.argmax([share for _, share in fits]))
+    (slopes, share), (size, values) = fits[best], sizes[best]
+    if (min(n, len(rows)) - sample.n_env) * share <= SIZE_BAR * (1 - share):
         return None
-    features = sizes[best][0].logs(sizes[best][1])
-    features -= np.einsum("ai,i", features, w)[:, None] / w.sum()
-    root = inverse_roots(np.einsum("ai,bi->ab", features * w, features)[None])[0]
-    return np.asarray(
-        np.einsum("a,ai", root.T @ root @ np.einsum("ai,i", features, w * logs), features)
-    )
+    fitted = np.einsum("a,ai", slopes, size.logs(values))
+    return np.asarray(fitted - np.einsum("i,i", w, fitted) / w.sum())
 
 
 def _linear(scaled: Scaled, slopes: Ints, logs: Floats, w: Floats, n: float) -> Floats:
@@ -66,8 +68,8 @@ def _linear(scaled: Scaled, slopes: Ints, logs: Floats, w: Floats, n: float) -> 
     return np.clip(scaled.fitted(beta), -WIDEST, WIDEST)
 
 
-def precisions(scaled: Scaled, columns: Ints, residuals: Floats) -> Floats:
-    """The inverse of each row's noise scale."""
+def precisions(scaled: Scaled, columns: Ints, residuals: Floats, sizes: bool = True) -> Floats:
+    """The inverse of each row's noise scale. Without ``sizes``, every column enters as it is."""
     sample, spans = scaled.sample, scaled.spans
     size = np.hypot(residuals, spans.width / 4) if spans else np.abs(residuals)
     if not (w := sample.mass * (size != 0)).any():
@@ -79,7 +81,7 @@ def precisions(scaled: Scaled, columns: Ints, residuals: Floats) -> Floats:
     if n < 4 + len(columns) + sample.n_env:
         return np.ones(len(w))
     slopes = columns[1:] if sample.intercept >= 0 else columns
-    heavy = {j: found for j in slopes.tolist() if (found := scaled.size_of_column(j))}
+    heavy = {j: found for j in slopes.tolist() if sizes and (found := scaled.size_of_column(j))}
     if heavy and (by_size := _by_size(scaled, heavy, residuals, logs, w, n)) is not None:
         # A line in a heavy column would be set by the few largest rows, and be wrong just there.
         others = slopes[~np.isin(slopes, list(heavy))]

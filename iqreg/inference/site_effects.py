@@ -28,13 +28,13 @@ def _pulls(sites: Sites, contrasts: Floats) -> Floats:
     return pulls
 
 
-def _seen(sites: Sites, contrast: Floats, pull: Floats) -> Bools:
-    """The sites whose rows can tell."""
+def _support(sites: Sites, contrast: Floats, pull: Floats) -> Floats:
+    """The rows, in effect, that set each site's estimate; 0 if they cannot tell."""
     sample, t = sites.scaled.sample, contrast / np.linalg.norm(contrast)
     squares = np.square(pull * sample.weights / (np.abs(pull).max() + 1e-300))
     support = sample.env_sums(squares) ** 2 / (sample.env_sums(squares**2) + 1e-300)
     seen = (t @ sites.blind @ t <= 1e-9) & (support * min(sites.tau, 1 - sites.tau) >= _SUPPORT)
-    return np.asarray(seen & (sample.sizes >= len(t) + 2))
+    return np.asarray(support * (seen & (sample.sizes >= len(t) + 2)))
 
 
 def _held_at(sites: Sites, contrast: Floats, pull: Floats, gaps: Floats) -> tuple[Floats, Floats]:
@@ -101,7 +101,8 @@ def site_effects(sites: Sites, places: Sequence[int]) -> list[Own]:
     scaled, sample, found = sites.scaled, sites.scaled.sample, []
     contrasts = sites.to_units[list(places)]
     for place, contrast, pull in zip(places, contrasts, _pulls(sites, contrasts), strict=True):
-        values, seen = sites.beta @ contrast, _seen(sites, contrast, pull)
+        values, support = sites.beta @ contrast, _support(sites, contrast, pull)
+        seen = support > 0
         if place == 0 and sample.intercept >= 0:
             values += scaled.y_centre * scaled.data.factor[sample.intercept]
         squares = np.square(pull * sample.weights)
@@ -112,6 +113,10 @@ def site_effects(sites: Sites, places: Sequence[int]) -> list[Own]:
         near = centre + sample.env_sums(pull * sample.weights * scores)
         variances = sample.env_sums(squares * spreads)
         effect, dependence = _clustered(sites, pull, variances, seen)
+        if seen.any():  # in a tail, a score from few rows has a long tail of its own
+            kurtosis = (1 / (sites.tau * (1 - sites.tau)) - 6) * np.mean(1 / support[seen])
+            freedom = min(dependence.freedom, 2 / (2 + max(float(kurtosis), 0.0)))
+            dependence = dependence._replace(freedom=freedom)
         values, variances, near = np.where(seen, [values, effect * variances, near], np.nan)
-        found.append(Own(values, variances, near, centre, dependence))
+        found.append(Own(values, variances, near, dependence))
     return found

@@ -18,6 +18,7 @@ from iqreg.inference.density import hall_sheather, redundancy, residual_quantile
 from iqreg.inference.scales import precisions
 
 _DIRECT = 8000  # rows up to which the linear programme is solved whole
+_SHARE = 0.3  # of the rows on either side of a fit, the most that tell its density
 _EM_STEPS = 200
 
 
@@ -116,25 +117,28 @@ def _own_fits(found: Assessment) -> tuple[Floats, Floats, Floats]:
 def _density(found: Assessment, r: Floats, fitted: Floats) -> Floats:
     """From the own fits' residuals, by a difference quotient either side of the fit.
 
-    Each of a site's ``fitted`` coefficients draws a row onto its fit, which says nothing of the
-    density. If those rows are most, the common fit's serves.
+    Each of a site's ``fitted`` coefficients draws one row too many to its fit, also where
+    fits tie and none lies on it. If those rows are most, the common fit's serves.
     """
     scaled, sample, tau = found.scaled, found.sample, found.tau
     precision, copies = precisions(scaled, found.columns, r), redundancy(sample, r, tau)
+    drawn = copies * float(sample.env_weights @ (fitted / sample.effective_sizes))
+    drawn, middle, least = (
+        max(drawn, sample.mean(1.0 * (r == 0)) * (not scaled.spans)),
+        0.5 - 0.5 * np.sign(r),
+        0.0,
+    )
     if scaled.spans:
-        drawn = copies * float(sample.env_weights @ (fitted / sample.effective_sizes))
-        middle = sample.mean(tau - scaled.spans.scores(r, tau))
-        least = sample.mean(np.where(scaled.spans.outside(r), 0.0, 1.0)) / 2
-    else:
-        drawn = sample.mean(1.0 * (r == 0))
-        middle, least = sample.mean(0.5 - 0.5 * np.sign(r)), 0.0
+        middle = tau - scaled.spans.scores(r, tau)
+        least = sample.mean(np.where(scaled.spans.outside(r), 0.0, 0.5))
     if (n := (1 - drawn) * sample.effective_size / copies) < 20 or drawn > 0.5:
         return found.density.rows
-    reach = max(min(hall_sheather(tau, n), 0.5 * min(tau, 1 - tau)) + drawn / 2, least)
-    if not 0 < middle - reach < middle + reach < 1:
-        return found.density.rows
-    low, high = residual_quantiles(scaled, r, precision, [middle - reach, middle + reach])
-    return precision * (2 * reach - drawn) / max(high - low, SMALLEST_SCALE)
+    sides = np.array([below := sample.mean(middle), 1 - below])
+    reach = np.minimum(hall_sheather(tau, n), _SHARE * np.maximum(sides - drawn / 2, 0))
+    reach = np.minimum(np.maximum(reach + drawn / 2, least), sides)
+    low, high = residual_quantiles(scaled, r, precision, [below - reach[0], below + reach[1]])
+    count = np.maximum(reach - drawn / 2, 0).sum()
+    return precision * count / max(high - low, SMALLEST_SCALE)
 
 
 def fit_sites(found: Assessment) -> Sites:

@@ -52,7 +52,7 @@ class Figures(Coefficients, Variation):
         numeric = self._numeric
         columns = numeric.terms.support(self._record.terms)
         scores = diagnostics.standardised_moments(
-            numeric.sample, columns, self._residuals, self.tau
+            numeric.sample, columns, self._residuals, self.tau, self._record.aside
         )
         names = [numeric.column_names[j] for j in columns]
         order = diagnostics_table(numeric, self._record)["share_below"].argsort(kind="stable")

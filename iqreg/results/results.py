@@ -229,7 +229,8 @@ class InvariantQuantRegResults(Causes, Figures, Predicting, Saveable, Summarised
         ``reason`` is "no signal", "signal with others", "breaks invariance", "uneven spread" (with
         it, the residuals spread unequally), "direction in doubt" (the graph of all columns speaks
         against it), "borderline" (it has some signal and no clear fault, but does not pay its
-        way), "over max_terms" or "screened out". The figures are the relative ``loss_change``,
+        way), "over max_terms", "screened out" or "only where set aside" (it does not vary in the
+        other environments). The figures are the relative ``loss_change``,
         the ``signal_pvalue`` of its coefficients, the larger set's ``invariance_pvalue``, and the
         statistic's rise (``added_statistic``, ``added_pvalue``). The signal and the rise are
         judged against any drift between the environments.

@@ -46,7 +46,9 @@ def diagnostics_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
     columns = {
         "rows": sample.sizes,
         "weight": sample.env_weights,
-        **by_environment(sample, sample.residuals(record.coefficients), record.options.tau),
+        **by_environment(
+            sample, sample.residuals(record.coefficients), record.options.tau, record.aside
+        ),
         "contribution": record.details.test.shares,
         "set_aside": np.isin(np.arange(sample.n_env), record.aside),
     }

@@ -30,7 +30,9 @@ def _alone(selector: Selector, selected: TermSet, term: int) -> LeftOut:
     evidence, larger = selector.evidence, selector.evidence.terms.including(selected, term)
     added = addition(evidence, selected, term, selector.tolerance)
     signal = added.signal_pvalue < selector.prune.level
-    if added.rise_pvalue < (0.05 if signal else LEVEL):
+    if not evidence[larger].columns_of[term]:
+        reason = "only where set aside"
+    elif added.rise_pvalue < (0.05 if signal else LEVEL):
         reason = BREAKS
     elif not signal:
         reason = NO_SIGNAL

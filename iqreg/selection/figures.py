@@ -100,10 +100,11 @@ class Measurements:
         """The inverse of each row's noise scale, if that varies much; else None.
 
         Unweighted, the noisy rows would make up all of the loss, and hide what a term does for
-        the quiet ones. Every set gets the same weights, from the fit on all terms.
+        the quiet ones. Every set gets the same weights, from the fit on all terms. No
+        size is sought among those: a large effect of y would pass for one.
         """
         found, sample = self._evidence[self._evidence.terms.everything], self._evidence.sample
-        precision = precisions(found.scaled, found.columns, found.fit.residuals)
+        precision = precisions(found.scaled, found.columns, found.fit.residuals, sizes=False)
         varies = sample.mean(precision) ** 2 < self._weighted * sample.mean(precision**2)
         return precision if varies else None
 

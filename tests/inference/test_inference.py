@@ -67,7 +67,7 @@ def test_clusters_of_copies_carry_no_extra_information(table):
     single = build(table).fit(gamma=0)
     copies = pd.concat([table.assign(person=table.index)] * 4)
     clustered = build(copies, groups="person")
-    np.testing.assert_allclose(clustered.fit(gamma=0).bse, single.bse, rtol=0.2)
+    np.testing.assert_allclose(clustered.fit(gamma=0).bse, single.bse, rtol=0.1)
     honest = clustered.test_invariance(CAUSES).statistic
     assert honest == pytest.approx(build(copies).test_invariance(CAUSES).statistic / 4, rel=0.25)
 
@@ -85,7 +85,7 @@ def null_data(rng, kind):
 @pytest.mark.parametrize("kind", ["independent", "weighted", "nested", "crossing"])
 def test_pvalues_and_errors_are_calibrated(kind):
     rng, pvalues, scores = np.random.default_rng(1), [], []
-    for _ in range(200):
+    for _ in range(400):
         data, options = null_data(rng, kind)
         res = build(data, "y ~ x", "env", **options).fit(0.7, gamma=0)
         pvalues.append(res.invariance_test().pvalue)
