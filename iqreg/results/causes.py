@@ -23,6 +23,7 @@ _EVIDENCE = {
     "no signal": "it has no clear effect beside the selected terms",
     "screened out": "it showed no link to the response in screening",
     "signal with others": "it has an effect only together with other left-out terms",
+    "only where set aside": "it varies only in environments that were set aside",
     "over max_terms": "it has an effect, but the set was full",
     "direction in doubt": "it has an effect, but the other columns speak against its direction",
     "borderline": "it has some effect, but does not pay its way",

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iqreg._typing import Floats, Ints
+from iqreg.core.aliasing import blind_directions
 from iqreg.core.kernels import check_loss, smoothed_loss
 from iqreg.core.linalg import inverse_roots
 from iqreg.core.pooled import bandwidth_rate
@@ -38,18 +39,16 @@ def _counts(found: Assessment, site: Site) -> Floats:
 def _free_roots(found: Assessment, columns: Ints) -> tuple[Floats, Floats]:
     """Changes that each move the fit by about one unit of y.
 
-    First those that the fitted rows can see, led by the level; then the other ``columns``.
+    First those that the fitted rows can see, led by the level; then those that they cannot.
     """
-    scaled, data, p = found.scaled, found.scaled.data, len(found.sample.x)
-    known, lost = found.columns, np.setdiff1d(columns, found.columns)
-    steps = np.zeros((p, len(columns)))
+    scaled, data, known, p = found.scaled, found.scaled.data, found.columns, len(found.sample.x)
+    steps, blind = np.zeros((p, len(known))), blind_directions(scaled, columns)
     gram = np.tensordot(data.omega, data.gram[:, known[:, None], known], 1)
-    steps[known, : len(known)] = inverse_roots(gram[None])[0].T
-    steps[lost, np.arange(len(known), len(columns))] = 1.0
+    steps[known] = inverse_roots(gram[None])[0].T
     steps *= data.factor[:p, None]
     if (j := found.sample.intercept) >= 0:
-        steps[j] -= scaled.data.centre[:p] @ steps * data.factor[j]
-    return steps[:, : len(known)], steps[:, len(known) :]
+        steps[j] -= data.centre[:p] @ steps * data.factor[j]
+    return steps, steps[:, :0] if blind is None else blind[:p] / scaled.y_scale
 
 
 def adapted(found: Assessment, columns: Ints, root: Floats, site: Site) -> tuple[Floats, bool]:
