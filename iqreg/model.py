@@ -1,6 +1,6 @@
 """The model class."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from inspect import signature
 from typing import Any, cast
@@ -10,7 +10,6 @@ import pandas as pd
 
 from iqreg import exceptions
 from iqreg._parallel import Workers, progress_bar, thread_limit
-from iqreg._typing import Floats
 from iqreg._validation import (
     count,
     flag,
@@ -21,7 +20,9 @@ from iqreg._validation import (
     lists_options,
     positive,
 )
+from iqreg.curves.finding import find_shapes
 from iqreg.design import build
+from iqreg.design.curves import with_shapes
 from iqreg.design.design import Design
 from iqreg.design.environments import find_environments
 from iqreg.design.namespace import caller_namespace
@@ -29,6 +30,7 @@ from iqreg.estimators.fitting import fit_with
 from iqreg.estimators.options import Options
 from iqreg.estimators.record import Record
 from iqreg.estimators.recording import record_of
+from iqreg.estimators.shaping import choose_shapes, shaped
 from iqreg.estimators.tuning import LADDER
 from iqreg.inference.evidence import Evidence
 from iqreg.results.gamma_path import GammaPath, tabulate_path
@@ -36,16 +38,15 @@ from iqreg.results.hypotheses import ChiSquaredTest, invariance_null
 from iqreg.results.invariant_sets import InvariantSets, intersect
 from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
-from iqreg.results.specification import NumericDesign, Specification
+from iqreg.results.specification import Moments, NumericDesign, Specification
 from iqreg.results.validation import CrossValidation, tabulate_folds
 from iqreg.search import Optimizer
 from iqreg.selection.constants import TOLERANCE
 from iqreg.studies.gamma_path import gamma_path
-from iqreg.studies.invariant_sets import effect_limits, pvalues_of_sets
+from iqreg.studies.invariant_sets import all_sets, effect_limits, pvalues_of_sets
 from iqreg.studies.process import fit_common, fit_process
 from iqreg.studies.validation import cross_validate
 
-Moments = Callable[[Floats], Any] | Sequence[Callable[[Floats], Any]] | None
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 _OPTIONS = tuple(name for name in signature(Options.checked).parameters if name != "tau")
 
@@ -75,6 +76,9 @@ class InvariantQuantReg(Specification):
         Cluster labels, which make standard errors and tests cluster-robust.
     missing : {"drop", "raise"}
         What to do with rows that have a missing value in any of the above.
+    curves : bool
+        Let every numeric term bend, and try the products of two terms. Each fit chooses the
+        shapes that earn their columns, and its ``model`` has them fixed.
 
     Examples
     --------
@@ -97,8 +101,11 @@ class InvariantQuantReg(Specification):
         weights: Any = None,
         groups: Any = None,
         missing: str = "drop",
+        curves: bool = False,
     ) -> None:
-        roles = build.Roles(env, keep, env_intercepts, env_weights, weights, groups, missing)
+        roles = build.Roles(
+            env, keep, env_intercepts, env_weights, weights, groups, missing, flag("curves", curves)
+        )
         super().__init__(build.from_arrays(endog, exog, roles))
 
     @classmethod
@@ -115,6 +122,7 @@ class InvariantQuantReg(Specification):
         weights: Any = None,
         groups: Any = None,
         missing: str = "drop",
+        curves: bool = False,
         subset: Any = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> "InvariantQuantReg":
@@ -127,7 +135,8 @@ class InvariantQuantReg(Specification):
         ----------
         formula : str
             Such as ``"y ~ x1 + C(job) + np.log(x2)"``. A dot stands for every column but the
-            response, env, weights and groups.
+            response, env, weights and groups. ``s(x)`` is a smooth curve in x, whose flexibility
+            each fit chooses, down to a line.
         data : table
             A pandas, Polars or PyArrow table, or a dict of columns. It is never changed.
         env : str, list of str, or array
@@ -141,7 +150,9 @@ class InvariantQuantReg(Specification):
 
         The other arguments are those of the class.
         """
-        roles = build.Roles(env, keep, env_intercepts, env_weights, weights, groups, missing)
+        roles = build.Roles(
+            env, keep, env_intercepts, env_weights, weights, groups, missing, flag("curves", curves)
+        )
         return model_of(
             build.from_formula(formula, data, roles, caller_namespace(eval_env), subset), cls
         )
@@ -197,7 +208,7 @@ class InvariantQuantReg(Specification):
         optimizer : str or Optimizer
             "auto", "branch-and-bound", "enumerate", "gumbel", "stepwise", or an instance.
         max_terms : int, optional
-            The most terms to select, the kept ones included.
+            The most terms to select, the kept ones included. A product from ``curves`` counts.
         moments : function or list of functions, optional
             For KS-IQR's penalty J': each f adds the moment of f(x) for every selected
             column x but the intercept. For example, ``[np.square, np.tanh]``.
@@ -225,12 +236,13 @@ class InvariantQuantReg(Specification):
                 "fit takes one quantile. For several, call fit_process([0.1, 0.5, 0.9])."
             )
         tau = next(value for value in (tau, q, 0.5) if value is not None)
-        options, numeric = self._checked(tau, locals())
-        evidence = Evidence(numeric.sample, numeric.terms, options.tau)
+        options = self._options(tau, locals())
         with thread_limit(n_jobs), progress_bar("search", "fits", None, progress) as tick:
+            model, numeric = self._shaped(options, [options.tau], moments)
+            evidence = Evidence(numeric.sample, numeric.terms, options.tau)
             record = record_of(fit_with(evidence, options, tick=tick), numeric.all_names)
         _warn([record])
-        return InvariantQuantRegResults(self, numeric, record)
+        return InvariantQuantRegResults(model, numeric, record)
 
     @lists_options
     def fit_process(
@@ -260,13 +272,13 @@ class InvariantQuantReg(Specification):
         are those of `fit`.
         """
         levels = fractions("taus", taus)
-        options, numeric = self._checked(levels[0], locals())
-        workers = Workers(n_jobs, progress)
+        options, workers = self._options(levels[0], locals()), Workers(n_jobs, progress)
+        model, numeric = self._shaped(options, levels, moments)
         records = (fit_common if flag("common_set", common_set) else fit_process)(
             numeric.sample, numeric.terms, numeric.all_names, options, levels, workers
         )
         _warn(records)
-        return QuantileProcess(self, numeric, records)
+        return QuantileProcess(model, numeric, records)
 
     @lists_options
     def gamma_path(
@@ -303,7 +315,8 @@ class InvariantQuantReg(Specification):
         )
         if not path:
             raise ValueError("gammas is empty; pass at least one number.")
-        options, numeric = self._checked(tau, {**locals(), "gamma": 0.0})
+        options = self._options(tau, {**locals(), "gamma": "auto"})
+        numeric = self._shaped(options, [options.tau], moments)[1]
         workers = Workers(n_jobs, progress)
         points = gamma_path(numeric.sample, numeric.terms, options, path, workers)
         return tabulate_path(numeric, options.tau, points)
@@ -332,10 +345,12 @@ class InvariantQuantReg(Specification):
         With more than 20 environments, terms are selected without a whole fold of them, in five
         ``folds``; exact coefficients are still fitted without each environment alone. Pass their
         number as ``folds`` to select anew for each. The encoding (levels, knots, centres) comes
-        from all rows. The other options are those of `fit_process`.
+        from all rows, but curves are chosen anew. The other options are those of `fit_process`.
         """
-        options, numeric = self._checked(tau, locals())
-        workers = Workers(n_jobs, progress)
+        options, workers = self._options(tau, locals()), Workers(n_jobs, progress)
+        numeric = self._numeric.with_moments(moments, options.estimator)
+        if numeric.flexible and numeric.extra is not None:
+            raise ValueError("cross_validate cannot combine moments with curves; drop one of them.")
         if len(self.env_labels) - len(options.set_aside or ()) == 2:
             exceptions.warn(
                 "With two environments each fit sees only one, so it cannot use invariance and is "
@@ -343,18 +358,29 @@ class InvariantQuantReg(Specification):
                 exceptions.SimilarEnvironmentsWarning,
             )
         folds = None if folds is None else count("folds", folds, 2)
-        found = cross_validate(numeric.sample, numeric.terms, options, folds, workers)
+        found = cross_validate(
+            numeric.sample, numeric.terms, numeric.flexible, options, folds, workers
+        )
         return tabulate_folds(numeric, options, found)
 
     def test_invariance(self, terms: str | Iterable[str], tau: float = 0.5) -> ChiSquaredTest:
         """Test that the named terms have the same coefficients in every environment.
 
-        The intercept, the kept terms and the main effects of interactions are added.
+        The intercept, the kept terms and the main effects of interactions are added. Any curves
+        are chosen beside these terms alone.
         """
         tau, chosen = fraction("tau", tau), self._numeric.terms.keep
         for term in self._design.encoding.find(terms, "terms"):
             chosen = self._numeric.terms.including(chosen, term)
-        test = Evidence(self._numeric.sample, self._numeric.terms, tau)[chosen].test
+        sample, layout = self._numeric.sample, self._numeric.terms
+        if flexible := self._numeric.flexible:
+            own = replace(
+                flexible,
+                may_bend=flexible.may_bend & chosen,
+                may_multiply=flexible.may_multiply & chosen,
+            )
+            sample, layout = shaped(sample, layout, find_shapes(sample, own, chosen, [tau])[0])
+        test = Evidence(sample, layout, tau)[layout.with_products(chosen)].test
         null = invariance_null(
             self.endog_names, tau, self._numeric.names(chosen), self._numeric.sample.levels
         )
@@ -373,27 +399,44 @@ class InvariantQuantReg(Specification):
         """Test every set of terms, and name as causes those that all accepted sets share.
 
         The chance of naming any false cause is at most ``alpha``, provided that the causes
-        number at most ``max_terms``. The limit is 2**20 sets.
+        number at most ``max_terms``. The limit is 2**20 sets. Any curves are those of the
+        default fit, and the guarantee takes them as right.
         """
         tau, alpha = fraction("tau", tau), fraction("alpha", alpha)
         most = None if max_terms is None else count("max_terms", max_terms, 0)
-        numeric, workers = self._numeric, Workers(n_jobs, progress)
-        pvalues = pvalues_of_sets(numeric.sample, numeric.terms, tau, most, workers)
+        numeric, workers = (
+            self._shaped(Options.checked(tau, set_aside=()), [tau], None)[1],
+            Workers(n_jobs, progress),
+        )
+        sets = all_sets(numeric.terms, most)
+        pvalues = pvalues_of_sets(numeric.sample, numeric.terms, tau, sets, workers)
         accepted = [terms for terms, pvalue in pvalues.items() if pvalue > alpha]
         limits = effect_limits(numeric.sample, numeric.terms, tau, alpha, accepted, workers)
         return replace(
             intersect(numeric, pvalues, alpha),
-            intervals=pd.DataFrame(limits, self.exog_names, ["lower", "upper"]),
+            intervals=pd.DataFrame(limits, numeric.column_names, ["lower", "upper"])[
+                numeric.own_columns
+            ],
             env_intercepts=numeric.sample.levels,
         )
 
-    def _checked(self, tau: float, arguments: Mapping[str, Any]) -> tuple[Options, NumericDesign]:
-        """The options among a method's own ``arguments``, and the design that they call for."""
+    def _options(self, tau: float, arguments: Mapping[str, Any]) -> Options:
+        """The options among a method's own ``arguments``."""
         given = {name: arguments[name] for name in _OPTIONS if name in arguments}
-        options = Options.checked(
+        return Options.checked(
             tau, **given | {"set_aside": self._aside(given.get("set_aside", True))}
         )
-        return options, self._with_moments(arguments["moments"], options)
+
+    def _shaped(
+        self, options: Options, taus: Sequence[float], moments: Moments
+    ) -> tuple["InvariantQuantReg", NumericDesign]:
+        """The model with any curves chosen, and its design with any further moments."""
+        model, numeric = self, self._numeric
+        if numeric.flexible is not None:
+            shapes = choose_shapes(numeric.sample, numeric.flexible, options, taus)
+            numeric = NumericDesign(with_shapes(self._design, shapes))
+            model = model_of(numeric.design, type(self))
+        return model, numeric.with_moments(moments, options.estimator)
 
     def _aside(self, set_aside: Any) -> tuple[int, ...] | None:
         if set_aside is None or isinstance(set_aside, bool | np.bool_):
@@ -404,31 +447,6 @@ class InvariantQuantReg(Specification):
                 "set_aside must leave at least two environments to compare; name fewer."
             )
         return found
-
-    def _with_moments(self, moments: Moments, options: Options) -> NumericDesign:
-        """The design with the extra instruments of J': every function of every column."""
-        functions = (
-            [] if moments is None else moments if isinstance(moments, Sequence) else [moments]
-        )
-        if not functions:
-            return self._numeric
-        if options.estimator != "ks-iqr":
-            raise ValueError("moments belongs to the published estimator; pass estimator='ks-iqr'.")
-        if not all(map(callable, functions)):
-            raise ValueError(f"moments must be functions, such as [np.square]; got {moments!r}.")
-        x = self._design.x
-        extra = np.zeros((len(functions), *x.shape))
-        for i, function in enumerate(functions):
-            for j in np.flatnonzero(np.arange(len(x)) != self._numeric.sample.intercept):
-                with np.errstate(all="ignore"):
-                    values = np.asarray(function(x[j].copy()), float)
-                if values.shape != x[j].shape or not np.isfinite(values).all():
-                    raise ValueError(
-                        f"moments[{i}] must give one finite number per row, and does not for "
-                        f"column {self.exog_names[j]!r}. Use a function defined on all its values."
-                    )
-                extra[i, j] = values
-        return NumericDesign(self._design, extra.reshape(-1, x.shape[1]))
 
 
 def model_of(

@@ -11,9 +11,9 @@ import iqreg
 
 ROOT = Path(iqreg.__file__).parent
 ALLOWED = {"core": set(), "design": set(), "report": set(), "datasets": {"design"}}
-ALLOWED["search"] = ALLOWED["inference"] = ALLOWED["graphs"] = {"core"}
+ALLOWED["search"] = ALLOWED["inference"] = ALLOWED["graphs"] = ALLOWED["curves"] = {"core"}
 ALLOWED["selection"] = {"core", "search", "inference", "graphs"}
-ALLOWED["estimators"] = ALLOWED["selection"] | {"selection"}
+ALLOWED["estimators"] = ALLOWED["selection"] | {"selection", "curves"}
 ALLOWED["studies"] = ALLOWED["estimators"] | {"estimators"}
 NUMERICAL = ALLOWED["studies"] | {"studies"}
 ALLOWED["storage"] = ALLOWED["studies"] | {"design"}

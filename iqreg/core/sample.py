@@ -82,7 +82,7 @@ class Sample:
 
     def per_row(self, values: Any) -> Any:
         """One value per environment, repeated for its rows."""
-        return np.repeat(values, self.sizes)
+        return np.repeat(values, self.sizes, axis=0)
 
     def rows(self, e: int) -> slice:
         return slice(int(self.starts[e]), int(self.starts[e + 1]))

@@ -22,6 +22,16 @@ class Terms:
     intercept: int  # its column, or -1
     boundable: tuple[int, ...] = ()  # columns whose instrument may be winsorised
     n_screened_out: int = 0  # further terms that these were picked from
+    may_bend: TermSet = frozenset()  # lines whose shape has not been looked into
+    may_multiply: TermSet = frozenset()
+    n_added: int = 0  # the last so many are products that a fit added, which the user never sees
+
+    @property
+    def added(self) -> range:
+        return range(len(self.columns) - self.n_added, len(self.columns))
+
+    def with_products(self, terms: TermSet) -> TermSet:
+        return terms.union(t for t in self.added if self.requires[t] <= terms)
 
     @cached_property
     def everything(self) -> TermSet:

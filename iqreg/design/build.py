@@ -11,11 +11,13 @@ from pandas.api import types
 from iqreg._typing import Bools, Floats, Ints
 from iqreg._validation import choice, flag, listing
 from iqreg.design import environments, formula, table
+from iqreg.design.curves import check_smooths
 from iqreg.design.design import Design
 from iqreg.design.encoding import Encoding, Term, code_values, lay_out, learn_levels, numbers
 from iqreg.design.factors import Factor, Source, Value
 from iqreg.design.limits import check_design_size, check_environment_count
 from iqreg.design.rank import check_rank
+from iqreg.design.variables import stored_variables
 from iqreg.exceptions import DataWarning, warn
 
 
@@ -30,6 +32,7 @@ class Roles:
     weights: Any = None
     groups: Any = None
     missing: str = "drop"
+    curves: bool | None = None  # None for a method that cannot choose shapes
 
     def columns(self, frame: pd.DataFrame) -> list[Hashable]:
         arguments = (self.env, self.weights, self.groups)
@@ -214,6 +217,9 @@ def _build(
         extras["env"][wanted], np.flatnonzero(usable[wanted])
     )
     encoding = encode(values, rows)
+    check_smooths(encoding, roles.curves is not None)
+    if response.smooth:
+        raise ValueError(f"The response cannot be {response.code}; s() is for predictors.")
     check_environment_count(
         f"env {env_name!r}", len(labels), min(len(encoding.names), len(rows) // 4 + 40)
     )
@@ -253,6 +259,8 @@ def _build(
         outcome=None if text is None else response,
         weights_columns=_columns_behind(frame, roles.weights),
         groups_columns=_columns_behind(frame, roles.groups),
+        curves=bool(roles.curves),
+        variables=stored_variables(source, encoding, rows),
     )
 
 

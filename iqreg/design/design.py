@@ -17,6 +17,7 @@ from iqreg.design.namespace import caller_namespace
 from iqreg.exceptions import DataWarning, warn
 
 NEW, UNNAMED = -1, -2
+Stored = tuple[Any, list[Any] | None]  # a variable's numbers, or its codes and their labels
 
 
 class Rows(NamedTuple):
@@ -53,6 +54,8 @@ class Design:
     clusters: int | None = None  # their number, once the rows are removed
     weights_columns: tuple[Hashable, ...] = ()  # where new rows have theirs, if that is known
     groups_columns: tuple[Hashable, ...] = ()
+    curves: bool = False
+    variables: dict[Hashable, Stored] | None = None  # those that x does not hold
 
     @property
     def n_clusters(self) -> int | None:
@@ -65,6 +68,7 @@ class Design:
             y=np.empty(0),
             weights=None,
             groups=None,
+            variables=None,
             order=np.empty(0, np.int64),
             index=pd.RangeIndex(0),
             clusters=self.n_clusters,
@@ -84,7 +88,8 @@ class Design:
 
     def new_frame(self, new: Any) -> pd.DataFrame:
         """New rows as a table; a model made from arrays also takes an array."""
-        names = self.encoding.names
+        shapes = self.encoding.shapes
+        names = self.encoding.names[: shapes.n_columns if shapes else None]
         if isinstance(new, pd.Series) and (
             self.formula is not None or new.index.astype(str).isin(names).any()
         ):

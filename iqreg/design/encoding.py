@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from iqreg._shapes import Shapes
 from iqreg._typing import Floats, Ints
 from iqreg._validation import listing, suggestion
 from iqreg.design.dates import instant
@@ -43,6 +44,18 @@ class Encoding:
     factors: dict[str, Factor]
     intercept: int  # its column, or -1
     constant: float = 1.0
+    shapes: Shapes | None = None  # once they are chosen; their terms and columns come last
+
+    @property
+    def own_terms(self) -> list[Term]:
+        """The user's, without any product that the fit added."""
+        return self.terms[: self.shapes.n_terms] if self.shapes else self.terms
+
+    def with_members(self, terms: Iterable[int]) -> list[int]:
+        """These terms, and those that any added product is made of."""
+        found, n = set(terms), len(self.own_terms)
+        products = self.shapes.products if self.shapes else ()
+        return sorted(found.union(*(products[t - n].terms for t in found if t >= n)))
 
     def find(self, names: Any, argument: str) -> frozenset[int]:
         """The positions of the named terms. The intercept may be named, to no effect."""
@@ -53,7 +66,7 @@ class Encoding:
         for name in names:
             if self.intercept >= 0 and name == self.names[self.intercept]:
                 continue
-            spellings = [str(name), quote(name), f"C({name})"]
+            spellings = [str(name), quote(name), f"C({name})", f"s({name})"]
             t = next((exact[text] for text in spellings if text in exact), None)
             if t is None:
                 keys = {term_key(known): t for known, t in exact.items()}
@@ -66,7 +79,7 @@ class Encoding:
             found.add(t)
         return frozenset(found)
 
-    def matrix(self, coded: Coded, rows: Ints, terms: Iterable[int]) -> Floats:
+    def matrix(self, coded: Coded, rows: Ints, terms: Sequence[int]) -> Floats:
         """The (columns, rows) design; the columns of other terms are 0."""
         x = np.zeros((len(self.names), len(rows)))
         if self.intercept >= 0:
@@ -87,6 +100,8 @@ class Encoding:
                             out *= contrast[values, i]
                         else:
                             out *= values if values.ndim == 1 else values[:, i]
+        if self.shapes:
+            self.shapes.fill(x, terms)
         return x
 
     def encode(self, source: Source, terms: Sequence[int]) -> Floats:

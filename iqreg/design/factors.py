@@ -21,6 +21,7 @@ from iqreg.design.screening import misread
 from iqreg.design.transforms import Declared, Memory, State
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_PATSY["s"] = lambda x: x  # it only marks the term; the fit chooses the shape
 _OPERATORS = {"Add": operator.add, "BitXor": operator.xor, "BitOr": operator.or_}
 
 
@@ -37,6 +38,17 @@ class Factor:
     levels: list[Any] | None = None  # None if it is numeric
     width: int = 1
     row_wise: bool = True
+
+    @property
+    def smooth(self) -> bool:
+        """Whether it is s(...), and that is not a function of the user's."""
+        own = "s" in self.names or "s" in self.unsaved
+        return not (self.bare or own) and _is_smooth(_tree(self.code).body)
+
+    @property
+    def is_its_column(self) -> bool:
+        """Whether its values, or its levels, are those of one column."""
+        return self.bare or (len(self.columns) == 1 and bool(_declared_columns(self)))
 
 
 @dataclass(frozen=True)
@@ -59,6 +71,19 @@ def _quoted(node: ast.AST) -> Hashable | None:
         case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
             return name
     return None
+
+
+def _is_smooth(node: ast.AST) -> bool:
+    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == "s"
+
+
+def _check_smooth(code: str, tree: ast.Expression) -> None:
+    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and _is_smooth(node)]
+    if any(call is not tree.body or len(call.args) != 1 or call.keywords for call in calls):
+        raise ValueError(
+            f"{code} cannot be read: s() takes one variable, and is a whole term. It chooses its "
+            "own flexibility; to fix that, write cr(x, df=4, constraints='center')."
+        )
 
 
 def _names_in(tree: ast.AST) -> set[Hashable]:
@@ -140,7 +165,11 @@ class Source:
                 columns.append(name)
             elif usable and not bare:
                 names[name] = capture(self.namespace[name])
-            elif bare or not (name in _PATSY or name == "np" or hasattr(builtins, name)):
+            elif bare or not (
+                (name in _PATSY and (is_call or name != "s"))
+                or name == "np"
+                or hasattr(builtins, name)
+            ):
                 if is_call:
                     raise ValueError(
                         f"The formula calls {name}(), which is not defined "
@@ -151,6 +180,8 @@ class Source:
                         f"The table has no column {name!r}, which {code} needs. {reason}"
                     )
                 raise table.not_found(self.frame, name)
+        if "s" not in names:
+            _check_smooth(code, tree)
         return Factor(code, list(dict.fromkeys(columns)), bare, names)
 
     def raw_missing(self, factor: Factor) -> Bools:

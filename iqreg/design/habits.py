@@ -18,7 +18,6 @@ _FUNCTIONS = {
     "relevel": "C(x, Treatment('level'))",
     "poly": "x + I(x ** 2), or bs(x, df=4)",
     "ns": "cr(x, df=4, constraints='center')",
-    "s": "cr(x, df=4, constraints='center')",
     "ifelse": "np.where(condition, a, b)",
     "offset": "the response as I(y - x)",
 }

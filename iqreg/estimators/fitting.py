@@ -51,7 +51,7 @@ def _fit_screened(
     return Fit(wide, evidence, sorted(aside), *tuned[aside], screen, n_solves, n_ranked)
 
 
-def _needs_screening(sample: Sample, options: Options) -> bool:
+def needs_screening(sample: Sample, options: Options) -> bool:
     """The default screens once a fit on all terms is poor; the others, once it is impossible."""
     sizes = np.delete(sample.sizes, list(options.set_aside or ()))
     p, rows = len(sample.x), int(sizes.sum()) - (len(sizes) - 1) * sample.levels
@@ -71,7 +71,7 @@ def fit_with(
     tick: Callable[[], Any] = lambda: None,
 ) -> Fit:
     sample, terms = evidence.sample, evidence.terms
-    if not _needs_screening(sample, options):
+    if not needs_screening(sample, options):
         screen = Screen.of(sample, terms, terms.everything)
         return _fit_screened(evidence, screen, options, list(hints), tick)
     _check_kept(sample, terms)
@@ -99,7 +99,7 @@ def fit_given(
     """The fit of a set that was chosen elsewhere."""
     sample, layout = evidence.sample, evidence.terms
     screened = layout.everything
-    if _needs_screening(sample, options):
+    if needs_screening(sample, options):
         screened = terms | Screener(sample.without(options.set_aside or ()), layout).first()
     screen = Screen.of(sample, layout, screened)
     narrow, terms = evidence.on(*screen.narrow(sample, layout)), screen.narrow_terms(terms)

@@ -119,6 +119,7 @@ class Details:
     pooled: Deferred[Floats] = Deferred()  # the coefficients of the fit on all terms
     tuning: Deferred[tuple[Considered, ...]] = Deferred()
     explanation: Deferred[tuple[LeftOut, ...]] = Deferred()
+    bent: Deferred[TermSet] = Deferred()  # terms that enter as lines, and clearly are none
     invariance: Deferred[Invariance | None] = Deferred()  # these two are None in format 1
     omissions: Deferred[Omissions | None] = Deferred()
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from iqreg._typing import Floats
 from iqreg.core.kernels import check_loss
+from iqreg.core.terms import TermSet
 from iqreg.estimators.cautions import cautions
 from iqreg.estimators.fit import Fit
 from iqreg.estimators.options import Tuner
@@ -21,6 +22,7 @@ from iqreg.estimators.record import (
     Record,
     Search,
 )
+from iqreg.estimators.shaping import clearly_bent
 from iqreg.inference.diagnostics import null_loss
 from iqreg.inference.invariance import Statistic
 from iqreg.inference.sandwich import Covariance
@@ -59,6 +61,7 @@ def record_of(fit: Fit, names: Names) -> Record:
             pooled=lambda: screen.wide_rows(fit.pooled),
             tuning=partial(_considered, fit),
             explanation=partial(_explanation, fit),
+            bent=partial(_bent, fit),
             invariance=partial(Invariance.of, fit.selector.rule, fit.terms),
             omissions=partial(_omissions, fit),
         ),
@@ -139,6 +142,12 @@ def _omissions(fit: Fit) -> Omissions:
         tuple(replace(row, column=columns[row.column]) for row in own.varying),
         tuple(replace(row, term=terms[row.term], column=columns[row.column]) for row in own.moves),
     )
+
+
+def _bent(fit: Fit) -> TermSet:
+    evidence, screen = fit.evidence, fit.screen
+    terms = replace(evidence.terms, may_bend=screen.narrow_terms(fit.wide.terms.may_bend))
+    return screen.wide_terms(clearly_bent(evidence.sample, terms, fit.terms, evidence.tau))
 
 
 def _roles(fit: Fit) -> tuple[Role, ...]:

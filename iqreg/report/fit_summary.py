@@ -195,8 +195,9 @@ def _notes(res: FitView) -> Iterator[str]:
     yield from search_note(res)
     yield from data_notes(res.data)
     yield (
-        "Standard errors and tests are conditional on the selected set. bootstrap() shows how "
-        "stable the selection is."
+        "Standard errors and tests are conditional on the selected set"
+        f"{' and its shapes' * (res.shapes is not None)}. bootstrap() shows how stable the "
+        f"selection is{', given those shapes' * (res.shapes is not None)}."
     )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import pandas as pd
 
 from iqreg.report.verdict import in_words, quantile_of, verdict
-from iqreg.report.view import FitView
+from iqreg.report.view import FitView, ShapesView
 
 _NAMED = 12  # terms in one sentence
 _STRONG = 0.001  # the p-value of a left-out term's effect
@@ -76,6 +76,36 @@ def _left_out(fit: FitView) -> Iterator[str]:
         )
 
 
+def bent(terms: list[str]) -> Iterator[str]:
+    if terms:
+        enter = "it enters" if len(terms) == 1 else "they enter"
+        yield (
+            f"The effect of {named(terms)} clearly bends, but {enter} as a straight line. That "
+            f"can hide a cause, or make one look unstable. Write s({terms[0]}) in the formula, or "
+            "pass curves=True."
+        )
+
+
+def shapes_in_words(shapes: ShapesView) -> str:
+    parts = [f"{named(shapes.bends)} bend{'s' * (len(shapes.bends) == 1)}"] * bool(shapes.bends)
+    if shapes.products:
+        parts.append(f"the fit multiplies {named(f'{a} by {b}' for a, b in shapes.products)}")
+    return "; ".join(parts) or "no bend or product of a selected term earned its columns"
+
+
+def _curves(shapes: ShapesView) -> str:
+    said = f"Curves: {shapes_in_words(shapes)}."
+    if not shapes.pvalues:
+        return said
+    tests = [f"{term} has p = {p:.3f}" for term, p in shapes.pvalues.items() if not p < _STRONG]
+    if len(tests) < len(shapes.pvalues):
+        tests.append(f"each{' other' * bool(tests)} has p < {_STRONG}")
+    return (
+        f"{said} For these terms the table has the average effect, and plot_partial() the shape. "
+        f"Tested as a whole, {named(tests)}."
+    )
+
+
 def opening(fit: FitView) -> Iterator[str]:
     if fit.roles is None:
         yield "This result was saved without its rows by an earlier release, so it names no causes."
@@ -83,6 +113,9 @@ def opening(fit: FitView) -> Iterator[str]:
         yield _confirmed(fit, fit.roles)
         yield from _unconfirmed(fit, fit.roles)
     yield from _left_out(fit)
+    yield from bent(fit.bent)
+    if fit.shapes is not None:
+        yield _curves(fit.shapes)
     yield verdict(fit)
     if fit.verdict == "none" and fit.df and fit.rule in ("test", "fallback", "common"):
         yield (

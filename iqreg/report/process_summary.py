@@ -7,9 +7,9 @@ import pandas as pd
 
 from iqreg._validation import listing
 from iqreg.report.fit_summary import data_notes, search_note
-from iqreg.report.opening import named, strong_left_out
+from iqreg.report.opening import bent, named, shapes_in_words, strong_left_out
 from iqreg.report.tables import Report, Table, number, pvalue
-from iqreg.report.view import FitView
+from iqreg.report.view import FitView, ShapesView
 
 _SIDE_BY_SIDE = 5
 
@@ -73,6 +73,12 @@ def _opening(fits: Sequence[FitView]) -> Iterator[str]:
         yield f"In the fit, but not confirmed: {listed(roles[others])}. roles() says why."
     if kept.any():
         yield f"Kept at your request, as your own claim: {named(roles['term'][kept].unique())}."
+    yield from bent([t for t in fits[0].data.terms if any(t in fit.bent for fit in fits)])
+    if found := [fit.shapes for fit in fits if fit.shapes is not None]:
+        bends = list(dict.fromkeys(term for shapes in found for term in shapes.bends))
+        pairs = list(dict.fromkeys(pair for shapes in found for pair in shapes.products))
+        average = " For these terms the table has the average effect." * bool(bends or pairs)
+        yield f"Curves: {shapes_in_words(ShapesView(bends, pairs, {}))}.{average}"
     if len(strong):
         yield (
             f"Left out despite a clear effect: {listed(strong)}. Each fit's summary has the price "

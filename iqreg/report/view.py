@@ -1,8 +1,11 @@
 """The plain figures that the summaries of fits are made from."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
+
+from iqreg._typing import Bools, Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,6 +17,33 @@ class DataView:
     n_clusters: int | None
     n_missing: int
     n_weightless: int
+    env_intercepts: bool
+
+
+@dataclass(frozen=True, eq=False)
+class ShapesView:
+    """The curves among the selected terms."""
+
+    bends: list[str]
+    products: list[tuple[str, str]]
+    pvalues: dict[str, float]  # of each such term's whole effect
+
+
+@dataclass(frozen=True, eq=False)
+class PartialView:
+    """The fit against one variable."""
+
+    variable: object
+    response: str
+    tau: float
+    alpha: float
+    grid: list[Any]  # numbers, or a factor's levels
+    curve: Floats
+    band: Floats  # (2, points)
+    own: pd.DataFrame  # environments by points
+    aside: Bools
+    rug: Floats | None  # None for a factor
+    left_out: bool
     env_intercepts: bool
 
 
@@ -48,6 +78,8 @@ class FitView:
     moves: list[
         tuple[str, str, float]
     ]  # a left-out term, a column, and its coefficient with that term
+    shapes: ShapesView | None  # None unless the user asked for curves
+    bent: list[str]  # terms that enter as lines, and clearly are none
     error_df: float
     n_screened: int | None  # the terms that screening left
     cautions: list[tuple[str, str]]  # a warning's class, or "" for a note; and its text

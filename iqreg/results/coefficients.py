@@ -9,7 +9,7 @@ from iqreg._typing import Floats
 from iqreg.results import hypotheses
 from iqreg.results.base import RecordedFit
 from iqreg.results.prediction import interval, two_sided
-from iqreg.results.views import estimated, fitted_rows, standard_errors
+from iqreg.results.views import estimated, fitted_rows, standard_errors, whole_effect
 
 
 class Coefficients(RecordedFit):
@@ -27,7 +27,10 @@ class Coefficients(RecordedFit):
 
     @property
     def params(self) -> pd.Series:
-        """Coefficients of all design columns, exactly 0 where not selected."""
+        """Coefficients of all design columns, exactly 0 where not selected.
+
+        With curves, a term's first coefficient is its average slope, and the others follow last.
+        """
         return self._series(self._record.coefficients)
 
     @property
@@ -96,8 +99,9 @@ class Coefficients(RecordedFit):
         """Test each selected term's columns jointly, as in statsmodels; see its ``table``."""
         encoding, unit = self._design.encoding, np.eye(len(self._fitted))
         groups = {
-            encoding.terms[t].name: list(encoding.terms[t].columns)
-            for t in sorted(self._record.terms)
+            term.name: whole_effect(self._numeric, self._record, t)
+            for t, term in enumerate(encoding.own_terms)
+            if t in self._record.terms
         }
         if encoding.intercept >= 0:
             groups = {encoding.names[encoding.intercept]: [encoding.intercept], **groups}

@@ -27,7 +27,9 @@ class Figures(Coefficients, Variation):
         limits = self.conf_int(alpha)
         table = pd.DataFrame({"estimate": self.params, "lower": limits[0], "upper": limits[1]})
         table = table.assign(pooled=self.pooled_params).mul(self._numeric.steps, axis=0)
-        slopes = np.arange(len(table)) != self._design.encoding.intercept
+        slopes = (
+            np.arange(len(table)) != self._design.encoding.intercept
+        ) & self._numeric.own_columns
         return coefficients(table[slopes], self._design.response, self.tau, alpha, ax)
 
     def plot_tradeoff(self, *, ax: "Axes | None" = None) -> "Figure":
@@ -84,7 +86,7 @@ class Figures(Coefficients, Variation):
         from iqreg.report.plots.forest import forest
 
         owners = {term.name: term.columns for term in self._design.encoding.terms}
-        if len(own := owners.get(column, ())) == 1:
+        if len(own := [j for j in owners.get(column, ()) if self._numeric.own_columns[j]]) == 1:
             column = self.model.exog_names[own[0]]
         overall = self.heterogeneity(alpha=alpha).loc[
             choice("column", column, self.model.exog_names)

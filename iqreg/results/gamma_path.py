@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from iqreg.results.display import Summarised
@@ -63,5 +64,5 @@ def tabulate_path(model: NumericDesign, tau: float, points: Mapping[float, Point
         pd.DataFrame([point.coefficients for point in points.values()], index, model.column_names),
         {gamma: model.names(point.terms) for gamma, point in points.items()},
         pd.Series([point.pvalue for point in points.values()], index, name="pvalue"),
-        spreads[[j != sample.intercept for j in range(len(spreads))]],
+        spreads[model.own_columns & (np.arange(len(spreads)) != sample.intercept)],
     )

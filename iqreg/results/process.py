@@ -1,6 +1,6 @@
 """Fits across quantiles."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from iqreg._validation import fraction, is_number, listing
-from iqreg.design.design import Rows
+from iqreg.design.design import NEW, Rows
+from iqreg.design.variables import Variables
 from iqreg.estimators.record import Record
 from iqreg.exceptions import InferenceWarning, warn
 from iqreg.inference.across_quantiles import equal_across
 from iqreg.inference.evidence import Evidence
 from iqreg.results.display import Summarised
 from iqreg.results.hypotheses import ChiSquaredTest
+from iqreg.results.partial import grid_of, typical_row
 from iqreg.results.predicting import at_new_sites, either, fitted_at
 from iqreg.results.results import InvariantQuantRegResults
 from iqreg.results.saving import Saveable
@@ -229,13 +231,55 @@ class QuantileProcess(Saveable, Summarised):
         """
         from iqreg.report.plots.process import coefficients
 
-        table = self.to_frame(alpha=alpha)
+        table = self.to_frame(alpha=alpha)[np.tile(self._numeric.own_columns, len(self))]
         if terms is None:
             shown = self._ever_selected() or self.model.term_names or self.model.exog_names
         else:
             terms = [terms] if isinstance(terms, str) else list(terms)
             shown = self._numeric.names(self._design.encoding.find(terms, "terms")) + terms
         return coefficients(table[table["term"].isin(shown)], self.selected, alpha, fig)
+
+    def plot_centiles(
+        self, x: str, *, at: Mapping[str, Any] | None = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Reference curves: each fitted quantile against x, over the data. None cross.
+
+        Parameters
+        ----------
+        x : str
+            A numeric variable, or a term that reads only one.
+        at : mapping, optional
+            Values of the other variables; by default the median, or the commonest level. Only
+            the rows at a level given here are drawn. With ``env_intercepts``, the curves are
+            those of the average environment.
+        """
+        from iqreg.report.plots.curves import centiles
+
+        design, sample, records = self._design, self._numeric.sample, self._records.values()
+        name, chosen = (
+            Variables.find(design.encoding, x, "x"),
+            frozenset[int]().union(*(r.terms for r in records)),
+        )
+        own = next(
+            t
+            for t in sorted(self._numeric.terms.everything)
+            if name in Variables.names(design.encoding, [t])
+        )
+        variables = Variables(design, self._numeric.terms.including(chosen, own))
+        if variables.levels(name) is not None:
+            raise ValueError(
+                f"plot_centiles needs a number, and {name!r} has levels; use plot_partial."
+            )
+        shown = ~np.isin(sample.env, aside_of(list(records)))
+        held = typical_row(variables, sample.mass * shown, at or {})
+        del held[name]
+        for other in (other for other in at or () if variables.levels(other)):
+            shown &= (variables.frame[other] == held[other]).to_numpy()
+        grid = pd.Index(grid_of(variables, name), name=name)
+        new = pd.DataFrame({name: grid} | {key: [value] * len(grid) for key, value in held.items()})
+        rows = Rows(grid, design.encode(new, chosen)[1], np.full(len(grid), NEW))
+        data = pd.Series(design.y, variables.frame[name], name=design.response)[shown]
+        return centiles(self._predict(rows), data, held, ax)
 
     def plot_selection(self, *, ax: "Axes | None" = None) -> "Figure":
         """A map of which term is selected at which tau."""

@@ -15,6 +15,7 @@ from iqreg.results.causes import Causes
 from iqreg.results.display import Summarised
 from iqreg.results.figures import Figures
 from iqreg.results.hypotheses import ChiSquaredTest
+from iqreg.results.margins import Margins
 from iqreg.results.predicting import Predicting
 from iqreg.results.saving import Saveable
 from iqreg.results.specification import NumericDesign, Specification
@@ -61,7 +62,7 @@ class SearchReport:
     gate_history: pd.DataFrame | None
 
 
-class InvariantQuantRegResults(Causes, Figures, Predicting, Saveable, Summarised):
+class InvariantQuantRegResults(Causes, Figures, Margins, Predicting, Saveable, Summarised):
     """What `InvariantQuantReg.fit` returns.
 
     Standard errors and tests take the selected set as given; `bootstrap` also shows the
@@ -70,7 +71,8 @@ class InvariantQuantRegResults(Causes, Figures, Predicting, Saveable, Summarised
     Attributes
     ----------
     model : InvariantQuantReg
-        In a loaded result it has the model's names and data, but no fitting methods.
+        In a loaded result it has the model's names and data, but no fitting methods. With
+        curves, its columns include those of the shapes that the fit chose.
     tau, gamma : float
     estimator : str
     nobs : int
@@ -270,5 +272,8 @@ class InvariantQuantRegResults(Causes, Figures, Predicting, Saveable, Summarised
         limits = self.conf_int(alpha)
         table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, limits], axis=1)
         return fit_summary(
-            fit_view(self._numeric, self._current), table[self._fitted], alpha, title
+            fit_view(self._numeric, self._current),
+            table[self._fitted & self._numeric.own_columns],
+            alpha,
+            title,
         )

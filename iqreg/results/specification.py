@@ -1,6 +1,7 @@
 """A design, and the arrays-only view of it that the numerical layers take."""
 
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
@@ -11,9 +12,12 @@ import pandas as pd
 from iqreg._typing import Bools, Floats
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
+from iqreg.design import curves
 from iqreg.design.design import Design
 from iqreg.estimators.record import Names, Record
 from iqreg.studies import backfill
+
+Moments = Callable[[Floats], Any] | Sequence[Callable[[Floats], Any]] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +33,18 @@ class NumericDesign:
 
     @property
     def term_names(self) -> list[str]:
-        return [term.name for term in self.design.encoding.terms]
+        return [term.name for term in self.design.encoding.own_terms]
+
+    @property
+    def own_columns(self) -> Bools:
+        """Those of the user's design, and not of a bend or an added product."""
+        encoding = self.design.encoding
+        n = len(encoding.names)
+        return np.arange(n) < (encoding.shapes.n_columns if encoding.shapes else n)
+
+    def products_of(self, term: int) -> list[int]:
+        """The added products that a term is part of."""
+        return [t for t in self.terms.added if term in self.terms.requires[t]]
 
     @property
     def env_index(self) -> pd.Index:
@@ -37,10 +52,40 @@ class NumericDesign:
 
     @property
     def all_names(self) -> Names:
-        return Names(self.column_names, self.term_names, self.design.env_labels)
+        return Names(
+            self.column_names, [t.name for t in self.design.encoding.terms], self.design.env_labels
+        )
 
     def names(self, terms: TermSet) -> list[str]:
-        return [self.design.encoding.terms[t].name for t in sorted(terms)]
+        """Of the user's own terms among these."""
+        own = self.design.encoding.own_terms
+        return [own[t].name for t in sorted(terms) if t < len(own)]
+
+    def with_moments(self, moments: Moments, estimator: str) -> "NumericDesign":
+        """The design with the extra instruments of J': every function of every column."""
+        functions = (
+            [] if moments is None else moments if isinstance(moments, Sequence) else [moments]
+        )
+        if not functions:
+            return self
+        if estimator != "ks-iqr":
+            raise ValueError("moments belongs to the published estimator; pass estimator='ks-iqr'.")
+        if not all(map(callable, functions)):
+            raise ValueError(f"moments must be functions, such as [np.square]; got {moments!r}.")
+        x = self.design.x
+        extra = np.zeros((len(functions), *x.shape))
+        for i, function in enumerate(functions):
+            for j in np.flatnonzero(np.arange(len(x)) != self.sample.intercept):
+                with np.errstate(all="ignore"):
+                    values = np.asarray(function(x[j].copy()), float)
+                if values.shape != x[j].shape or not np.isfinite(values).all():
+                    raise ValueError(
+                        f"moments[{i}] must give one finite number per row, and does not for "
+                        f"column {self.column_names[j]!r}. Use a function defined on all its "
+                        "values."
+                    )
+                extra[i, j] = values
+        return NumericDesign(self.design, extra.reshape(-1, x.shape[1]))
 
     def up_to_date(self, record: Record) -> Record:
         if record.details.invariance is None:
@@ -98,7 +143,24 @@ class NumericDesign:
             if len(term.columns) == len(term.factors) == uses[term.factors[0]] == 1
         )
         columns = tuple(term.columns for term in encoding.terms)
-        return Terms(columns, requires, keep, encoding.intercept, boundable)
+        straight = curves.lines(encoding) - curves.flexible(self.design)[0]
+        return Terms(
+            columns,
+            requires,
+            keep,
+            encoding.intercept,
+            boundable,
+            may_bend=straight,
+            n_added=len(encoding.terms) - len(encoding.own_terms),
+        )
+
+    @cached_property
+    def flexible(self) -> Terms | None:
+        """The terms with those marked whose shapes are to be chosen; None if there are none."""
+        bend, multiply = curves.flexible(self.design)
+        if self.design.encoding.shapes is not None or not (bend or multiply):
+            return None
+        return replace(self.terms, may_bend=bend, may_multiply=multiply)
 
 
 class Specification:

@@ -1,6 +1,6 @@
 """A record as labelled tables, for the user and for the summaries."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,11 @@ import pandas as pd
 from iqreg._typing import Bools
 from iqreg.estimators.record import Omissions, Record
 from iqreg.inference.diagnostics import by_environment
-from iqreg.report.view import DataView, FitView
+from iqreg.report.view import DataView, FitView, ShapesView
+from iqreg.results.hypotheses import wald_test
 from iqreg.results.specification import NumericDesign
-from iqreg.selection.explanation import LeftOut
+from iqreg.selection.explanation import NO_SIGNAL, SCREENED_OUT, LeftOut
+from iqreg.selection.roles import with_its_products
 
 
 def estimated(numeric: NumericDesign, record: Record) -> Bools:
@@ -38,7 +40,9 @@ def gate_history(numeric: NumericDesign, record: Record) -> pd.DataFrame | None:
     if (gates := record.details.search.gates) is None:
         return None
     steps = pd.Index(gates[:, 0].astype(int), name="step")
-    return pd.DataFrame(gates[:, 1:], steps, numeric.names(frozenset(numeric.terms.free)))
+    return pd.DataFrame(
+        gates[:, 1:], steps, [numeric.all_names.terms[t] for t in numeric.terms.free]
+    )
 
 
 def diagnostics_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
@@ -56,7 +60,14 @@ def diagnostics_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
 
 
 def left_out_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
-    rows, names = record.details.explanation, numeric.term_names
+    """A term with no signal alone has the row of its best product, if that has some."""
+    names, found = numeric.term_names, {row.term: row for row in record.details.explanation}
+    rows = [row for row in found.values() if row.term < len(names)]
+    for i, row in enumerate(rows):
+        products = [found[t] for t in numeric.products_of(row.term)]
+        others = [other for other in products if other.reason not in (NO_SIGNAL, SCREENED_OUT)]
+        if row.reason == NO_SIGNAL and others:
+            rows[i] = replace(min(others, key=lambda other: other.signal_pvalue), term=row.term)
     index = pd.Index([names[row.term] for row in rows], name="term")
     return pd.DataFrame(map(vars, rows), index, [field.name for field in fields(LeftOut)][1:])
 
@@ -64,7 +75,11 @@ def left_out_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
 def roles_table(numeric: NumericDesign, record: Record) -> pd.DataFrame | None:
     if record.roles is None:
         return None
-    rows, names = record.roles(), numeric.column_names
+    found, names = record.roles(), numeric.column_names
+    rows = [
+        with_its_products(row, [found[t] for t in numeric.products_of(row.term)], record.terms)
+        for row in found[: len(numeric.term_names)]
+    ]
     columns = {
         "role": [row.role for row in rows],
         "selected": np.array([row.term in record.terms for row in rows], bool),
@@ -80,11 +95,35 @@ def roles_table(numeric: NumericDesign, record: Record) -> pd.DataFrame | None:
     return pd.DataFrame(columns, pd.Index(numeric.term_names, name="term"))
 
 
+def whole_effect(numeric: NumericDesign, record: Record, term: int) -> list[int]:
+    """A selected term's columns, with those of its selected products."""
+    terms = [term, *record.terms.intersection(numeric.products_of(term))]
+    return sorted(j for t in terms for j in numeric.terms.columns[t])
+
+
+def _shapes(numeric: NumericDesign, record: Record) -> ShapesView | None:
+    if (shapes := numeric.design.encoding.shapes) is None:
+        return None
+    names, covariance = numeric.all_names.terms, record.details.covariance
+    bends = [bend.term for bend in shapes.bends if bend.term in record.terms]
+    pairs = [p.terms for t, p in enumerate(shapes.products, shapes.n_terms) if t in record.terms]
+    pvalues = {}
+    for term in sorted({*bends}.union(*pairs)):
+        own = whole_effect(numeric, record, term)
+        test = wald_test(
+            record.coefficients[own], np.zeros(len(own)), covariance.root[own], covariance.df, None
+        )
+        pvalues[names[term]] = float(test.pvalue)
+    return ShapesView([names[t] for t in bends], [(names[a], names[b]) for a, b in pairs], pvalues)
+
+
 def fit_view(numeric: NumericDesign, record: Record) -> FitView:
     """The record must be up to date."""
     design, names = numeric.design, numeric.column_names
     test, losses = record.details.test, record.details.losses
     invariance, omissions = record.invariance, record.details.omissions or Omissions((), ())
+    own, terms = numeric.own_columns, numeric.all_names.terms
+    varying = [row for row in omissions.varying if own[row.column]]
     smoothed = record.options.bandwidth or (record.options.estimator == "ks-iqr" and record.gamma)
     return FitView(
         data=DataView(
@@ -111,8 +150,8 @@ def fit_view(numeric: NumericDesign, record: Record) -> FitView:
         optimizer=record.details.search.optimizer,
         completed=record.details.search.completed,
         selected=numeric.names(record.terms),
-        params=pd.Series(record.coefficients[: len(names)], names),
-        bse=standard_errors(numeric, record),
+        params=pd.Series(record.coefficients[: len(names)], names)[own],
+        bse=standard_errors(numeric, record)[own],
         prsquared=losses.explained,
         loss=losses.fit,
         pooled_loss=losses.pooled,
@@ -121,10 +160,12 @@ def fit_view(numeric: NumericDesign, record: Record) -> FitView:
         pvalue=test.pvalue,
         left_out=left_out_table(numeric, record),
         roles=roles_table(numeric, record),
-        varying=pd.DataFrame(
-            map(vars, omissions.varying), [names[row.column] for row in omissions.varying]
-        ),
-        moves=[(numeric.term_names[m.term], names[m.column], m.with_term) for m in omissions.moves],
+        varying=pd.DataFrame(map(vars, varying), [names[row.column] for row in varying]),
+        moves=[
+            (terms[m.term], names[m.column], m.with_term) for m in omissions.moves if own[m.column]
+        ],
+        shapes=_shapes(numeric, record),
+        bent=numeric.names(record.details.bent),
         n_screened=None if record.screened is None else len(record.screened),
         error_df=record.details.covariance.df,
         cautions=list(record.cautions),

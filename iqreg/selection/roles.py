@@ -78,6 +78,25 @@ def judge(term: Selected, rule: Rule, holds: bool, tested: bool) -> tuple[str, s
     return next(((role, why) for met, role, why in obstacles if met), (CAUSE, "confirmed"))
 
 
+def with_its_products(own: Role, products: Sequence[Role], selected: TermSet) -> Role:
+    """A term's role, given those of the products that the fit added and the user never sees.
+
+    A product can lend the term its signal, or its fault. It cannot confirm the term.
+    """
+    alike = [p for p in products if (p.term in selected) == (own.term in selected)]
+    alike = [p for p in alike if p.role != NO_SIGNAL]
+    if not alike:
+        return own
+    best = min(alike, key=lambda p: (p.role != VARIES, p.signal_pvalue))
+    own = replace(own, signal_pvalue=float(np.fmin(own.signal_pvalue, best.signal_pvalue)))
+    weak = own.role == NO_SIGNAL or own.reason == "weak effect"
+    if best.role == CAUSE and weak:
+        return replace(own, role=UNCONFIRMED, reason="direction unsure")
+    if weak or (best.role == VARIES and own.term in selected):
+        return replace(own, role=best.role, reason=best.reason)
+    return own
+
+
 def _variation(found: Assessment, columns: Sequence[int], wald: float) -> tuple[float, float]:
     """The p-value of a term's effect being the same everywhere, and its relative variation."""
     if not found.test.df or not columns:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from iqreg._plain import is_plain
+from iqreg._shapes import Bend, Product, Shapes
 from iqreg.design.design import Design
 from iqreg.design.encoding import Encoding, Term
 from iqreg.design.factors import Factor
@@ -50,11 +51,36 @@ def _read_factor(state: State) -> Factor:
     )
 
 
+def _write_shapes(shapes: Shapes) -> State:
+    return {
+        "n_terms": shapes.n_terms,
+        "n_columns": shapes.n_columns,
+        "bends": [
+            {"term": b.term, "column": b.column, "knots": b.knots, "heights": b.heights}
+            for b in shapes.bends
+        ],
+        "products": [
+            {"terms": p.terms, "pairs": p.pairs, "limits": p.limits, "means": p.means}
+            for p in shapes.products
+        ],
+    }
+
+
+def _read_shapes(state: State) -> Shapes:
+    return Shapes(
+        state["n_terms"],
+        state["n_columns"],
+        tuple(Bend(b["term"], b["column"], b["knots"], b["heights"]) for b in state["bends"]),
+        tuple(Product(p["terms"], p["pairs"], p["limits"], p["means"]) for p in state["products"]),
+    )
+
+
 def _write_encoding(encoding: Encoding) -> State:
     return {
         "names": encoding.names,
         "intercept": encoding.intercept,
         "constant": encoding.constant,
+        "shapes": None if encoding.shapes is None else _write_shapes(encoding.shapes),
         "terms": [
             {"name": t.name, "factors": t.factors, "columns": t.columns, "blocks": t.blocks}
             for t in encoding.terms
@@ -68,6 +94,7 @@ def _read_encoding(state: State) -> Encoding:
         names=state["names"],
         intercept=state["intercept"],
         constant=state["constant"],
+        shapes=state["shapes"] and _read_shapes(state["shapes"]),
         terms=[Term(t["name"], t["factors"], t["columns"], t["blocks"]) for t in state["terms"]],
         factors={saved["code"]: _read_factor(saved) for saved in state["factors"]},
     )
@@ -89,6 +116,8 @@ def write_design(design: Design) -> State:
         "env_columns": design.env_columns,
         "weights_columns": list(design.weights_columns),
         "groups_columns": list(design.groups_columns),
+        "curves": design.curves,
+        "variables": design.variables,
         "env_labels": design.env_labels,
         "env_weights": design.env_weights,
         "env_intercepts": design.env_intercepts,
@@ -116,6 +145,8 @@ def read_design(state: State) -> Design:
         env_columns=state["env_columns"],
         weights_columns=tuple(state["weights_columns"]),
         groups_columns=tuple(state["groups_columns"]),
+        curves=state["curves"],
+        variables=state["variables"],
         env_labels=state["env_labels"],
         env_weights=state["env_weights"],
         env_intercepts=state["env_intercepts"],

@@ -40,8 +40,10 @@ def _from_format_1(content: Content) -> Content:
 
 def _from_format_2(content: Content) -> Content:
     content["design"] |= {"weights_columns": [], "groups_columns": []}
+    content["design"] |= {"curves": False, "variables": None}
+    content["design"]["encoding"]["shapes"] = None
     for fit in _fits(content):
-        fit |= {"roles": None, "blind": None, "clusters": None}
+        fit |= {"roles": None, "blind": None, "clusters": None, "bent": frozenset()}
     return content
 
 

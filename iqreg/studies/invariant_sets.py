@@ -1,6 +1,7 @@
 """The invariance test of every set of terms."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -15,11 +16,14 @@ from iqreg.search.enumeration import count_sets
 _BATCH = 128
 
 
-def all_sets(terms: Terms, max_terms: int | None) -> list[TermSet]:
+def all_sets(wider: Terms, max_terms: int | None) -> list[TermSet]:
+    """Of the user's terms, each with the added products that it allows."""
+    n_own = wider.added.start
+    terms = replace(wider, columns=wider.columns[:n_own], requires=wider.requires[:n_own])
     most = len(terms.columns) if max_terms is None else max_terms
     if not count_sets(terms, most, "Set max_terms, or leave some terms out of the formula."):
         raise ValueError(f"max_terms={most} is less than the number of kept terms; raise it.")
-    return list(terms.subsets(most))
+    return [wider.with_products(chosen) for chosen in terms.subsets(most)]
 
 
 def _test_batch(sample: Sample, terms: Terms, tau: float, sets: Sequence[TermSet]) -> list[float]:
@@ -29,9 +33,8 @@ def _test_batch(sample: Sample, terms: Terms, tau: float, sets: Sequence[TermSet
 
 
 def pvalues_of_sets(
-    sample: Sample, terms: Terms, tau: float, max_terms: int | None, workers: Workers
+    sample: Sample, terms: Terms, tau: float, sets: Sequence[TermSet], workers: Workers
 ) -> dict[TermSet, float]:
-    sets = all_sets(terms, max_terms)
     tasks = [(sample, terms, tau, sets[i : i + _BATCH]) for i in range(0, len(sets), _BATCH)]
     batches = workers.run(_test_batch, tasks, "invariant sets")
     return dict(zip(sets, (p for batch in batches for p in batch), strict=True))

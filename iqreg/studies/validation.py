@@ -1,5 +1,6 @@
 """Fits that each leave one environment out."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.estimators.fitting import fit_sample
 from iqreg.estimators.options import Options
+from iqreg.estimators.shaping import choose_shapes, shaped
 from iqreg.inference.diagnostics import below_fit
 from iqreg.inference.evidence import Evidence
 
@@ -44,9 +46,22 @@ def _refit(whole: Evidence, terms: TermSet, without: list[int]) -> Floats:
     return rest.coefficients(fit_exact(rest, whole.tau, columns, start, close=True).beta)
 
 
-def _leave_out(sample: Sample, terms: Terms, options: Options, held: list[int]) -> dict[int, Fold]:
+def _shaped_without(
+    sample: Sample, terms: Terms, flexible: Terms | None, options: Options, held: Sequence[int]
+) -> tuple[Sample, Terms]:
+    if flexible is None:
+        return sample, terms
+    return shaped(
+        sample, terms, choose_shapes(sample.without(held), flexible, options, [options.tau])
+    )
+
+
+def _leave_out(
+    sample: Sample, terms: Terms, flexible: Terms | None, options: Options, held: list[int]
+) -> dict[int, Fold]:
     """Select without all those ``held``; then fit the coefficients without each in turn."""
     others = sorted(set(range(sample.n_env)).difference(held))
+    sample, terms = _shaped_without(sample, terms, flexible, options, held)
     fit = fit_sample(sample.without(held), terms, options)
     folds = {}
     whole, aside = Evidence(sample, terms, options.tau), {others[e] for e in fit.aside}
@@ -64,18 +79,23 @@ def _leave_out(sample: Sample, terms: Terms, options: Options, held: list[int]) 
 
 
 def cross_validate(
-    sample: Sample, terms: Terms, options: Options, folds: int | None, workers: Workers
+    sample: Sample,
+    terms: Terms,
+    flexible: Terms | None,
+    options: Options,
+    folds: int | None,
+    workers: Workers,
 ) -> list[Fold]:
     """A result per environment. They are dealt to folds by size, in which y has no say.
 
-    Those that are named in ``set_aside`` are scored, but no fit sees them.
+    Those that are named in ``set_aside`` are scored, but no fit sees them. ``flexible``
+    marks any terms whose shapes each fold chooses.
     """
     if named := options.set_aside:
-        rest, options = sample.without(named), replace(options, set_aside=())
-        results, fit = (
-            cross_validate(rest, terms, options, folds, workers),
-            fit_sample(rest, terms, options),
-        )
+        options = replace(options, set_aside=())
+        results = cross_validate(sample.without(named), terms, flexible, options, folds, workers)
+        sample, terms = _shaped_without(sample, terms, flexible, options, named)
+        fit = fit_sample(sample.without(named), terms, options)
         fits = [fit.by_column(fit.coefficients), fit.by_column(fit.pooled)]
         for e in sorted(named):
             scores = _scores(sample, e, options.tau, fits)
@@ -83,7 +103,7 @@ def cross_validate(
         return results
     n = min(folds or (sample.n_env if sample.n_env <= _ONE_BY_ONE else _FOLDS), sample.n_env)
     order = np.argsort(sample.sizes, kind="stable")
-    tasks = [(sample, terms, options, sorted(order[i::n].tolist())) for i in range(n)]
+    tasks = [(sample, terms, flexible, options, sorted(order[i::n].tolist())) for i in range(n)]
     found = {
         e: fold
         for part in workers.run(_leave_out, tasks, "cross-validation")

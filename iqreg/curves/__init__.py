@@ -1,0 +1,1 @@
+"""Which terms bend, and which products of two earn their columns."""

@@ -1,0 +1,141 @@
+"""Which blocks of columns earn their place, and at what flexibility.
+
+Near a fit, a robust or a quantile regression is least squares on a working response. So the
+choice needs only the blocks' cross-products. The mean is asked first, since it shows most shapes
+more clearly. Each quantile may then add to its answer, or drop what it sees nothing of.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.special import ndtr
+
+from iqreg._typing import Bools, Floats, Ints
+from iqreg.core.linalg import inverse_roots
+from iqreg.core.pooled import SMALLEST_SCALE
+from iqreg.curves.candidates import Block
+from iqreg.curves.space import Space
+
+PER_COLUMN = 2.0  # what a column must add to the chi-squared, as in Akaike's criterion
+_CLIP = 1.5  # robust standard deviations, in Huber's score
+_SMOOTHING = 0.25  # the same, in a quantile's score
+_ROUNDS, _STEPS = 3, 10
+
+# Given the residuals: each row's score over the scores' mean slope.
+Scores = Callable[[Floats], Floats]
+
+
+def _scale(space: Space, r: Floats) -> float:
+    return max(space.sample.spread(r), SMALLEST_SCALE * space.sample.spread(space.sample.y))
+
+
+def mean_scores(space: Space) -> Scores:
+    def scores(r: Floats) -> Floats:
+        limit = _CLIP * _scale(space, r)
+        return np.clip(r, -limit, limit) / max(
+            space.sample.mean(np.where(np.abs(r) < limit, 1.0, 0.0)), 0.5
+        )
+
+    return scores
+
+
+def quantile_scores(space: Space, tau: float, least: float) -> Scores:
+    """``least`` is the smallest bandwidth."""
+
+    def scores(r: Floats) -> Floats:
+        h = max(_SMOOTHING * (scale := _scale(space, r)), least)
+        density = space.sample.mean(np.exp(-0.5 * (r / h) ** 2)) / (h * np.sqrt(2 * np.pi))
+        return np.asarray((tau - ndtr(-r / h)) / max(density, 0.5 * min(tau, 1 - tau) / scale))
+
+    return scores
+
+
+def settled(space: Space, r: Floats, scores: Scores, z: Floats) -> tuple[Floats, Floats]:
+    """The residuals once the lines and the columns z are fitted; and the change in their part."""
+    root, total = inverse_roots((z @ z.T)[None])[0], np.zeros(len(z))
+    for i in range(_STEPS):
+        pull = scores(r) * space.root / (1 + i / 5)
+        step = root.T @ (root @ (z @ pull))
+        r, total = r - (pull - space.residual(pull) + step @ z) / space.root, total + step
+    return r, total
+
+
+class Market:
+    """Blocks that are ``outside`` are judged beside the others, but never join the fit."""
+
+    def __init__(
+        self, space: Space, blocks: Sequence[Block], outside: Bools, least_share: float
+    ) -> None:
+        self._space, self._blocks, self._outside = space, blocks, outside
+        self._z = np.vstack([block.z for block in blocks])
+        self._starts = np.cumsum([0, *(len(block.z) for block in blocks)])
+        self._leverages = np.array([np.mean(block.z[:3] ** 2, axis=0) for block in blocks])
+        self._gram, self._least_share = self._z @ self._z.T, least_share
+
+    def _active(self, steps: Ints, without: int = -1) -> Ints:
+        widths = [block.widths[step] for block, step in zip(self._blocks, steps, strict=True)]
+        fitted = [i for i in np.flatnonzero(steps * ~self._outside) if i != without]
+        return np.array([self._starts[i] + j for i in fitted for j in range(widths[i])], np.int64)
+
+    def _noise(self, scores: Floats) -> Floats:
+        """The variance of a unit column's product with the scores, over their sum of squares."""
+        space, units = self._space, self._space.sample.units
+        total = scores @ scores + 1e-300
+        noise = np.maximum(self._leverages @ scores**2 / total, 1 / space.sample.effective_size)
+        for i, start in enumerate(self._starts[:-1] if units.cells else ()):
+            moves = (self._z[start : min(start + 3, self._starts[i + 1])] * scores).T
+            sums = units.by_cluster(units.by_cell(moves - moves.mean(axis=0)))
+            noise[i] *= max(float(np.sum(sums**2) / (np.sum(moves**2) + 1e-300)), 1.0)
+        return noise / space.spare
+
+    def _gains(self, i: int, steps: Ints, b: Floats) -> tuple[Floats, float]:
+        """The squares that block i explains at each step, and those that the others do."""
+        own, rest = slice(*self._starts[i : i + 2]), self._active(steps, i)
+        root = inverse_roots(self._gram[rest[:, None], rest][None])[0]
+        cross, known = root @ self._gram[rest, own], root @ b[rest]
+        left = self._gram[own, own] - cross.T @ cross
+        inverse = inverse_roots(left[None])[0]
+        gains = np.cumsum((inverse @ (b[own] - known @ cross)) ** 2)
+        new = (inverse.diagonal() > 0) & (inverse.diagonal() < 1e3)
+        gains[~np.logical_and.accumulate(new)] = -np.inf
+        return np.r_[0.0, gains][self._blocks[i].widths], float(known @ known)
+
+    def _sweeps(self, steps: Ints, beta: Floats, scores: Floats, costs: Sequence[Floats]) -> Ints:
+        """Give each block its best step in turn, the most promising first."""
+        active, noise, steps = self._active(steps), self._noise(scores), steps.copy()
+        b = self._gram[:, active] @ beta + (sums := self._z @ scores)
+        total = beta @ (b + sums)[active] + scores @ scores
+
+        def worth(i: int) -> Floats:
+            gains, others = self._gains(i, steps, b)
+            left = np.maximum(
+                total - others - np.maximum(gains, 0), 0.1 * (scores @ scores) + 1e-300
+            )
+            enough = gains >= self._least_share * left * (np.arange(len(gains)) > 0)
+            return np.where(enough, gains / (left * noise[i]) - costs[i], -np.inf)
+
+        order = np.argsort([-worth(i).max() for i in range(len(steps))], kind="stable").tolist()
+        for _ in range(4):
+            before = steps.copy()
+            for i in order:
+                steps[i] = worth(i).argmax()
+            if (steps == before).all():
+                break
+        return steps
+
+    def choose(
+        self, r: Floats, scores: Scores, costs: Sequence[Floats], start: Ints
+    ) -> tuple[Ints, Floats]:
+        """Each block's step, and the residuals of that fit. ``r`` are those without any block."""
+        steps, space = start, self._space
+        for last in reversed(range(_ROUNDS + 1)):
+            z = self._z[self._active(steps)]
+            root = inverse_roots((z @ z.T)[None])[0]
+            beta = root.T @ (root @ (z @ (r * space.root)))
+            left, change = settled(space, r - beta @ z / space.root, scores, z)
+            before = steps
+            if last:
+                steps = self._sweeps(steps, beta + change, scores(left) * space.root, costs)
+            if (steps == before).all():
+                break
+        return steps, left

@@ -1,0 +1,108 @@
+"""The fitted quantiles against one variable."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from iqreg._typing import Floats
+from iqreg.report.plots import style
+from iqreg.report.view import PartialView
+
+_NAMED = 6  # environments that get a colour and a name
+_MOST_MARKS = 5000
+
+
+def _own_curves(ax: Axes, x: Floats, view: PartialView) -> list[Any]:
+    """Draw the environments' curves, and return their entries for the legend."""
+    shown = view.own.notna().any(axis=1).to_numpy()
+    own, aside, named = view.own[shown], view.aside[shown], shown.sum() <= _NAMED
+    marker, handles = "" if view.rug is not None else ".", []
+    for i, (label, row) in enumerate(zip(style.texts(own.index, 20), own.to_numpy(), strict=True)):
+        colour = style.line_style(i + 1)["color"] if named else style.GREY
+        handles += ax.plot(
+            x,
+            row,
+            "--" if aside[i] else "-",
+            marker=marker,
+            color=style.VERMILION if aside[i] and not named else colour,
+            linewidth=1 if named else 0.7,
+            alpha=0.85 if named else float(np.clip(3 / np.sqrt(len(own)), 0.15, 0.6)),
+            label=f" {label}{' (set aside)' * bool(aside[i])}",  # a leading _ would hide it
+        )
+    if named:
+        return handles
+    label = f"each {style.text(own.index.name, 20)} alone"
+    label += f" ({len(own)} of {len(view.own)})" * (len(own) < len(view.own))
+    odd = Line2D([], [], color=style.VERMILION, linestyle="--", linewidth=0.7, label="set aside")
+    return [
+        Line2D([], [], color=style.GREY, linewidth=0.7, label=label),
+        *[odd] * bool(aside.any()),
+    ]
+
+
+def partial(view: PartialView, ax: Axes | None) -> Figure:
+    fig, ax = style.axes(ax, 6.4, 4.4)
+    x = np.arange(len(view.grid), dtype=float) if view.rug is None else np.array(view.grid)
+    level = f"{100 * (1 - view.alpha):g}%"
+    label = "if added (it is left out)" if view.left_out else "common fit"
+    handles, common = _own_curves(ax, x, view), dict[str, Any](color=style.BLUE, zorder=3)
+    if view.rug is None:
+        ax.vlines(x, *view.band, linewidth=2, **common)
+        first = ax.plot(x, view.curve, "o", label=f"{label}, {level} interval", **common)
+        style.label_columns(ax, view.grid)
+        ax.set_xlim(-0.4, len(x) - 0.6)
+    else:
+        ax.fill_between(x, *view.band, alpha=0.25, linewidth=0, **common)
+        first = ax.plot(x, view.curve, linewidth=2.2, label=f"{label}, {level} band", **common)
+        rug = np.sort(view.rug)[:: len(view.rug) // _MOST_MARKS + 1]
+        alpha = float(np.clip(10 / np.sqrt(len(rug)), 0.1, 0.6))
+        ax.plot(rug, np.full(len(rug), 0.02), "k|", transform=ax.get_xaxis_transform(), alpha=alpha)
+    values = view.own.to_numpy()[view.own.notna().to_numpy()]
+    ends = np.r_[view.band.ravel(), np.quantile(values, [0.01, 0.99]) if len(values) else []]
+    low, high = np.nanmin(ends), np.nanmax(ends)
+    if high > low:  # a few wild environments would squeeze all the others
+        ax.set_ylim(low - 0.1 * (high - low), high + 0.05 * (high - low))
+    ax.set_xlabel(style.text(view.variable, 60))
+    levels = "\nwith each environment's intercept removed" * view.env_intercepts
+    ax.set_ylabel(f"{view.tau:g} quantile of {style.text(view.response)}{levels}")
+    style.legend_above(ax, [*first, *handles], 3)
+    return fig
+
+
+def centiles(
+    curves: pd.DataFrame, rows: pd.Series, held: Mapping[Hashable, Any], ax: Axes | None
+) -> Figure:
+    """``curves`` has a column per tau. It and the responses ``rows`` have x as their index."""
+    fig, ax = style.axes(ax, 6.4, 4.6)
+    rows = rows.iloc[:: len(rows) // (4 * _MOST_MARKS) + 1]
+    alpha = float(np.clip(12 / np.sqrt(len(rows) + 1), 0.08, 0.6))
+    ax.plot(rows.index, rows, ".", color=style.GREY, markersize=3, alpha=alpha, rasterized=True)
+    for tau, values in curves.items():
+        ax.plot(curves.index, values, color=style.BLUE, linewidth=2 if tau == 0.5 else 1.1)
+    gap, ends = 0.04 * np.ptp(ax.get_ylim()), curves.iloc[-1].to_numpy()
+    steps = gap * np.arange(len(ends))
+    places = np.maximum.accumulate(ends - steps) + steps  # so that no two labels overlap
+    for tau, place in zip(curves.columns, places - np.mean(places - ends), strict=True):
+        ax.annotate(
+            f"{100 * tau:g}%",
+            (curves.index[-1], place),
+            (4, 0),
+            textcoords="offset points",
+            va="center",
+            color=style.BLUE,
+            fontsize="small",
+            annotation_clip=False,
+        )
+    ax.set_xlabel(style.text(curves.index.name, 60))
+    ax.set_ylabel(style.text(rows.name, 45))
+    if held:
+        said = (f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in held.items())
+        ax.set_title(
+            style.text(f"Curves at {', '.join(said)}", 80, 2), fontsize="small", loc="left"
+        )
+    return fig

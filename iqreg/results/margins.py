@@ -1,0 +1,124 @@
+"""Effects in the variables' own units, through any transform or interaction."""
+
+from collections.abc import Hashable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from iqreg._typing import Floats, Ints
+from iqreg._validation import fraction
+from iqreg.core.aliasing import touches
+from iqreg.design.variables import Variables
+from iqreg.results.base import RecordedFit
+from iqreg.results.partial import partial_curves
+from iqreg.results.prediction import interval, two_sided
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+SLOPE = "dY/dX"
+_CHUNK, _MOST_LEVELS = 50_000, 200
+
+
+def _slopes(variables: Variables, name: Hashable, rows: Ints, step: float) -> Floats:
+    """Central differences, which stay inside the data and do not cross 0."""
+    everywhere = variables.frame[name].to_numpy(float)
+    values, low, high = everywhere[rows], np.nanmin(everywhere), np.nanmax(everywhere)
+    h = step * np.where(
+        values == 0, np.nanstd(everywhere), np.minimum(np.nanstd(everywhere), np.abs(values))
+    )
+    h = np.maximum(h, 1e-3 * step * np.nanstd(everywhere) * (low < 0 < high))
+    up, down = np.minimum(values + h, high), np.maximum(values - h, low)
+    change = variables.at(name, up, rows) - variables.at(name, down, rows)
+    return np.asarray(change / np.nan_to_num(up - down, nan=1.0))
+
+
+def _has_a_slope(variables: Variables, name: Hashable, terms: list[int]) -> bool:
+    """Not if a term jumps, as a threshold or a rounding does. ``terms`` owns each column."""
+    n = len(variables.frame)
+    rows = np.arange(0, n, n // 2000 + 1)
+    try:
+        coarse, fine = (_slopes(variables, name, rows, step) for step in (1e-4, 3e-5))
+    except ValueError:  # the nudged values are no levels of a factor
+        return False
+    sizes = np.abs(fine).mean(axis=1)
+    steady = np.abs(coarse - fine).mean(axis=1) <= 0.02 * sizes + 1e-6 * sizes.max()
+    return bool(steady.all() and pd.Series(sizes).groupby(terms).max().all())
+
+
+def _label(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+class Margins(RecordedFit):
+    def _contrasts(self, variables: Variables, name: Hashable) -> Iterator[tuple[str, Floats]]:
+        """Each one's label, and the mean change that it makes to the variable's columns."""
+        sample, terms = self._numeric.sample, self._design.encoding.terms
+        used = np.flatnonzero(~np.isin(sample.env, self._record.aside))
+        parts = np.array_split(used, len(used) // _CHUNK + 1)
+        mass, levels = sample.mass / sample.mass[used].sum(), variables.levels(name)
+        owners = [t for t in variables.reading(name) for _ in terms[t].columns]
+        if levels is None and _has_a_slope(variables, name, owners):
+            yield (
+                SLOPE,
+                np.sum([_slopes(variables, name, r, 1e-4) @ mass[r] for r in parts], axis=0),
+            )
+            return
+        if levels is None or len(levels) > _MOST_LEVELS:
+            ordered = variables.frame[name].iloc[used].dropna().sort_values().tolist()
+            levels = [ordered[len(ordered) // 4], ordered[-1 - len(ordered) // 4]]
+            levels = levels if levels[0] != levels[1] else [ordered[0], ordered[-1]]
+        means = [
+            np.sum([variables.at(name, v, r) @ mass[r] for r in parts], axis=0) for v in levels
+        ]
+        for level, mean in zip(levels[1:], means[1:], strict=True):
+            yield f"{_label(level)} - {_label(levels[0])}", mean - means[0]
+
+    def margins(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Average marginal effects and contrasts of the variables that the selected terms read.
+
+        They are averages over the fitted rows, with their weights, and are on the scale of the
+        response as the formula writes it. Errors take those rows as given.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by variable and contrast. A number has the contrast "dY/dX", its average
+            slope. A factor, or a number with two values, has each level less the reference. A
+            number that enters by steps, as in ``I(x > 0)``, has its upper quartile less its lower.
+            The columns are ``effect``, ``std_err``, ``lower``, ``upper`` and ``pvalue``.
+        """
+        record, p = self._record, len(self._fitted)
+        variables, index, rows = Variables(self._design, record.terms), [], []
+        for name in variables.frame:
+            for label, change in self._contrasts(variables, name):
+                index.append((name, label))
+                rows.append(np.bincount(variables.columns(name), change, p))
+        weights, covariance = np.array(rows, float).reshape(len(rows), p), record.details.covariance
+        unknown = np.where(touches(weights, record.blind), np.nan, 1.0)
+        labels = pd.MultiIndex.from_tuples(index, names=["variable", "contrast"])
+        effect = pd.Series(weights @ record.coefficients[:p] * unknown, labels)
+        error = pd.Series(np.linalg.norm(weights @ covariance.root[:p], axis=1) * unknown, labels)
+        lower, upper = interval(effect, error, alpha, covariance.df).T.to_numpy()
+        pvalue = two_sided((effect / error).to_numpy(), covariance.df)
+        return pd.DataFrame(
+            {"effect": effect, "std_err": error, "lower": lower, "upper": upper, "pvalue": pvalue}
+        )
+
+    def plot_partial(self, term: str, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
+        """The fitted quantile against one variable, averaged over the others.
+
+        It has a pointwise band, a rug, and each environment's own curve, which lies along the
+        common one if the effect is invariant. A left-out term is shown as if it were added.
+
+        Parameters
+        ----------
+        term : str
+            A variable, or a term that reads only one.
+        """
+        from iqreg.report.plots.curves import partial
+
+        alpha, name = fraction("alpha", alpha), Variables.find(self._design.encoding, term, "term")
+        return partial(partial_curves(self._numeric, self._record, name, alpha), ax)
