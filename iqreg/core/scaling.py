@@ -11,7 +11,7 @@ from iqreg.core.passes import Data
 from iqreg.core.rounding import Spans
 from iqreg.core.rows import second_moments, subtract_fit
 from iqreg.core.sample import Sample, thinned
-from iqreg.core.sizes import Size, size_of
+from iqreg.core.sizes import Sizes
 
 _CHUNK = 8192
 FENCE = 1.5  # instruments are clipped this many interquartile ranges beyond the quartiles
@@ -83,13 +83,8 @@ class Scaled:
         return self.sample.spans and self.sample.spans.over(self.y_scale)
 
     @cached_property
-    def _sizes(self) -> dict[int, Size | None]:
-        return {}
-
-    def size_of_column(self, j: int) -> Size | None:
-        if j not in self._sizes:
-            self._sizes[j] = size_of(self.sample.x[j])
-        return self._sizes[j]
+    def sizes(self) -> Sizes:
+        return Sizes(self.sample)
 
     def thin(self, size: int, rng: np.random.Generator) -> "Scaled":
         """A shuffled subsample in the same units, so that coefficients carry over."""

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from iqreg._typing import Floats
-from iqreg.core.sample import thinned
+from iqreg.core.linalg import inverse_roots
+from iqreg.core.sample import Sample, thinned
 
+_ENOUGH = 10_000  # rows to judge a size on
 _HEAVY = 1.5  # the standard deviation over its estimate from the quartiles
 _ONE_SIDED = 0.25  # the shorter tail over the longer
 
@@ -27,7 +29,7 @@ def _at(ordered: Floats, share: float) -> float:
 
 def size_of(values: Floats) -> Size | None:
     """None unless the values have a long tail."""
-    some = np.sort(thinned(values, 10_000))
+    some = np.sort(thinned(values, _ENOUGH))
     least, low, middle, high, most = (_at(some, p) for p in (0.005, 0.25, 0.5, 0.75, 0.995))
     if some.std() <= _HEAVY * (high - low) / 1.349 or np.count_nonzero(np.diff(some)) < 4:
         return None
@@ -36,3 +38,38 @@ def size_of(values: Floats) -> Size | None:
     distances = np.sort(np.abs(some - origin))
     distances = distances[distances > 1e-12 * distances[-1]]
     return Size(origin, np.array([_at(distances, 0.02), _at(distances, 0.75)]))
+
+
+class Basis(NamedTuple):
+    size: Size
+    values: Floats
+    root: Floats  # takes the size's features to ...
+    orthonormal: Floats
+
+
+class Sizes:
+    """The columns that span orders of magnitude, ready for regressions within environments."""
+
+    def __init__(self, sample: Sample) -> None:
+        self._x, self.rows = sample.x, thinned(np.arange(len(sample.y)), _ENOUGH)
+        self._env = np.searchsorted(sample.starts, self.rows, "right") - 1
+        self._w, self._columns = sample.mass[self.rows], dict[int, Basis | None]()
+
+    def within(self, values: Floats) -> Floats:
+        """Of those rows: less their environment's mean, and times the root of their weight."""
+        means = np.bincount(self._env, self._w * values) / (
+            np.bincount(self._env, self._w) + 1e-300
+        )
+        return np.asarray((values - means[self._env]) * np.sqrt(self._w))
+
+    def basis(self, values: Floats) -> Basis | None:
+        if (size := size_of(values)) is None:
+            return None
+        features = np.array([self.within(row) for row in size.logs(values[self.rows])])
+        root = inverse_roots((features @ features.T)[None])[0]
+        return Basis(size, values, root, root @ features)
+
+    def column(self, j: int) -> Basis | None:
+        if j not in self._columns:
+            self._columns[j] = self.basis(self._x[j])
+        return self._columns[j]

@@ -5,6 +5,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from iqreg._shapes import Bend, Product, natural_spline
 from iqreg._typing import Floats, Ints
@@ -13,7 +14,8 @@ from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms
 from iqreg.curves.space import Space
 
-_EDGE = 0.025  # the share of the rows beyond each outer knot, where a curve is a line
+EDGE = 0.025  # the share of the rows beyond each outer knot, where a curve is a line
+HINT = 0.03  # the rough p-value under which a shape is worth a proper look
 _WIDEST_PRODUCT = 12  # columns
 
 
@@ -49,11 +51,20 @@ def _knots(x: Floats, mass: Floats, steps: int) -> list[Floats]:
     """Nested knots at quantiles: each step halves the gaps."""
     values, codes = np.unique(x, return_inverse=True)
     cumulative, levels = np.cumsum(np.bincount(codes, mass)), np.linspace(0, 1, 2**steps + 1)
-    levels = _EDGE + (1 - 2 * _EDGE) * levels
+    levels = EDGE + (1 - 2 * EDGE) * levels
     ends = np.searchsorted(cumulative, [levels - 1e-9, levels + 1e-9])
     finest = values[np.minimum(ends, len(values) - 1)].mean(axis=0)
     found = [np.unique(finest[:: 2 ** (steps - step)]) for step in range(1, steps + 1)]
     return list({len(knots): knots for knots in found if 2 < len(knots) <= len(values)}.values())
+
+
+def nested_heights(ladder: list[Floats]) -> Floats:
+    """Splines at the finest knots, such that the first ones span those of any coarser step."""
+    heights = []
+    for before, knots in zip([ladder[0][[0, -1]], *ladder], ladder, strict=False):
+        new = np.eye(len(knots))[:, ~np.isin(knots, before)]
+        heights.append(natural_spline(knots, new, ladder[-1]))
+    return np.vstack(heights).T
 
 
 def bend_block(space: Space, term: int, j: int, steps: int, lines: list[Floats]) -> Block | None:
@@ -61,11 +72,7 @@ def bend_block(space: Space, term: int, j: int, steps: int, lines: list[Floats])
     x = space.sample.x[j]
     if not (ladder := _knots(x, space.sample.mass, steps)):
         return None
-    heights, finest = [], ladder[-1]
-    for before, knots in zip([ladder[0][[0, -1]], *ladder], ladder, strict=False):
-        new = np.eye(len(knots))[:, ~np.isin(knots, before)]
-        heights.append(natural_spline(knots, new, finest))
-    z, shares = _beyond(space, natural_spline(finest, np.vstack(heights).T, x), lines)
+    z, shares = _beyond(space, natural_spline(ladder[-1], nested_heights(ladder), x), lines)
     widths = np.array([len(knots) - 2 for knots in ladder])
     if not (usable := int(np.sum(np.minimum.accumulate(shares)[widths - 1] > 1e-6))):
         return None
@@ -87,19 +94,36 @@ def product_block(
     return Block(pair, z[new], np.array([0, new.sum()]), [pairs[new]])
 
 
-def likely_pairs(sample: Sample, terms: Terms, scores: Floats, most: int) -> list[tuple[int, int]]:
-    """The pairs of terms whose product goes best with the scores, by a rough statistic."""
+def bins_of(x: Floats, steps: int) -> Ints:
+    """Each row's place among 2 ** steps quantile bins."""
+    some = np.sort(x)
+    edges = some[(np.arange(1, 2**steps) * len(some)) >> steps]
+    return np.searchsorted(edges, x)
+
+
+def bend_hint(bins: Ints, steps: int, moves: Floats) -> float:
+    """The least p-value of the rows' ``moves`` adding up to 0 in every bin, fine or coarse."""
+    sums, squares = (np.bincount(bins, values, 2**steps) for values in (moves, moves**2))
+    least = 1.0
+    for size in 2 ** np.arange(2, steps + 1):
+        top, bottom = (values.reshape(size, -1).sum(axis=1) for values in (sums, squares))
+        df = max(np.count_nonzero(bottom) - 2, 1)
+        least = min(least, chdtrc(df, np.sum(top**2 / (bottom + 1e-300))))
+    return float(least)
+
+
+def product_hints(sample: Sample, terms: Terms, moves: Floats) -> dict[tuple[int, int], float]:
+    """Rough p-values of the products of two terms, where they are under `HINT`."""
     members = sorted(terms.may_multiply)
     columns = [j for term in members for j in terms.columns[term]]
-    owner = np.repeat(np.arange(len(members)), [len(terms.columns[term]) for term in members])
+    owner = np.repeat(members, [len(terms.columns[term]) for term in members])
     x = sample.x[columns]
     x = x - sample.per_row(np.add.reduceat(x * sample.weights, sample.starts[:-1], axis=1).T).T
-    sums = (x * (sample.mass * scores)) @ x.T
+    sums = (x * moves) @ x.T
     x *= x
-    squares = sums**2 / ((x * sample.mass) @ x.T + 1e-300)
-    by_term = np.zeros((len(members), len(members)))
-    np.maximum.at(by_term, (owner[:, None], owner), squares)
-    first, second = np.triu_indices(len(members), 1)
-    best = np.argsort(-by_term[first, second], kind="stable")[: most + len(terms.columns)]
-    pairs = [(members[first[i]], members[second[i]]) for i in best.tolist()]
-    return [pair for pair in pairs if frozenset(pair) not in terms.requires][:most]
+    variances = (x * sample.mass**2) @ x.T * (moves @ moves) / (sample.mass @ sample.mass)
+    pvalues, found = chdtrc(1, sums**2 / (variances + 1e-300)), dict[tuple[int, int], float]()
+    for i, j in np.argwhere((pvalues < HINT) & (owner[:, None] < owner)):
+        if frozenset(pair := (int(owner[i]), int(owner[j]))) not in terms.requires:
+            found[pair] = min(found.get(pair, 1.0), pvalues[i, j])
+    return found

@@ -19,7 +19,8 @@ from iqreg.curves.space import Space
 PER_COLUMN = 2.0  # what a column must add to the chi-squared, as in Akaike's criterion
 _CLIP = 1.5  # robust standard deviations, in Huber's score
 _SMOOTHING = 0.25  # the same, in a quantile's score
-_ROUNDS, _STEPS = 3, 10
+_MOST = 0.7
+_ROUNDS, _STEPS = 5, 10
 
 # Given the residuals: each row's score over the scores' mean slope.
 Scores = Callable[[Floats], Floats]
@@ -56,7 +57,10 @@ def settled(space: Space, r: Floats, scores: Scores, z: Floats) -> tuple[Floats,
     for i in range(_STEPS):
         pull = scores(r) * space.root / (1 + i / 5)
         step = root.T @ (root @ (z @ pull))
-        r, total = r - (pull - space.residual(pull) + step @ z) / space.root, total + step
+        change = pull - space.residual(pull) + step @ z
+        r, total = r - change / space.root, total + step
+        if change @ change < pull @ pull / len(r):  # under one standard error
+            break
     return r, total
 
 
@@ -115,10 +119,20 @@ class Market:
             return np.where(enough, gains / (left * noise[i]) - costs[i], -np.inf)
 
         order = np.argsort([-worth(i).max() for i in range(len(steps))], kind="stable").tolist()
+        raised = np.zeros(len(steps), bool)
         for _ in range(4):
             before = steps.copy()
             for i in order:
-                steps[i] = worth(i).argmax()
+                values = worth(i)[: steps[i] + 1 if raised[i] else None]
+                best, now = int(values.argmax()), max(values[steps[i]], values[0])
+                if best > steps[i]:
+                    # Scores saturate far from the fit, and their corners call for too many
+                    # knots. So a block takes most of its gain, and rises again after a refit.
+                    best, raised[i] = (
+                        int(np.argmax(values - now >= _MOST * (values[best] - now))),
+                        True,
+                    )
+                steps[i] = best
             if (steps == before).all():
                 break
         return steps

@@ -1,6 +1,7 @@
 """The shapes that one set of terms calls for."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,20 @@ from iqreg._typing import Floats
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.curves import earning
-from iqreg.curves.candidates import Block, bend_block, likely_pairs, product_block
+from iqreg.curves.candidates import (
+    HINT,
+    Block,
+    bend_block,
+    bend_hint,
+    bins_of,
+    product_block,
+    product_hints,
+)
 from iqreg.curves.space import Space, some_rows
 
 _ROWS_PER_COLUMN = 10  # on the rarer side of the quantile
 _QUIET = 0.03  # the most that a term outside the set may explain by its lines
-_MOST_COLUMNS, _MOST_PAIRS = 500, 24
+_AT_ONCE, _LOOKS = 24, 3  # blocks that are built in one look at the scores, and such looks
 
 
 class Effort(NamedTuple):
@@ -25,7 +34,7 @@ class Effort(NamedTuple):
     least_share: float  # of the residual variance, that a shape must explain
 
 
-FULL = Effort(20_000, 5, 0.05, 0.002)
+FULL = Effort(10_000, 5, 0.05, 0.002)
 GLANCE = Effort(3_000, 2, 1e-4, 0.02)
 
 
@@ -34,13 +43,11 @@ def _lines(space: Space, terms: Terms, outside: TermSet) -> list[Floats]:
     return [space.residual(x[j] * space.root) for t in sorted(outside) for j in terms.columns[t]]
 
 
-def _blocks(
-    space: Space, terms: Terms, context: TermSet, scores: Floats, steps: int
-) -> tuple[list[Block], TermSet]:
-    """The candidates, and the terms that they cover.
+def _covered(space: Space, terms: Terms, context: TermSet, scores: Floats) -> TermSet:
+    """The terms that can be judged.
 
-    A term outside the ``context`` is not in the fit. Its scores would bend by themselves if its
-    line explained much, so it is a candidate only if that does not.
+    A term outside the ``context`` is not in the fit. The scores would bend by themselves if its
+    line explained much, so it is judged only if that does not.
     """
     weighted, covered = scores * space.root, set(context)
     for term in (terms.may_bend | terms.may_multiply) - context:
@@ -50,27 +57,42 @@ def _blocks(
         chance = space.sample.n_env * len(terms.columns[term]) / len(scores)
         if left @ left >= (1 - _QUIET - 2 * chance) * (weighted @ weighted):
             covered.add(term)
+    return frozenset(covered)
 
-    def bend(term: int, steps: int) -> Block | None:
-        lines = _lines(space, terms, frozenset([term]) - context)
-        return bend_block(space, term, terms.columns[term][0], steps, lines)
 
-    bendable, room = sorted(terms.may_bend & covered), _MOST_COLUMNS >> steps
-    if len(bendable) > room and steps > 2:  # only the most promising get the finer steps
-        rough = {t: block for t in bendable if (block := bend(t, 2))}
-        ranked = sorted(rough, key=lambda t: -float(np.sum((rough[t].z @ weighted) ** 2)))
-        found = [bend(t, steps) for t in ranked[:room]] + [
-            rough[t] for t in ranked[room : 5 * room]
-        ]
-    else:
-        found = [bend(term, steps) for term in bendable]
-    for pair in (
-        likely_pairs(space.sample, terms, scores, _MOST_PAIRS) if terms.may_multiply else ()
-    ):
-        if covered.issuperset(pair):
-            lines = _lines(space, terms, frozenset(pair) - context)
-            found.append(product_block(space, terms, pair, lines))
-    return [block for block in found if block], frozenset(covered)
+class _Offers:
+    """Blocks are costly, so one is built only once some scores hint at its shape."""
+
+    def __init__(
+        self, space: Space, terms: Terms, context: TermSet, covered: TermSet, steps: int
+    ) -> None:
+        self._space, self._terms, self._context, self._steps = space, terms, context, steps
+        self._covered, self._seen, self.blocks = covered, set[tuple[int, ...]](), list[Block]()
+        x, self._depth = space.sample.x, max(steps, 3)
+        self._bins = {
+            t: bins_of(x[terms.columns[t][0]], self._depth)
+            for t in sorted(terms.may_bend & covered)
+        }
+
+    def grow(self, scores: Floats) -> bool:
+        """Whether any block was added."""
+        space, terms, before = self._space, self._terms, len(self.blocks)
+        moves = space.residual(scores * space.root) * space.root
+        hints: dict[tuple[int, ...], float] = {
+            (t,): bend_hint(bins, self._depth, moves) for t, bins in self._bins.items()
+        }
+        if terms.may_multiply:
+            hints.update(product_hints(space.sample, terms, moves).items())
+        new = [key for key, p in hints.items() if p < HINT and self._covered.issuperset(key)]
+        for key in sorted(set(new) - self._seen, key=lambda key: (hints[key], key))[:_AT_ONCE]:
+            self._seen.add(key)
+            lines = _lines(space, terms, frozenset(key) - self._context)
+            if len(key) == 1:
+                block = bend_block(space, key[0], terms.columns[key[0]][0], self._steps, lines)
+            else:
+                block = product_block(space, terms, (key[0], key[1]), lines)
+            self.blocks += [block] if block else []
+        return len(self.blocks) > before
 
 
 def find_shapes(
@@ -84,30 +106,48 @@ def find_shapes(
     mean = earning.mean_scores(space)
     r = space.residual((sample.y - sample.mean(sample.y)) * space.root) / space.root
     r = earning.settled(space, r, mean, np.empty((0, len(r))))[0]
-    blocks, covered = _blocks(space, terms, context, mean(r), finest)
-    if not blocks or np.abs(r).max() < 1e-8 * sample.spread(sample.y):
+    covered = _covered(space, terms, context, mean(r))
+    if np.abs(r).max() < 1e-8 * sample.spread(sample.y):
         return none, covered
-    counts = len(terms.may_bend) * effort.steps, len(terms.may_multiply) ** 2 / 2
-    costs = [
-        earning.PER_COLUMN * b.widths
-        + (b.widths > 0) * 2 * np.log(counts[len(b.terms) - 1] / effort.level)
-        for b in blocks
-    ]
-    outside = np.array([not context.issuperset(block.terms) for block in blocks])
-    market = earning.Market(space, blocks, outside, effort.least_share)
-    first = market.choose(r, mean, costs, np.zeros(len(blocks), np.int64))[0]
-    for block, cost, step in zip(blocks, costs, first, strict=True):
-        cost[step] = min(cost[step], block.widths[step] + 1)
+    offers, counts = (
+        _Offers(space, terms, context, covered, finest),
+        (len(terms.may_bend) * effort.steps, len(terms.may_multiply) ** 2 / 2),
+    )
+    blocks, entry = offers.blocks, 2 * np.log(np.maximum(counts, 1) / effort.level)
+
+    def costs() -> list[Floats]:
+        return [
+            earning.PER_COLUMN * b.widths + (b.widths > 0) * entry[len(b.terms) - 1] for b in blocks
+        ]
+
+    @cache
+    def market(n: int) -> earning.Market:
+        outside = np.array([not context.issuperset(block.terms) for block in blocks[:n]])
+        return earning.Market(space, blocks[:n], outside, effort.least_share)
+
+    first, left = np.zeros(0, np.int64), r
+    for _ in range(_LOOKS):
+        if not offers.grow(mean(left)):
+            break
+        first, left = market(len(blocks)).choose(
+            r, mean, costs(), np.pad(first, (0, len(blocks) - len(first)))
+        )
     least = sample.mean(spans.width) / 2 if (spans := sample.spans) else 0.0
+    scores = [earning.quantile_scores(space, tau, least) for tau in taus]
+    for tau, each in zip(taus, scores, strict=True):
+        start = left - sample.quantiles(left, [tau])[0]
+        offers.grow(each(earning.settled(space, start, each, np.empty((0, len(r))))[0]))
+    if not blocks:
+        return none, covered
+    first, prices = np.pad(first, (0, len(blocks) - len(first))), costs()
+    for block, cost, step in zip(blocks, prices, first, strict=True):
+        cost[step] = min(cost[step], block.widths[step] + 1)
     steps = np.max(
-        [
-            market.choose(r, earning.quantile_scores(space, tau, least), costs, first)[0]
-            for tau in taus
-        ],
-        axis=0,
+        [market(len(blocks)).choose(r, each, prices, first)[0] for each in scores], axis=0
     )
     chosen = sorted(zip(blocks, steps.tolist(), strict=True), key=lambda item: item[0].terms)
-    shapes = [block.shape(step, whole, terms) for block, step in chosen if step]
+    more = len(whole.y) > 3 * len(sample.y)  # all rows can tell finer shapes than some did
+    shapes = [b.shape(min(step + more, len(b.choices)), whole, terms) for b, step in chosen if step]
     return Shapes(
         none.n_terms,
         none.n_columns,

@@ -11,7 +11,7 @@ from pandas.api import types
 from iqreg._typing import Bools, Floats, Ints
 from iqreg._validation import choice, flag, listing
 from iqreg.design import environments, formula, table
-from iqreg.design.curves import check_smooths
+from iqreg.design.curves import check_curves
 from iqreg.design.design import Design
 from iqreg.design.encoding import Encoding, Term, code_values, lay_out, learn_levels, numbers
 from iqreg.design.factors import Factor, Source, Value
@@ -217,7 +217,7 @@ def _build(
         extras["env"][wanted], np.flatnonzero(usable[wanted])
     )
     encoding = encode(values, rows)
-    check_smooths(encoding, roles.curves is not None)
+    check_curves(encoding, roles.curves)
     if response.smooth:
         raise ValueError(f"The response cannot be {response.code}; s() is for predictors.")
     check_environment_count(

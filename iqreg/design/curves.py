@@ -30,11 +30,12 @@ def flexible(design: Design) -> tuple[frozenset[int], frozenset[int]]:
     return lines(encoding), frozenset(t for t, f in own.items() if f.levels or f.width == 1)
 
 
-def check_smooths(encoding: Encoding, allowed: bool) -> None:
+def check_curves(encoding: Encoding, curves: bool | None) -> None:
+    """``curves`` is None for a method that cannot choose shapes."""
     spline = "cr(x, df=4, constraints='center')"
     for term in encoding.terms:
         for factor in (f for code in term.factors if (f := encoding.factors[code]).smooth):
-            if not allowed:
+            if curves is None:
                 raise ValueError(
                     f"Only InvariantQuantReg can choose the shape of {factor.code}. Write a "
                     f"spline of fixed flexibility, such as {spline}."
@@ -46,6 +47,8 @@ def check_smooths(encoding: Encoding, allowed: bool) -> None:
                 )
             if factor.levels is not None or factor.width > 1:
                 raise ValueError(f"{factor.code} needs one numeric column; drop the s().")
+    if encoding.intercept < 0 and (curves or any(f.smooth for f in encoding.factors.values())):
+        raise ValueError("Curves need an intercept in the formula, or a constant in exog.")
 
 
 def with_shapes(design: Design, shapes: Shapes) -> Design:

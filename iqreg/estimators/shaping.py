@@ -10,7 +10,9 @@ from dataclasses import replace
 from iqreg._shapes import Product, Shapes
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
-from iqreg.curves.finding import GLANCE, find_shapes
+from iqreg.curves.finding import FULL, GLANCE, find_shapes
+from iqreg.curves.holding import holding
+from iqreg.curves.space import some_rows
 from iqreg.estimators.fitting import fit_sample, needs_screening
 from iqreg.estimators.options import Options
 from iqreg.search import Auto
@@ -63,15 +65,16 @@ def choose_shapes(sample: Sample, terms: Terms, options: Options, taus: Sequence
     if needs_screening(sample, pilot):
         context = Screener(sample, terms).first()
     shapes = find_shapes(sample, terms, context, taus)[0]
+    some = some_rows(sample, FULL.rows)
     for _ in range(0 if options.gamma == 0 else _ROUNDS):
-        fit = fit_sample(*shaped(sample, terms, shapes), pilot)
+        fit = fit_sample(*shaped(some, terms, shapes), pilot)
         if (fit.selected & terms.everything, fit.aside) == (context, aside):
             break
         context, aside, old = fit.selected & terms.everything, fit.aside, shapes
         new, judged = find_shapes(sample.without(aside), terms, context, taus)
         if (shapes := _merged(new, old, judged)).key == old.key:
             break
-    return shapes
+    return holding(sample.without(aside), terms, context, shapes)
 
 
 def clearly_bent(sample: Sample, terms: Terms, selected: TermSet, tau: float) -> TermSet:

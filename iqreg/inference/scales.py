@@ -10,42 +10,22 @@ import numpy as np
 from iqreg._typing import Floats, Ints
 from iqreg.core.linalg import inverse_roots
 from iqreg.core.rows import first_moments, second_moments
-from iqreg.core.sample import thinned
 from iqreg.core.scaling import Scaled
-from iqreg.core.sizes import Size, size_of
+from iqreg.core.sizes import Basis, Sizes
 
 WIDEST = 5.0  # the linear part of a log scale stays within this of the mean
 SIZE_BAR = 14.0  # the chi-squared that a size needs, at p = 0.001
-_ENOUGH = 10_000  # rows to choose a size on
 
 
-def _regress(features: Floats, logs: Floats, w: Floats, env: Ints) -> tuple[Floats, float]:
-    """The slopes within environments, and the share of the variance there that they explain."""
-    z, masses = np.vstack([features, logs]), np.bincount(env, w) + 1e-300
-    z -= np.array([np.bincount(env, w * row) / masses for row in z])[:, env]
-    products = np.einsum("ai,bi->ab", z * w, z)
-    root = inverse_roots(products[None, :-1, :-1])[0]
-    part = root @ products[-1, :-1]
-    return root.T @ part, float(part @ part / (products[-1, -1] + 1e-300))
-
-
-def _by_size(
-    scaled: Scaled, heavy: dict[int, Size], residuals: Floats, logs: Floats, w: Floats, n: float
-) -> Floats | None:
-    """The log scale from the best of the heavy columns and the fitted value; None if none helps."""
-    sample, fitted = scaled.sample, scaled.data.y - residuals
-    sizes = [(size, sample.x[j]) for j, size in heavy.items()]
-    if len(sizes) > 1 and (size := size_of(fitted)):
-        sizes.append((size, fitted))
-    rows = thinned(np.arange(len(w)), _ENOUGH)
-    some = logs[rows], w[rows], np.searchsorted(sample.starts, rows, "right") - 1
-    fits = [_regress(size.logs(values[rows]), *some) for size, values in sizes]
-    best = int(np.argmax([share for _, share in fits]))
-    (slopes, share), (size, values) = fits[best], sizes[best]
-    if (min(n, len(rows)) - sample.n_env) * share <= SIZE_BAR * (1 - share):
+def _by_size(sizes: Sizes, bases: list[Basis], logs: Floats, n: float) -> Floats | None:
+    """The log scale from the best of the sizes; None if none helps. ``n`` are the free rows."""
+    response = sizes.within(logs[sizes.rows])
+    parts = [np.einsum("ai,i", basis.orthonormal, response) for basis in bases]
+    best = int(np.argmax([part @ part for part in parts]))
+    explained, (size, values, root, _) = parts[best] @ parts[best], bases[best]
+    if n * explained <= SIZE_BAR * (np.einsum("i,i", response, response) - explained):
         return None
-    fitted = np.einsum("a,ai", slopes, size.logs(values))
-    return np.asarray(fitted - np.einsum("i,i", w, fitted) / w.sum())
+    return np.asarray(np.einsum("a,ai", parts[best] @ root, size.logs(values)))
 
 
 def _linear(scaled: Scaled, slopes: Ints, logs: Floats, w: Floats, n: float) -> Floats:
@@ -81,11 +61,16 @@ def precisions(scaled: Scaled, columns: Ints, residuals: Floats, sizes: bool = T
     if n < 4 + len(columns) + sample.n_env:
         return np.ones(len(w))
     slopes = columns[1:] if sample.intercept >= 0 else columns
-    heavy = {j: found for j in slopes.tolist() if sizes and (found := scaled.size_of_column(j))}
-    if heavy and (by_size := _by_size(scaled, heavy, residuals, logs, w, n)) is not None:
-        # A line in a heavy column would be set by the few largest rows, and be wrong just there.
-        others = slopes[~np.isin(slopes, list(heavy))]
-        fitted = by_size + _linear(scaled, others, logs - by_size, w, n)
-    else:
+    known, fitted = scaled.sizes, None
+    heavy = {j: basis for j in slopes.tolist() if sizes and (basis := known.column(j))}
+    if bases := list(heavy.values()):
+        if len(bases) > 1 and (basis := known.basis(scaled.data.y - residuals)):
+            bases.append(basis)
+        fitted = _by_size(known, bases, logs, min(n, len(known.rows)) - sample.n_env)
+    if fitted is None:
         fitted = _linear(scaled, slopes, logs, w, n)
+    else:
+        # A line in a heavy column would be set by the few largest rows, and be wrong just there.
+        fitted -= np.einsum("i,i", w, fitted) / w.sum()
+        fitted += _linear(scaled, slopes[~np.isin(slopes, list(heavy))], logs - fitted, w, n)
     return np.exp(np.negative(fitted, out=fitted), out=fitted)

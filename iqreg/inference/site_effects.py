@@ -10,14 +10,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from iqreg._typing import Bools, Floats
+from iqreg._typing import Floats
 from iqreg.core.linalg import inverse_roots
 from iqreg.inference.covariance import row_variances
 from iqreg.inference.meta import Dependence, Own
 from iqreg.inference.sites import Sites, solve_site
 
 _SUPPORT = 0.5  # rows expected on the rarer side of the quantile, among those that set a slope
-_PLENTY = 25  # such rows per coefficient, from which a first-order refit serves
+_BAND = 4.0  # times sqrt(rows * columns): the rows that a refit may move to the other side
 
 
 def _pulls(sites: Sites, contrasts: Floats) -> Floats:
@@ -37,57 +37,90 @@ def _support(sites: Sites, contrast: Floats, pull: Floats) -> Floats:
     return np.asarray(support * (seen & (sample.sizes >= len(t) + 2)))
 
 
+def _refitted(sites: Sites, e: int, z: Floats, r: Floats, scores: Floats) -> int:
+    """Give a site's ``scores`` those of the regression of r on z, and return the rank of z.
+
+    The answer is near, so the far rows are merged into one above and one below.
+    """
+    scaled, rows = sites.scaled, sites.scaled.sample.rows(e)
+    w, spans = scaled.sample.weights[rows], scaled.spans and scaled.spans.of(rows)
+    gram = z * w @ z.T
+    z = inverse_roots((gram + 1e-13 * np.trace(gram) * np.eye(len(z)))[None])[0] @ z
+    z, size = z[z**2 @ w > 0.5], np.abs(spans.outside(r) if spans else r)
+    rank = int(np.sum(size == 0) + _BAND * np.sqrt(len(r) * (len(z) + 1)))
+    near = size <= (np.partition(size, rank)[rank] * (1 + 1e-6) if 2 * rank < len(r) else np.inf)
+    sides = np.array([w * (side & ~near) for side in (r > 0, r < 0)])
+    sides = sides[sides.any(axis=1)]
+    masses, table = sides.sum(axis=1), np.vstack([z, r])
+    table = np.hstack([table[:, near], table @ sides.T / masses])
+    width = spans and np.r_[spans.width[near], 0 * masses]
+    found = solve_site(
+        np.ascontiguousarray(table[:-1]), table[-1], np.r_[w[near], masses], sites.tau, width
+    )
+    scores[near] = found.scores[: near.sum()]
+    return len(z)
+
+
 def _held_at(sites: Sites, contrast: Floats, pull: Floats, gaps: Floats) -> tuple[Floats, Floats]:
     """The scores once each estimate is moved back by its gap; and their variances."""
-    scaled, sample, tau, k = sites.scaled, sites.scaled.sample, sites.tau, len(contrast)
+    scaled, sample, tau = sites.scaled, sites.scaled.sample, sites.tau
     steps = gaps / np.maximum(contrast @ sites.influence @ contrast, 1e-300)
     r = sites.residuals + sample.per_row(steps) * pull
-    if scaled.spans:
-        scores = scaled.spans.scores(r, tau)
-    else:
-        scores = np.where(r == 0, sites.scores, tau - (r < 0))
+    scores = (
+        scaled.spans.scores(r, tau)
+        if scaled.spans
+        else np.where(r == 0, sites.scores, tau - (r < 0))
+    )
     others, ranks = np.linalg.svd(contrast[None])[2][1:], np.zeros(sample.n_env)
-    small = (sample.sizes * min(tau, 1 - tau) < _PLENTY * k) & (gaps != 0) & (k > 1)
-    for e in np.flatnonzero(small).tolist():
+    for e in np.flatnonzero(gaps).tolist() if len(others) else ():
         rows = sample.rows(e)
         z = others @ scaled.values(sites.columns, np.arange(rows.start, rows.stop))
-        gram = z * sample.weights[rows] @ z.T
-        root = inverse_roots((gram + 1e-13 * np.trace(gram) * np.eye(k - 1))[None])[0]
-        z = root @ z
-        z = z[z**2 @ sample.weights[rows] > 0.5]
-        scores[rows], ranks[e] = solve_site(scaled, e, z, r[rows], tau).scores, len(z)
+        ranks[e] = _refitted(sites, e, z, r[rows], scores[rows])
     variances = row_variances(scaled, scores, tau)
-    free = np.maximum(1 - ranks / sample.effective_sizes, 0.1)
     ratio = sample.env_sums(sample.weights * scores**2) / sample.env_sums(
         sample.weights * variances
     )
-    return scores, variances * sample.per_row(np.where(small, np.maximum(ratio / free, 0.05), 1.0))
+    ratio = np.maximum(ratio / np.maximum(1 - ranks / sample.effective_sizes, 0.1), 0.05)
+    # Only a refitted level fixes how many rows lie below the fit.
+    has_level = sample.intercept >= 0 and not contrast[0]
+    return scores, variances * sample.per_row(ratio) if has_level else variances
 
 
-def _clustered(
-    sites: Sites, pull: Floats, variances: Floats, seen: Bools
-) -> tuple[float, Dependence]:
-    """The sites' design effect, which one alone has too few clusters for; and what they share."""
-    sample, units = sites.scaled.sample, sites.scaled.sample.units
-    if units.cells is None or seen.sum() < 2:
-        return 1.0, Dependence()
-    if units.whole_environments:
-        return 1.0, Dependence(outer=units.outer)
-    unit = np.where(seen, variances, np.inf) ** -0.5
-    moves = pull * sample.weights * sites.scores * sample.per_row(unit)
-    counts, sizes = units.per_env, sample.sizes
-    alone = (counts - 1) @ (sample.env_sums(moves**2) * sizes / np.maximum(sizes - 1, 1))
-    together = units.variances(moves)
-    effect = max(float(counts * (counts > 1) @ together / alone), 0.1) if alone > 0 else 1.0
-    if not units.crossed or not together.any():
-        return effect, Dependence()
-    moves *= np.sqrt(seen.sum() / together.sum())
-    mean, variance = units.quadratic_form(
-        units.by_cell(moves)[:, None], unit[:, None] / np.linalg.norm(unit)
+def _design_effect(sites: Sites, moves: Floats) -> float:
+    """One for all sites, since each alone has too few clusters."""
+    sample, counts = sites.scaled.sample, sites.scaled.sample.units.per_env
+    alone = (counts - 1) @ (
+        sample.env_sums(moves**2) * sample.sizes / np.maximum(sample.sizes - 1, 1)
     )
-    df = seen.sum() - 1
-    shared = float(np.clip(1 - mean / df, 0, 0.95))
-    return effect, Dependence(shared, min(2 * mean**2 / max(variance, 1e-300) / df, 1.0))
+    together = counts * (counts > 1) @ sample.units.variances(moves)
+    return max(float(together / alone), 0.1) if alone > 0 else 1.0
+
+
+def _with_clusters(sites: Sites, own: Own, pull: Floats, held: Floats) -> Own:
+    """``held`` are the scores at the common value."""
+    sample, units, seen = sites.scaled.sample, sites.scaled.sample.units, ~np.isnan(own.values)
+    if units.cells is None or seen.sum() < 2:
+        return own
+    if units.whole_environments:
+        return own._replace(dependence=own.dependence._replace(outer=units.outer))
+    unit, df = np.nan_to_num(own.variances**-0.5), seen.sum() - 1
+    pull = pull * sample.weights * sample.per_row(unit)
+    effect, total = (
+        _design_effect(sites, pull * sites.scores),
+        units.variances(pull * sites.scores).sum(),
+    )
+    own = own._replace(variances=effect * own.variances)
+    if not units.crossed or not total:
+        return own
+    basis = unit[:, None] / np.linalg.norm(unit)
+    apart, _ = units.quadratic_form(units.by_cell(pull * sites.scores)[:, None], basis)
+    shared = float(np.clip(1 - apart * seen.sum() / (total * df), 0, 0.95))
+    # The one-step estimates are scaled so that Cochran's Q has the mean that its own scores give.
+    mean, variance = units.quadratic_form(units.by_cell(pull * held)[:, None], basis)
+    centre = np.average(own.near[seen], weights=unit[seen] ** 2)
+    near = centre + (own.near - centre) * np.sqrt(df * effect * (1 - shared) / (mean + 1e-300))
+    freedom = min(2 * mean**2 / max(variance, 1e-300) / df, own.dependence.freedom)
+    return own._replace(near=near, dependence=Dependence(shared, freedom))
 
 
 def _weighted_median(values: Floats, weights: Floats) -> float:
@@ -111,12 +144,13 @@ def site_effects(sites: Sites, places: Sequence[int]) -> list[Own]:
         gaps = np.where(seen, values - centre + 1e-300, 0)
         scores, spreads = _held_at(sites, contrast, pull, gaps)
         near = centre + sample.env_sums(pull * sample.weights * scores)
-        variances = sample.env_sums(squares * spreads)
-        effect, dependence = _clustered(sites, pull, variances, seen)
-        if seen.any():  # in a tail, a score from few rows has a long tail of its own
-            kurtosis = (1 / (sites.tau * (1 - sites.tau)) - 6) * np.mean(1 / support[seen])
-            freedom = min(dependence.freedom, 2 / (2 + max(float(kurtosis), 0.0)))
-            dependence = dependence._replace(freedom=freedom)
-        values, variances, near = np.where(seen, [values, effect * variances, near], np.nan)
-        found.append(Own(values, variances, near, dependence))
+        figures = np.where(seen, [values, sample.env_sums(squares * spreads), near], np.nan)
+        # In a tail, a score from few rows has a long tail of its own.
+        kurtosis = (
+            (1 / (sites.tau * (1 - sites.tau)) - 6) * np.sum(1 / support[seen]) / max(seen.sum(), 1)
+        )
+        own = Own(
+            figures[0], figures[1], figures[2], Dependence(freedom=2 / (2 + max(kurtosis, 0)))
+        )
+        found.append(_with_clusters(sites, own, pull, scores))
     return found

@@ -79,10 +79,10 @@ class Sites:
         return self.to_units @ vectors * np.sqrt(np.maximum(values, 0))
 
 
-def solve_site(scaled: Scaled, e: int, z: Floats, r: Floats, tau: float) -> interior.Vertex:
+def solve_site(
+    z: Floats, r: Floats, w: Floats, tau: float, width: Floats | None
+) -> interior.Vertex:
     """Regress one environment's residuals on the independent columns z."""
-    rows, spans = scaled.sample.rows(e), scaled.spans
-    w, width = scaled.sample.weights[rows], spans and spans.width[rows]
     return interior.solve(z, r, w, np.zeros(1, np.int64), tau, typical_size(r), width)
 
 
@@ -102,7 +102,8 @@ def _own_fits(found: Assessment) -> tuple[Floats, Floats, Floats]:
             continue
         basis = roots[e, free[e]]  # a column that the others determine here keeps its coefficient
         z = basis @ scaled.values(columns, np.arange(rows.start, rows.stop))
-        step, tiny = solve_site(scaled, e, z, r[rows], tau), 1e-8 * typical_size(r[rows])
+        step = solve_site(z, r[rows], sample.weights[rows], tau, spans and spans.width)
+        tiny = 1e-8 * typical_size(r[rows])
         change = step.converged * step.slopes
         left = r[rows] - change @ z
         left = spans.outside(left) if spans else left

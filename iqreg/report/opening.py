@@ -99,9 +99,10 @@ def _curves(shapes: ShapesView) -> str:
         return said
     tests = [f"{term} has p = {p:.3f}" for term, p in shapes.pvalues.items() if not p < _STRONG]
     if len(tests) < len(shapes.pvalues):
-        tests.append(f"each{' other' * bool(tests)} has p < {_STRONG}")
+        subject = "every other term" if tests else "each" if len(shapes.pvalues) > 1 else "it"
+        tests.append(f"{subject} has p < {_STRONG}")
     return (
-        f"{said} For these terms the table has the average effect, and plot_partial() the shape. "
+        f"{said} The table has each term's average effect, and plot_partial() its shape. "
         f"Tested as a whole, {named(tests)}."
     )
 

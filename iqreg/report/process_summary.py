@@ -77,7 +77,7 @@ def _opening(fits: Sequence[FitView]) -> Iterator[str]:
     if found := [fit.shapes for fit in fits if fit.shapes is not None]:
         bends = list(dict.fromkeys(term for shapes in found for term in shapes.bends))
         pairs = list(dict.fromkeys(pair for shapes in found for pair in shapes.products))
-        average = " For these terms the table has the average effect." * bool(bends or pairs)
+        average = " The table has each term's average effect." * bool(bends or pairs)
         yield f"Curves: {shapes_in_words(ShapesView(bends, pairs, {}))}.{average}"
     if len(strong):
         yield (

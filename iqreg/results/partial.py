@@ -16,7 +16,7 @@ from iqreg.report.view import PartialView
 from iqreg.results.prediction import interval
 from iqreg.results.specification import NumericDesign
 from iqreg.studies.backfill import evidence_of
-from iqreg.studies.own_curves import departures
+from iqreg.studies.own_curves import own_curves
 
 _POINTS, _AVERAGED = 120, 500
 
@@ -80,12 +80,13 @@ def partial_curves(
     errors = pd.Series(np.linalg.norm(covariance.root[:p].T @ points, axis=0))
     band = interval(pd.Series(curve), errors, alpha, covariance.df).to_numpy().T
     residuals, values = sample.residuals(coefficients), variables.frame[name]
-    own = departures(sample, residuals, sample.x[columns], points[columns], tau)
+    bases = [(sample.x[columns], points[columns])]
     if numbers := variables.levels(name) is None:
         x, at = values.to_numpy(float), np.array(grid)
-        if len(columns) > 1:  # a small environment still has a level and a slope of its own
-            lines = departures(sample, residuals, np.nan_to_num(x, nan=at[0])[None], at[None], tau)
-            own = np.where(np.isnan(own).all(axis=1, keepdims=True), lines, own)
+        bases += [(np.nan_to_num(x, nan=at[0])[None], at[None])] * (len(columns) > 1)
+    others = sample.x[np.setdiff1d(numeric.terms.support(terms), columns)]
+    own = own_curves(sample, residuals, tau, bases, others)
+    if numbers:
         by_env = pd.Series(x).groupby(sample.env)
         low, high = (by_env.quantile(level).to_numpy()[:, None] for level in (0.02, 0.98))
         own[(at < low) | (at > high)] = np.nan

@@ -1,5 +1,6 @@
 """How each environment's own curve in one variable departs from the common one."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,10 +11,10 @@ from iqreg.core.terms import Terms
 from iqreg.inference.evidence import Evidence
 from iqreg.inference.sites import fit_sites
 
-_ROWS_PER_COLUMN = 2.0  # on the rarer side of the quantile
+_ROWS_PER_COLUMN = 3.0  # on the rarer side of the quantile
 
 
-def departures(sample: Sample, residuals: Floats, z: Floats, grid: Floats, tau: float) -> Floats:
+def _departures(sample: Sample, residuals: Floats, z: Floats, grid: Floats, tau: float) -> Floats:
     """(environments, points): the residuals fitted on a level and the (columns, rows) z.
 
     ``grid`` holds those columns at the points. NaN marks what an environment's rows cannot tell.
@@ -28,3 +29,26 @@ def departures(sample: Sample, residuals: Floats, z: Floats, grid: Floats, tau: 
     )
     unseen |= (sample.sizes * min(tau, 1 - tau) < _ROWS_PER_COLUMN * len(x))[:, None]
     return np.where(unseen, np.nan, sites.beta @ points.T + sites.scaled.y_centre)
+
+
+def own_curves(
+    sample: Sample,
+    residuals: Floats,
+    tau: float,
+    bases: Sequence[tuple[Floats, Floats]],
+    others: Floats,
+) -> Floats:
+    """By the richest fit that each environment has the rows for.
+
+    ``bases`` are ever simpler columns, in the rows and at the points. The first is tried together
+    with the ``others``, which are held at the environment's own means.
+    """
+    means = np.add.reduceat(others * sample.weights, sample.starts[:-1], axis=1)
+    (z, grid), others = bases[0], others - sample.per_row(means.T).T
+    others = others[np.abs(others).max(axis=1) > 1e-9 * np.abs(means).max(axis=1)]
+    full = np.vstack([z, others]), np.pad(grid, [(0, len(others)), (0, 0)])
+    found = np.full((sample.n_env, grid.shape[1]), np.nan)
+    for z, grid in [full] * bool(len(others)) + list(bases):
+        if (lacking := np.isnan(found).all(axis=1)).any():
+            found[lacking] = _departures(sample, residuals, z, grid, tau)[lacking]
+    return found

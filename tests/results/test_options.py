@@ -14,7 +14,17 @@ import iqreg
 pytestmark = pytest.mark.filterwarnings("ignore::iqreg.IQRegWarning")
 
 COV_TYPES = ("nid", "kernel", "environments")
-OPTIONS = ("weights", "groups", "intercepts", "aside", "screening", "loaded", "rounded", *COV_TYPES)
+OPTIONS = (
+    "weights",
+    "groups",
+    "intercepts",
+    "aside",
+    "screening",
+    "loaded",
+    "rounded",
+    "curves",
+    *COV_TYPES,
+)
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if not set(pair) <= set(COV_TYPES)]
 TAU, TAUS, TERMS, ODD = 0.43, [0.21, 0.43, 0.79], ["x", "g"], 2
 
@@ -25,6 +35,7 @@ def draw(options, sites=6, first=0):
     x, u = rng.normal(size=(2, len(site))) + 0.5 * rng.normal(size=(2, 41))[:, person]
     g = 1.0 * (rng.random(len(site)) < 0.5)
     y = rng.normal(2, 0.5, sites)[site] * x + g + u + 9 * (site == ODD) * ("aside" in options)
+    y += x**2 * ("curves" in options)
     data = pd.DataFrame(rng.normal(size=(len(y), 130 if "screening" in options else 1)))
     return data.add_prefix("idle").assign(
         y=y.round() if "rounded" in options else y,
@@ -46,6 +57,7 @@ class Case:
             data,
             "y ~ " + " + ".join([*TERMS, *data.filter(like="idle")]),
             keep=TERMS,
+            curves="curves" in options,
             weights="w" if "weights" in options else None,
             groups="person" if "groups" in options else None,
             env_intercepts="intercepts" in options,
@@ -80,6 +92,7 @@ ESTIMATES = {
     "prsquared": lambda c: c.fit.prsquared,
     "diagnostics": lambda c: c.sites(c.fit.diagnostics())[["loss", "share_below"]],
     "env_effects": lambda c: c.fit.env_effects().loc[TERMS, "own"],
+    "margins": lambda c: c.fit.margins()["effect"],
     "process.params": lambda c: c.process.params,
     "process.predict": lambda c: c.process.predict(c.rows),
 }
@@ -96,6 +109,7 @@ ERRORS = {
     "wald_test_terms": lambda c: c.fit.wald_test_terms().table.loc["x", "statistic"] ** -0.5,
     "get_prediction": lambda c: c.fit.get_prediction(c.rows).se_mean,
     "heterogeneity": lambda c: c.pooled["std_err"],
+    "margins' errors": lambda c: c.fit.margins()["std_err"],
     "own errors": lambda c: c.fit.env_effects().loc[TERMS, "own_se"].mean(),
     "share errors": lambda c: c.sites(c.fit.diagnostics())["share_below_se"],
     "invariance_test": lambda c: c.fit.invariance_test().statistic ** -0.5,
@@ -141,11 +155,13 @@ def test_options_in_pairs(pair):
     if "aside" in options:
         dropped = Case(options - {"aside"}, data[data["site"] != ODD])
         compare(case, dropped, EVERYTHING | BY_ROW_ORDER)
-    if "weights" in options:
+    if "curves" in options:  # the next two oracles add rows, which may earn other shapes
+        assert "x[bend 1]" in case.fit.params
+    elif "weights" in options:
         compare(
             case, Case(options - {"weights"}, data.loc[data.index.repeat(data["w"])]), ESTIMATES
         )
-    if "groups" in options:
+    if "groups" in options and "curves" not in options:
         copied = Case(options, pd.concat([data, data]))
         compare(case, copied, ESTIMATES)
         for name, figure in ERRORS.items():  # if the copies counted, the ratio would be 0.71

@@ -84,6 +84,10 @@ def centiles(
     ax.plot(rows.index, rows, ".", color=style.GREY, markersize=3, alpha=alpha, rasterized=True)
     for tau, values in curves.items():
         ax.plot(curves.index, values, color=style.BLUE, linewidth=2 if tau == 0.5 else 1.1)
+    low, high = np.nanmin(curves), np.nanmax(curves)
+    if high > low:  # a few far rows would squeeze the curves
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(max(bottom, low - 0.5 * (high - low)), min(top, high + 0.5 * (high - low)))
     gap, ends = 0.04 * np.ptp(ax.get_ylim()), curves.iloc[-1].to_numpy()
     steps = gap * np.arange(len(ends))
     places = np.maximum.accumulate(ends - steps) + steps  # so that no two labels overlap
