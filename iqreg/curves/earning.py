@@ -20,10 +20,10 @@ PER_COLUMN = 2.0  # what a column must add to the chi-squared, as in Akaike's cr
 _CLIP = 1.5  # robust standard deviations, in Huber's score
 _SMOOTHING = 0.25  # the same, in a quantile's score
 _MOST = 0.7
-_ROUNDS, _STEPS = 5, 10
+_ROUNDS, _STEPS = 5, 24
 
-# Given the residuals: each row's score over the scores' mean slope.
-Scores = Callable[[Floats], Floats]
+# Given residuals to take a scale from: the scores of any residuals, over their mean slope.
+Scores = Callable[[Floats], Callable[[Floats], Floats]]
 
 
 def _scale(space: Space, r: Floats) -> float:
@@ -31,11 +31,10 @@ def _scale(space: Space, r: Floats) -> float:
 
 
 def mean_scores(space: Space) -> Scores:
-    def scores(r: Floats) -> Floats:
-        limit = _CLIP * _scale(space, r)
-        return np.clip(r, -limit, limit) / max(
-            space.sample.mean(np.where(np.abs(r) < limit, 1.0, 0.0)), 0.5
-        )
+    def scores(typical: Floats) -> Callable[[Floats], Floats]:
+        limit = _CLIP * _scale(space, typical)
+        slope = max(space.sample.mean(np.where(np.abs(typical) < limit, 1.0, 0.0)), 0.5)
+        return lambda r: np.clip(r, -limit, limit) / slope
 
     return scores
 
@@ -43,24 +42,35 @@ def mean_scores(space: Space) -> Scores:
 def quantile_scores(space: Space, tau: float, least: float) -> Scores:
     """``least`` is the smallest bandwidth."""
 
-    def scores(r: Floats) -> Floats:
-        h = max(_SMOOTHING * (scale := _scale(space, r)), least)
-        density = space.sample.mean(np.exp(-0.5 * (r / h) ** 2)) / (h * np.sqrt(2 * np.pi))
-        return np.asarray((tau - ndtr(-r / h)) / max(density, 0.5 * min(tau, 1 - tau) / scale))
+    def scores(typical: Floats) -> Callable[[Floats], Floats]:
+        h = max(_SMOOTHING * (scale := _scale(space, typical)), least)
+        density = space.sample.mean(np.exp(-0.5 * (typical / h) ** 2)) / (h * np.sqrt(2 * np.pi))
+        return lambda r: (tau - ndtr(-r / h)) / max(density, 0.5 * min(tau, 1 - tau) / scale)
 
     return scores
 
 
 def settled(space: Space, r: Floats, scores: Scores, z: Floats) -> tuple[Floats, Floats]:
-    """The residuals once the lines and the columns z are fitted; and the change in their part."""
+    """The residuals once the lines and the columns z are fitted; and the change in their part.
+
+    Conjugate gradients cope with rows whose noise differs in size.
+    """
     root, total = inverse_roots((z @ z.T)[None])[0], np.zeros(len(z))
+    direction, part, before = np.zeros(len(r)), total, np.inf
+    score = scores(r)
     for i in range(_STEPS):
-        pull = scores(r) * space.root / (1 + i / 5)
+        pull = score(r) * space.root
         step = root.T @ (root @ (z @ pull))
         change = pull - space.residual(pull) + step @ z
-        r, total = r - change / space.root, total + step
-        if change @ change < pull @ pull / len(r):  # under one standard error
+        if (size := float(change @ change)) <= pull @ pull / len(r):  # under one standard error
             break
+        carried = size / before * (i % 4 > 0)
+        direction, part, before = change + carried * direction, step + carried * part, size
+        slope = direction @ pull
+        drop = slope - direction @ (score(r - direction / space.root) * space.root)
+        length = min(slope / max(drop, 1e-300), 4.0)
+        r, total = r - length * direction / space.root, total + length * part
+        score = scores(r) if i % 4 == 3 else score
     return r, total
 
 
@@ -116,7 +126,9 @@ class Market:
                 total - others - np.maximum(gains, 0), 0.1 * (scores @ scores) + 1e-300
             )
             enough = gains >= self._least_share * left * (np.arange(len(gains)) > 0)
-            return np.where(enough, gains / (left * noise[i]) - costs[i], -np.inf)
+            return np.where(
+                enough, np.log1p(np.maximum(gains, 0) / left) / noise[i] - costs[i], -np.inf
+            )
 
         order = np.argsort([-worth(i).max() for i in range(len(steps))], kind="stable").tolist()
         raised = np.zeros(len(steps), bool)
@@ -141,15 +153,20 @@ class Market:
         self, r: Floats, scores: Scores, costs: Sequence[Floats], start: Ints
     ) -> tuple[Ints, Floats]:
         """Each block's step, and the residuals of that fit. ``r`` are those without any block."""
-        steps, space = start, self._space
+        steps, space, beta = start, self._space, np.zeros(len(self._z))
         for last in reversed(range(_ROUNDS + 1)):
-            z = self._z[self._active(steps)]
-            root = inverse_roots((z @ z.T)[None])[0]
-            beta = root.T @ (root @ (z @ (r * space.root)))
-            left, change = settled(space, r - beta @ z / space.root, scores, z)
+            active = self._active(steps)
+            z, dropped = self._z[active], np.setdiff1d(np.flatnonzero(beta), active)
+            # What the dropped columns had fitted passes to the others, as far as it can.
+            lost, root = beta[dropped] @ self._z[dropped], inverse_roots((z @ z.T)[None])[0]
+            taken = root.T @ (root @ (z @ lost))
+            r = r + (lost - taken @ z) / space.root
+            r, change = settled(space, r, scores, z)
+            beta[dropped] = 0.0
+            beta[active] += taken + change
             before = steps
             if last:
-                steps = self._sweeps(steps, beta + change, scores(left) * space.root, costs)
+                steps = self._sweeps(steps, beta[active], scores(r)(r) * space.root, costs)
             if (steps == before).all():
                 break
-        return steps, left
+        return steps, r

@@ -106,7 +106,7 @@ def find_shapes(
     mean = earning.mean_scores(space)
     r = space.residual((sample.y - sample.mean(sample.y)) * space.root) / space.root
     r = earning.settled(space, r, mean, np.empty((0, len(r))))[0]
-    covered = _covered(space, terms, context, mean(r))
+    covered = _covered(space, terms, context, mean(r)(r))
     if np.abs(r).max() < 1e-8 * sample.spread(sample.y):
         return none, covered
     offers, counts = (
@@ -127,7 +127,7 @@ def find_shapes(
 
     first, left = np.zeros(0, np.int64), r
     for _ in range(_LOOKS):
-        if not offers.grow(mean(left)):
+        if not offers.grow(mean(left)(left)):
             break
         first, left = market(len(blocks)).choose(
             r, mean, costs(), np.pad(first, (0, len(blocks) - len(first)))
@@ -135,8 +135,10 @@ def find_shapes(
     least = sample.mean(spans.width) / 2 if (spans := sample.spans) else 0.0
     scores = [earning.quantile_scores(space, tau, least) for tau in taus]
     for tau, each in zip(taus, scores, strict=True):
-        start = left - sample.quantiles(left, [tau])[0]
-        offers.grow(each(earning.settled(space, start, each, np.empty((0, len(r))))[0]))
+        own = earning.settled(
+            space, left - sample.quantiles(left, [tau])[0], each, np.empty((0, len(r)))
+        )[0]
+        offers.grow(each(own)(own))
     if not blocks:
         return none, covered
     first, prices = np.pad(first, (0, len(blocks) - len(first))), costs()
