@@ -17,6 +17,7 @@ from iqreg.exceptions import (
     UnitsWarning,
 )
 from iqreg.model import InvariantQuantReg
+from iqreg.results.effect import EffectResults
 from iqreg.results.loading import load
 from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
@@ -29,6 +30,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "DiscoveredNetwork",
+    "EffectResults",
     "Enumerate",
     "FailedFitWarning",
     "Gumbel",

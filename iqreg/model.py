@@ -26,6 +26,7 @@ from iqreg.design.curves import with_shapes
 from iqreg.design.design import Design
 from iqreg.design.environments import find_environments
 from iqreg.design.namespace import caller_namespace
+from iqreg.design.treatment import find_trait, find_treatment
 from iqreg.estimators.fitting import fit_with
 from iqreg.estimators.options import Options
 from iqreg.estimators.record import Record
@@ -33,6 +34,8 @@ from iqreg.estimators.recording import record_of
 from iqreg.estimators.shaping import choose_shapes, shaped
 from iqreg.estimators.tuning import LADDER
 from iqreg.inference.evidence import Evidence
+from iqreg.results.effect import EffectResults
+from iqreg.results.effect_tables import effect_view
 from iqreg.results.gamma_path import GammaPath, tabulate_path
 from iqreg.results.hypotheses import ChiSquaredTest, invariance_null
 from iqreg.results.invariant_sets import InvariantSets, intersect
@@ -48,6 +51,7 @@ from iqreg.studies.process import fit_common, fit_process
 from iqreg.studies.validation import cross_validate
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 _OPTIONS = tuple(name for name in signature(Options.checked).parameters if name != "tau")
 
 
@@ -279,6 +283,48 @@ class InvariantQuantReg(Specification):
         )
         _warn(records)
         return QuantileProcess(model, numeric, records)
+
+    @lists_options
+    def effect(
+        self,
+        treatment: str,
+        taus: Iterable[float] = QUANTILES,
+        *,
+        by: Any = None,
+        alpha: float = 0.05,
+    ) -> EffectResults:
+        """What one treatment does, across sites and quantiles. Nothing is selected.
+
+        The other terms are adjusters, and each environment has its own level. The estimand is
+        the average of the environments' own conditional quantile effects, weighted by
+        ``env_weights``. Its errors treat the environments as a sample.
+
+        Parameters
+        ----------
+        treatment : str
+            A binary, factor or numeric term, in no interaction. It may be constant within
+            environments, as in a cluster-randomised trial.
+        taus : list of float
+        by : str or mapping, optional
+            A property of the environments that may explain how the effect varies: a column of
+            the table, or a mapping from environment to value.
+        alpha : float
+            Intervals and bands have the level 1 - alpha.
+
+        Returns
+        -------
+        EffectResults
+        """
+        found, trait = (
+            find_treatment(self._design, treatment),
+            None if by is None else find_trait(self._design, by),
+        )
+        view = effect_view(
+            self._numeric, found, fractions("taus", taus), trait, fraction("alpha", alpha)
+        )
+        for message in view.warnings:
+            exceptions.warn(message, exceptions.InferenceWarning)
+        return EffectResults(view)
 
     @lists_options
     def gamma_path(

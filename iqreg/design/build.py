@@ -261,6 +261,7 @@ def _build(
         groups_columns=_columns_behind(frame, roles.groups),
         curves=bool(roles.curves),
         variables=stored_variables(source, encoding, rows),
+        origin=None if text is None or roles.curves is None else (frame.copy(deep=False), rows),
     )
 
 

@@ -30,7 +30,7 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Usable rows, sorted by environment. Nothing here shares memory with the caller."""
+    """Usable rows, sorted by environment. Only ``origin`` shares memory with the caller."""
 
     x: Floats  # (columns, rows)
     y: Floats
@@ -56,6 +56,7 @@ class Design:
     groups_columns: tuple[Hashable, ...] = ()
     curves: bool = False
     variables: dict[Hashable, Stored] | None = None  # those that x does not hold
+    origin: tuple[pd.DataFrame, Ints] | None = None  # the table and the rows used; never saved
 
     @property
     def n_clusters(self) -> int | None:
@@ -69,6 +70,7 @@ class Design:
             weights=None,
             groups=None,
             variables=None,
+            origin=None,
             order=np.empty(0, np.int64),
             index=pd.RangeIndex(0),
             clusters=self.n_clusters,

@@ -7,6 +7,7 @@ is the likelihood less half the log of the rows behind each parameter, with a pr
 many environments follow each law.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +17,9 @@ from scipy.special import gammaln
 from iqreg._typing import Bools, Floats, Ints
 from iqreg.graphs.laws import Laws
 
-_COMMON, _LEVEL, _SPREAD, _SLOPES = range(4)
+COMMON, LEVEL, SPREAD, SLOPES = range(4)
+UNKNOWN, TARGETED, CONTROL = range(3)  # what the user says of a node in an environment
+_UNLIKELY = 5.0  # the further cost of a control with a law of its own
 _ROUNDS = 3  # of choosing each environment's law, and refitting the common one
 _SPARE_ROWS = 5  # beyond its parents, for an environment to have slopes of its own
 _BATCH = 2**16  # families times environments
@@ -86,61 +89,88 @@ def _common_fit(laws: Laws, nodes: Ints, weights: Floats, levels: Floats) -> tup
     return np.maximum(variances, 1e-30), b @ laws.means.T - np.sum(b * centre, axis=1)[:, None]
 
 
-def _scores(laws: Laws, n: Floats, families: _Families) -> Floats:
-    """Start with every level and spread free, and the median environment's as the common ones."""
+def _scores(laws: Laws, n: Floats, families: _Families, known: Ints) -> tuple[Floats, Ints]:
+    """Each family's score, and the law that each environment follows in it.
+
+    It starts with every level and spread free, and the median environment's as the common ones.
+    """
     k, cost = families.nodes.shape[1] - 1, 0.5 * np.log(np.maximum(laws.sizes, 3))
     free = -0.5 * n * (families.own + 1) - (k + 2) * cost
     free[:, laws.sizes <= k + _SPARE_ROWS] = -np.inf
     best, live = np.full(len(free), -np.inf), np.arange(len(free))
-    kinds, weights = np.full(free.shape, _SPREAD), n * np.exp(-families.own)
+    kinds, weights = np.full(free.shape, SPREAD), n * np.exp(-families.own)
+    found, untouched = kinds.copy(), known != TARGETED
+    weights *= np.where(untouched, 1, 1e-6)
     for step in range(_ROUNDS):
-        levels = weights * np.where(kinds == _COMMON, 1, 1e-9)
+        levels = weights * np.where(kinds == COMMON, 1, 1e-9)
         variances, means = _common_fit(laws, families.nodes[live], weights, levels)
         if step:
-            shared = n * np.where(kinds <= _LEVEL, 1, 1e-9)
-            squares = shared * (variances + means**2 * (kinds == _COMMON))
+            shared = n * np.where(kinds <= LEVEL, 1, 1e-9)
+            squares = shared * (variances + means**2 * (kinds == COMMON))
             common = (squares.sum(axis=1) / shared.sum(axis=1))[:, None]
         else:
-            means -= np.median(means, axis=1, keepdims=True)
-            common = np.exp(np.median(np.log(variances), axis=1, keepdims=True))
+            typical = known == CONTROL if (known == CONTROL).any() else untouched | ~untouched.any()
+            means -= np.median(means[:, typical], axis=1, keepdims=True)
+            common = np.exp(np.median(np.log(variances[:, typical]), axis=1, keepdims=True))
         centred = -0.5 * n * (np.log(common) + variances / common)
         spread = -0.5 * n * (np.log(variances) + 1) - 2 * cost
         logs = np.stack([centred - 0.5 * n * means**2 / common, centred - cost, spread, free[live]])
+        logs[COMMON][:, ~untouched] = -np.inf
+        logs[LEVEL:, :, known == CONTROL] -= _UNLIKELY
         before, kinds = kinds, logs.argmax(axis=0)
         follows, prior = kinds == np.arange(4)[:, None, None], families.prior[live].T
         value = logs.max(axis=0).sum(axis=1)
-        value += np.sum(gammaln(prior + follows.sum(axis=2)) - gammaln(prior), axis=0)
+        value += np.sum(gammaln(prior + follows[:, :, untouched].sum(axis=2)) - gammaln(prior), axis=0)
         # The common level, spread and slopes rest on the first one, two and three laws' rows.
-        rows = np.maximum(np.cumsum(follows[:_SLOPES] @ laws.sizes, axis=0), 1)
-        best[live] = np.maximum(best[live], value - 0.5 * np.array([1, 1, k]) @ np.log(rows))
+        rows = np.maximum(np.cumsum(follows[:SLOPES] @ laws.sizes, axis=0), 1)
+        value -= 0.5 * np.array([1, 1, k]) @ np.log(rows)
+        found[live[value > best[live]]] = kinds[value > best[live]]
+        best[live] = np.maximum(best[live], value)
         weights = (
-            n * np.where(kinds == _SLOPES, 1e-6, 1) / np.where(kinds <= _LEVEL, common, variances)
+            n * np.where(kinds == SLOPES, 1e-6, 1) / np.where(kinds <= LEVEL, common, variances)
         )
         moved = (kinds != before).any(axis=1)
         live, kinds, weights = live[moved], kinds[moved], weights[moved]
         if not len(live):
             break
-    return best
+    return best, found
 
 
-def family_scores(laws: Laws, prior: Prior) -> Floats:
-    """(nodes, sets), up to a constant per node. A family with an idle parent is ruled out."""
+def _scored(laws: Laws, prior: Prior, nodes: int, known: Ints) -> Iterator[tuple[Ints, Ints, Floats, Ints]]:
+    """Batches of the first ``nodes``' families: children, sets, scores and laws.
+
+    A family with an idle parent is left out.
+    """
     (n_env, m), n = laws.means.shape, laws.sizes * prior.temper / (laws.sizes + prior.temper)
     inside = members(m)
     within, k = np.tensordot(n / n.sum(), laws.covariances, 1), inside.sum(axis=1)
     logs = _log_residual_variances(np.concatenate([within[None], laws.covariances]))
     own = logs[:, :, 1:] - np.log(np.maximum(1 - k[:, None] / (laws.sizes + 1), 0.05))[:, None]
     misfits = 0.5 * np.stack([n.sum() * logs[:, :, 0], own @ n])
-    sets, children = np.nonzero(_worth_scoring(misfits, 0.5 * np.log(laws.sizes.sum())))
-    weights, scores = (
-        np.array([prior.first_laws, *[prior.laws] * (m - 1)]),
-        np.full((m, 1 << m), -np.inf),
-    )
+    sets, children = np.nonzero(_worth_scoring(misfits, 0.5 * np.log(laws.sizes.sum()))[:, :nodes])
+    weights = np.array([prior.first_laws, *[prior.laws] * (m - 1)])
     for size in np.unique(k[sets]).tolist():
         rows = np.flatnonzero(k[sets] == size)
         for part in np.array_split(rows, min(1 + len(rows) * n_env // _BATCH, len(rows))):
             s, j = sets[part], children[part]
-            nodes = np.c_[np.nonzero(inside[s])[1].reshape(len(s), size), j]
-            scores[j, s] = _scores(laws, n, _Families(nodes, own[s, j], weights[j]))
-            scores[j, s] -= prior.edge * size
+            family = np.c_[np.nonzero(inside[s])[1].reshape(len(s), size), j]
+            scores, kinds = _scores(laws, n, _Families(family, own[s, j], weights[j]), known)
+            yield j, s, scores - prior.edge * size, kinds
+
+
+def family_scores(laws: Laws, prior: Prior) -> Floats:
+    """(nodes, sets), up to a constant per node."""
+    n_env, m = laws.means.shape
+    scores = np.full((m, 1 << m), -np.inf)
+    for j, s, values, _ in _scored(laws, prior, m, np.full(n_env, UNKNOWN)):
+        scores[j, s] = values
     return scores
+
+
+def first_families(laws: Laws, prior: Prior, known: Ints) -> tuple[Floats, Ints]:
+    """For node 0 and each set of the others: its score, and each environment's law."""
+    n_env, m = laws.means.shape
+    scores, kinds = np.full(1 << (m - 1), -np.inf), np.zeros((1 << (m - 1), n_env), np.int64)
+    for _, s, values, found in _scored(laws, prior, 1, known):
+        scores[s >> 1], kinds[s >> 1] = values, found
+    return scores, kinds

@@ -177,7 +177,8 @@ class Assessment:
         slots = {term: [place[j] for j in own] for term, own in self.columns_of.items()}
         return Signals(slots, beta[slopes], matrix)
 
-    def covariance(self, cov_type: str) -> Covariance:
+    def sandwich(self, cov_type: str) -> Covariance:
+        """The covariance of `fit`."""
         scaled, columns, tau, fit = self.scaled, self.columns, self.tau, self.fit
         if cov_type == "nid":
             blocks = covariance.quotient_blocks(scaled, columns, tau, fit)
@@ -186,13 +187,15 @@ class Assessment:
         else:
             blocks = self.density.blocks
         if units_of(self.sample, cov_type).between:
-            found = covariance.between_environments(scaled, columns, blocks, fit)
-        else:
-            bread = Eliminated.of_blocks(blocks, self.sample.levels)
-            meat = covariance.exact_meat(scaled, columns, tau, fit)
-            found = in_units(scaled, columns, bread, parts(self.sample, bread, meat))
-        if scaled.spans is None:
+            return covariance.between_environments(scaled, columns, blocks, fit)
+        bread = Eliminated.of_blocks(blocks, self.sample.levels)
+        meat = covariance.exact_meat(scaled, columns, tau, fit)
+        return in_units(scaled, columns, bread, parts(self.sample, bread, meat))
+
+    def covariance(self, cov_type: str) -> Covariance:
+        """That of `exact`. On a rounded response it moves in steps, which adds to its error."""
+        found = self.sandwich(cov_type)
+        if self.scaled.spans is None:
             return found
-        # The exact fit moves in steps, so its distance from the other is part of its error.
-        gap = scaled.changes_in_units((self.beta - fit.beta)[:, None])
+        gap = self.scaled.changes_in_units((self.beta - self.fit.beta)[:, None])
         return found._replace(root=np.hstack([found.root, gap]))

@@ -12,9 +12,9 @@ steady one. The error of the mean, and the upper limit of the variance, use whic
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, chdtri, stdtrit
+from scipy.special import chdtrc, chdtri, ndtr, ndtri, stdtrit
 
-from iqreg._typing import Floats, Ints
+from iqreg._typing import Bools, Floats, Ints
 
 
 class Dependence(NamedTuple):
@@ -44,6 +44,13 @@ class Own(NamedTuple):
         One step falls short of a site that lies far away, and its own fit strays if it lies near.
         """
         return np.asarray(self.near + (self.values - self.near) * between / (between + self.apart))
+
+    def of(self, sites: Bools) -> "Own":
+        outer = self.dependence.outer
+        if outer is not None:
+            outer = np.unique(outer[sites], return_inverse=True)[1]
+        dependence = self.dependence._replace(outer=outer)
+        return Own(self.values[sites], self.variances[sites], self.near[sites], dependence)
 
     @property
     def plain(self) -> "Own":
@@ -75,7 +82,8 @@ def _grid(own: Own, reach: float) -> Floats:
     return np.r_[0.0, np.geomspace(1e-4 * own.apart.min(), top, 60)]
 
 
-def _between(own: Own) -> float:
+def between_variance(own: Own) -> float:
+    """By restricted maximum likelihood. No site may be NaN."""
     from scipy.optimize import brentq
 
     def slope(between: Any) -> Any:
@@ -89,7 +97,10 @@ def _between(own: Own) -> float:
     # With very unequal sites the likelihood can have two peaks.
     rises = slope((grid := _grid(own, 4))[:, None]) > 0
     peaks = [0.0] * (not rises[0])
-    peaks += [brentq(slope, *grid[i : i + 2]) for i in np.flatnonzero(rises[:-1] & ~rises[1:])]
+    peaks += [
+        brentq(slope, *grid[i : i + 2], xtol=1e-9 * grid[i + 1])
+        for i in np.flatnonzero(rises[:-1] & ~rises[1:])
+    ]
     return float(min(peaks, key=deviance))
 
 
@@ -128,15 +139,11 @@ def pool(own: Own, alpha: float) -> Pooled:
     """All NaN for fewer than two sites."""
     if (seen := ~np.isnan(own.values)).sum() < 2:
         return Pooled()
-    centre, unit = np.median(own.values[seen]), np.sqrt(np.median(own.apart[seen]))
-    dependence = own.dependence
-    if dependence.outer is not None:
-        dependence = dependence._replace(
-            outer=np.unique(dependence.outer[seen], return_inverse=True)[1]
-        )
-    values, near = (np.array([own.values, own.near])[:, seen] - centre) / unit
-    own = Own(values, own.variances[seen] / unit**2, near, dependence)
-    between, freedom = _between(own), (len(values) - 1) * dependence.freedom
+    own = own.of(seen)
+    centre, unit = np.median(own.values), np.sqrt(np.median(own.apart))
+    values, near = (np.array([own.values, own.near]) - centre) / unit
+    own = Own(values, own.variances / unit**2, near, own.dependence)
+    between, freedom = between_variance(own), (len(values) - 1) * own.dependence.freedom
     (least, most), further = (_q_profile(each, freedom, alpha) for each in (own, own.plain))
     mean, error, df = _error_of_mean(own, between)
     effect, sides = centre + unit * mean, stdtrit(df, 1 - alpha / 2) * np.array([-unit, unit])
@@ -149,6 +156,22 @@ def pool(own: Own, alpha: float) -> Pooled:
         *(effect + sides * np.sqrt(between + error**2)),
     ]
     return Pooled(*map(float, figures))
+
+
+def reach(own: Own, half: float, alpha: float) -> float:
+    """Half of the range to expect at a new site, given half of the mean's interval.
+
+    It is averaged over the variances between sites that Cochran's Q leaves open (Nagashima, Noma
+    and Furukawa, 2019). With the estimate alone, few or small sites give too short a range.
+    """
+    from scipy.optimize import brentq
+
+    wanted = chdtri((len(own.values) - 1) * own.dependence.freedom, (np.arange(100) + 0.5) / 100)
+    grid = _grid(own, 2 * len(own.values) / max(wanted.min(), 1e-3))
+    q = np.maximum(*(_q(each, grid[:, None]) for each in (own, own.plain)))
+    between = np.interp(-wanted, -np.maximum.accumulate(q[::-1])[::-1], grid)
+    sd = np.sqrt(between + (half / ndtri(alpha / 2)) ** 2)
+    return float(sd.max() * brentq(lambda t: 2 * ndtr(-t * sd.max() / sd).mean() - alpha, 0, 40))
 
 
 def shrink(own: Own, pooled: Pooled) -> tuple[Floats, Floats]:

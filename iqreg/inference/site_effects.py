@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from iqreg._typing import Floats
+from iqreg._typing import Bools, Floats
 from iqreg.core.linalg import inverse_roots
 from iqreg.inference.covariance import row_variances
 from iqreg.inference.meta import Dependence, Own
@@ -28,13 +28,14 @@ def _pulls(sites: Sites, contrasts: Floats) -> Floats:
     return pulls
 
 
-def _support(sites: Sites, contrast: Floats, pull: Floats) -> Floats:
-    """The rows, in effect, that set each site's estimate; 0 if they cannot tell."""
+def _support(sites: Sites, contrast: Floats, pull: Floats) -> tuple[Floats, Bools]:
+    """The rows, in effect, that set each site's estimate; and whether they do for a fit alone."""
     sample, t = sites.scaled.sample, contrast / np.linalg.norm(contrast)
     squares = np.square(pull * sample.weights / (np.abs(pull).max() + 1e-300))
     support = sample.env_sums(squares) ** 2 / (sample.env_sums(squares**2) + 1e-300)
-    seen = (t @ sites.blind @ t <= 1e-9) & (support * min(sites.tau, 1 - sites.tau) >= _SUPPORT)
-    return np.asarray(support * (seen & (sample.sizes >= len(t) + 2)))
+    support *= t @ sites.blind @ t <= 1e-9
+    enough = support * min(sites.tau, 1 - sites.tau) >= _SUPPORT
+    return support, enough & (sample.sizes >= len(t) + 2)
 
 
 def _refitted(sites: Sites, e: int, z: Floats, r: Floats, scores: Floats) -> int:
@@ -129,28 +130,39 @@ def _weighted_median(values: Floats, weights: Floats) -> float:
     return float(np.interp(weights.sum() / 2, cumulative, values[order]))
 
 
-def site_effects(sites: Sites, places: Sequence[int]) -> list[Own]:
-    """For those of the fitted columns, in the data's units."""
-    scaled, sample, found = sites.scaled, sites.scaled.sample, []
-    contrasts = sites.to_units[list(places)]
-    for place, contrast, pull in zip(places, contrasts, _pulls(sites, contrasts), strict=True):
-        values, support = sites.beta @ contrast, _support(sites, contrast, pull)
-        seen = support > 0
-        if place == 0 and sample.intercept >= 0:
-            values += scaled.y_centre * scaled.data.factor[sample.intercept]
-        squares = np.square(pull * sample.weights)
+def _own(sites: Sites, contrast: Floats, pull: Floats, centre: float | None) -> tuple[Own, Bools]:
+    """Without a ``centre`` it is the sites' median, and those too small for a fit are left out."""
+    sample, values, tau = sites.scaled.sample, sites.beta @ contrast, sites.tau
+    (support, enough), squares = _support(sites, contrast, pull), np.square(pull * sample.weights)
+    seen = enough if centre is None else support > 0
+    if centre is None:
         weights = 1 / sample.env_sums(squares)[seen]
         centre = _weighted_median(values[seen], weights) if seen.any() else 0.0
-        gaps = np.where(seen, values - centre + 1e-300, 0)
-        scores, spreads = _held_at(sites, contrast, pull, gaps)
-        near = centre + sample.env_sums(pull * sample.weights * scores)
-        figures = np.where(seen, [values, sample.env_sums(squares * spreads), near], np.nan)
-        # In a tail, a score from few rows has a long tail of its own.
-        kurtosis = (
-            (1 / (sites.tau * (1 - sites.tau)) - 6) * np.sum(1 / support[seen]) / max(seen.sum(), 1)
-        )
-        own = Own(
-            figures[0], figures[1], figures[2], Dependence(freedom=2 / (2 + max(kurtosis, 0)))
-        )
-        found.append(_with_clusters(sites, own, pull, scores))
+    scores, spreads = _held_at(sites, contrast, pull, np.where(seen, values - centre + 1e-300, 0))
+    near = centre + sample.env_sums(pull * sample.weights * scores)
+    figures = np.array([np.where(enough, values, near), sample.env_sums(squares * spreads), near])
+    values, variances, near = np.where(seen, figures, np.nan)
+    # In a tail, a score from few rows has a long tail of its own.
+    kurtosis = (1 / (tau * (1 - tau)) - 6) * np.sum(1 / support[seen]) / max(seen.sum(), 1)
+    own = Own(values, variances, near, Dependence(freedom=2 / (2 + max(kurtosis, 0))))
+    return _with_clusters(sites, own, pull, scores), enough
+
+
+def contrast_effects(sites: Sites, contrasts: Floats, centres: Floats) -> list[tuple[Own, Bools]]:
+    """For combinations of the solver's coefficients, and whether each site has a fit of its own.
+
+    One that has not still counts, by its step from the centre.
+    """
+    parts = zip(contrasts, _pulls(sites, contrasts), centres.tolist(), strict=True)
+    return [_own(sites, *part) for part in parts]
+
+
+def site_effects(sites: Sites, places: Sequence[int]) -> list[Own]:
+    """For those of the fitted columns, in the data's units."""
+    scaled, intercept, found = sites.scaled, sites.scaled.sample.intercept, []
+    contrasts = sites.to_units[list(places)]
+    for place, contrast, pull in zip(places, contrasts, _pulls(sites, contrasts), strict=True):
+        own = _own(sites, contrast, pull, None)[0]
+        shift = scaled.y_centre * scaled.data.factor[intercept] * (place == 0 and intercept >= 0)
+        found.append(own._replace(values=own.values + shift, near=own.near + shift))
     return found

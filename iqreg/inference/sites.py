@@ -86,9 +86,9 @@ def solve_site(
     return interior.solve(z, r, w, np.zeros(1, np.int64), tau, typical_size(r), width)
 
 
-def _own_fits(found: Assessment) -> tuple[Floats, Floats, Floats]:
+def _own_fits(found: Assessment, columns: Ints) -> tuple[Floats, Floats, Floats]:
     """Each environment's coefficients, and the rows' residuals and scores."""
-    scaled, sample, columns, tau = found.scaled, found.sample, found.columns, found.tau
+    scaled, sample, tau = found.scaled, found.sample, found.tau
     beta, r = np.tile(found.fit.beta[columns], (sample.n_env, 1)), found.fit.residuals.copy()
     if sample.levels:
         beta[:, 0] = found.fit.beta[scaled.data.n_columns :]
@@ -96,7 +96,7 @@ def _own_fits(found: Assessment) -> tuple[Floats, Floats, Floats]:
     scores, free = np.empty(len(r)), roots.diagonal(axis1=1, axis2=2) > 0
     for e, rows in enumerate(map(sample.rows, range(sample.n_env))):
         spans = scaled.spans and scaled.spans.of(rows)
-        if sample.sizes[e] > _DIRECT and free[e].all():
+        if sample.sizes[e] > _DIRECT and free[e].sum() == len(found.columns):
             fit = fit_exact(scaled.only(e), tau, columns, spans=spans)
             beta[e], r[rows], scores[rows] = fit.beta[columns], fit.residuals, fit.scores
             continue
@@ -142,10 +142,17 @@ def _density(found: Assessment, r: Floats, fitted: Floats) -> Floats:
     return precision * count / max(high - low, SMALLEST_SCALE)
 
 
-def fit_sites(found: Assessment) -> Sites:
-    """One site's rows cannot estimate a density, so all share one, each row at its own scale."""
-    scaled, sample, columns = found.scaled, found.sample, found.columns
-    beta, r, scores = _own_fits(found)
+def fit_sites(found: Assessment, columns: Ints | None = None) -> Sites:
+    """If only some ``columns`` are given, the others keep their common coefficients.
+
+    One site's rows cannot estimate a density, so all share one, each row at its own scale.
+    """
+    scaled, sample, columns = (
+        found.scaled,
+        found.sample,
+        found.columns if columns is None else columns,
+    )
+    beta, r, scores = _own_fits(found, columns)
     ranks = inverse_roots(scaled.data.gram[:, columns[:, None], columns]).any(axis=2).sum(axis=1)
     hessian = second_moments(scaled.data, columns, sample.weights * _density(found, r, ranks))
     unit = np.sqrt(np.tensordot(sample.env_weights, hessian, 1).diagonal())

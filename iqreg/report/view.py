@@ -83,3 +83,26 @@ class FitView:
     error_df: float
     n_screened: int | None  # the terms that screening left
     cautions: list[tuple[str, str]]  # a warning's class, or "" for a note; and its text
+
+
+@dataclass(frozen=True, eq=False)
+class EffectView:
+    """The tables are those of `EffectResults`."""
+
+    data: DataView
+    treatment: str
+    levels: list[str]  # the reference and then the others; empty for a number
+    adjusters: list[str]
+    alpha: float
+    table: pd.DataFrame
+    tests: pd.DataFrame
+    sites: pd.DataFrame
+    trait: str | None
+    by: pd.DataFrame | None
+    arms: Floats | None  # if the treatment is constant within sites, each one's level or value
+    step: float | None  # of a rounded response; 0 if its steps are uneven
+    warnings: list[str]
+
+    @property
+    def taus(self) -> list[float]:
+        return list(self.table.index.unique(0))

@@ -117,6 +117,20 @@ def _shapes(numeric: NumericDesign, record: Record) -> ShapesView | None:
     return ShapesView([names[t] for t in bends], [(names[a], names[b]) for a, b in pairs], pvalues)
 
 
+def data_view(numeric: NumericDesign) -> DataView:
+    design = numeric.design
+    return DataView(
+        response=design.response,
+        terms=numeric.term_names,
+        n_rows=int(design.starts[-1]),
+        n_env=len(design.env_labels),
+        n_clusters=design.n_clusters,
+        n_missing=design.n_missing,
+        n_weightless=design.n_weightless,
+        env_intercepts=design.env_intercepts,
+    )
+
+
 def fit_view(numeric: NumericDesign, record: Record) -> FitView:
     """The record must be up to date."""
     design, names = numeric.design, numeric.column_names
@@ -126,16 +140,7 @@ def fit_view(numeric: NumericDesign, record: Record) -> FitView:
     varying = [row for row in omissions.varying if own[row.column]]
     smoothed = record.options.bandwidth or (record.options.estimator == "ks-iqr" and record.gamma)
     return FitView(
-        data=DataView(
-            response=design.response,
-            terms=numeric.term_names,
-            n_rows=int(design.starts[-1]),
-            n_env=len(design.env_labels),
-            n_clusters=record.clusters or design.n_clusters,
-            n_missing=design.n_missing,
-            n_weightless=design.n_weightless,
-            env_intercepts=design.env_intercepts,
-        ),
+        data=replace(data_view(numeric), n_clusters=record.clusters or design.n_clusters),
         n_fitted=fitted_rows(numeric, record),
         tau=record.options.tau,
         estimator=record.options.estimator,

@@ -1,7 +1,7 @@
 """The whole state of a saved fit or process."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 from iqreg._typing import Floats
 from iqreg.design.design import Design
@@ -11,6 +11,7 @@ from iqreg.storage.designs import read_design, write_design
 from iqreg.storage.records import read_record, write_record
 
 FIT, PROCESS = "fit", "process"
+T = TypeVar("T")
 
 
 class Saved(NamedTuple):
@@ -37,10 +38,10 @@ def from_state(state: dict[str, Any]) -> Saved:
     return Saved(kind, read_design(content["design"]), records, content["extra"])
 
 
-def from_file(path: PathLike) -> Saved:
+def from_file(path: PathLike, restore: Callable[[dict[str, Any]], T]) -> T:
     state = read(path)
     try:
-        return from_state(state)
+        return restore(state)
     except NewerFormatError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:

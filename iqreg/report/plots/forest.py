@@ -16,14 +16,18 @@ def forest(
     tau: float,
     alpha: float,
     ax: Axes | None,
+    most: int = style.MOST_ROWS,
 ) -> Figure:
-    """``sites`` and ``overall`` are a column's parts of env_effects() and heterogeneity()."""
+    """``sites`` and ``overall`` are a column's parts of env_effects() and heterogeneity().
+
+    There is room for the labels of ``most`` rows.
+    """
     shown = sites.dropna().sort_values(["shrunken", "own"], ascending=False, kind="stable")
-    fig, ax = style.row_axes(ax, list(shown.index), 6.2)
+    fig, ax = style.row_axes(ax, list(shown.index), 6.2, most)
     rows, half, size = (
         np.arange(len(shown)),
         -ndtri(alpha / 2) * shown["own_se"],
-        style.marker_size(len(shown)),
+        style.marker_size(len(shown) * style.MOST_ROWS // most),
     )
     level = f"{100 * (1 - alpha):g}%"
     ax.axvspan(

@@ -69,12 +69,14 @@ def marker_size(n: int) -> float:
     return float(np.clip(5 * MOST_ROWS / max(n, 1) * 1.8, 2, 5))
 
 
-def row_axes(ax: Axes | None, names: Sequence[object], width: float = 5.0) -> tuple[Figure, Axes]:
+def row_axes(
+    ax: Axes | None, names: Sequence[object], width: float = 5.0, most: int = MOST_ROWS
+) -> tuple[Figure, Axes]:
     """Axes with one row per name, from the top down. Of many rows, only some are labelled."""
     fig, ax = axes(ax, width + label_room(names), rows_height(len(names)))
     labelled = np.arange(len(names))
-    if len(names) > 1.5 * MOST_ROWS:
-        labelled = np.linspace(0, len(names) - 1, MOST_ROWS).round().astype(int)
+    if len(names) > 1.5 * most:
+        labelled = np.linspace(0, len(names) - 1, most).round().astype(int)
     ax.set_yticks(labelled, texts(names[i] for i in labelled.tolist()))
     margin = max(0.5, len(names) / 100)
     ax.set_ylim(max(len(names), 1) - 1 + margin, -margin)

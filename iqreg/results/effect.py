@@ -1,0 +1,93 @@
+"""A treatment's effect across sites and quantiles."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from iqreg._validation import is_number, listing
+from iqreg.report.view import DataView, EffectView
+from iqreg.results.display import Summarised
+from iqreg.storage.archive import PathLike, write
+from iqreg.storage.effects import read_effect, write_effect
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+
+class EffectResults(Summarised):
+    """What `InvariantQuantReg.effect` returns. It holds figures only, and no rows."""
+
+    def __init__(self, view: EffectView) -> None:
+        self._view = view
+
+    def __getstate__(self) -> dict[str, Any]:
+        return write_effect(vars(self._view) | {"data": vars(self._view.data)})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = read_effect(state)
+        self._view = EffectView(data=DataView(**fields.pop("data")), **fields)
+
+    def __repr__(self) -> str:
+        return f"<EffectResults: {self._view.treatment} on {self._view.data.response}>"
+
+    def save(self, path: PathLike) -> None:
+        """Write the result to a file that `iqreg.load` opens."""
+        write(self.__getstate__(), path)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per tau and contrast.
+
+        ``effect`` is the weighted average of the sites' own effects, with its ``std_err``,
+        ``lower``, ``upper`` and ``pvalue``. ``band_lower`` and ``band_upper`` hold at all taus at
+        once. ``between_sd`` is the standard deviation of the sites' true effects, with
+        ``between_sd_lower``, ``between_sd_upper`` and ``between_pvalue``. ``new_site_lower`` and
+        ``new_site_upper`` give the range to expect at a new site. ``here_lower``,
+        ``here_upper`` and ``here_pvalue`` are for the average in just these sites. Those nine are
+        NaN if the treatment is constant within sites. ``sites`` counts those that can tell.
+        """
+        return self._view.table.copy()
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """By contrast, four p-values.
+
+        "no effect" tests that the average is 0 at every tau, and "no effect here" the same for
+        just these sites. The others are "same at every tau" and "same at every site".
+        """
+        return self._view.tests.copy()
+
+    @property
+    def sites(self) -> pd.DataFrame:
+        """By tau, contrast and site: its ``weight``, and its ``own`` and ``shrunken`` effect.
+
+        ``own`` is NaN for a site too small for a fit of its own, which still counts in the
+        average. If the treatment is constant within sites, ``own`` is the adjusted quantile.
+        """
+        return self._view.sites.copy()
+
+    @property
+    def by(self) -> pd.DataFrame | None:
+        """With ``by=``: the ``effect`` at each level of the trait, or its change per unit.
+
+        ``explained`` is the share of the variance between sites that the trait accounts for,
+        ``residual_sd`` what it leaves, and ``pvalue`` tests that it has no bearing.
+        """
+        return None if self._view.by is None else self._view.by.copy()
+
+    def summary(self) -> "Summary":
+        """The effect in two sentences, and its tables."""
+        from iqreg.report.effect_summary import effect_summary
+
+        return effect_summary(self._view)
+
+    def plot(self, *, tau: float | None = None, fig: "Figure | None" = None) -> "Figure":
+        """The effect across tau beside the sites at one ``tau``, by default the nearest to 0.5."""
+        from iqreg.report.plots.effect import page
+
+        taus = self._view.taus
+        known = [t for t in taus if tau is None or (is_number(tau) and abs(t - tau) < 1e-9)]
+        if not known:
+            raise ValueError(f"There is no effect at tau = {tau!r}; there are {listing(taus, 20)}.")
+        return page(self._view, min(known, key=lambda t: abs(t - 0.5)), fig)

@@ -1,0 +1,172 @@
+"""From a design and a treatment to the tables of its effect."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from iqreg._typing import Floats
+from iqreg._validation import listing
+from iqreg.core.sample import Sample
+from iqreg.design.curves import with_shapes
+from iqreg.design.treatment import PER_UNIT, Trait, Treatment
+from iqreg.estimators.options import Options
+from iqreg.estimators.shaping import choose_shapes
+from iqreg.inference import meta
+from iqreg.report.view import EffectView
+from iqreg.results.specification import NumericDesign
+from iqreg.results.views import data_view
+from iqreg.studies import effect
+from iqreg.studies import effect_figures as figures
+
+TESTS = ["no effect", "same at every tau", "same at every site", "no effect here"]
+_FEW_SITES, _MASS_POINT, _FEW_BEYOND = 5, 0.05, 10
+
+
+def _with_curves(numeric: NumericDesign, term: int, taus: Sequence[float]) -> NumericDesign:
+    """The adjusters may take their shapes. The treatment stays as it is."""
+    if (terms := numeric.flexible) is None:
+        return numeric
+    terms = replace(
+        terms, may_bend=terms.may_bend - {term}, may_multiply=terms.may_multiply - {term}
+    )
+    options, sample = Options.checked(taus[0], gamma=0), replace(numeric.sample, levels=True)
+    return NumericDesign(with_shapes(numeric.design, choose_shapes(sample, terms, options, taus)))
+
+
+def _estimates(
+    numeric: NumericDesign, treatment: Treatment, taus: Sequence[float]
+) -> list[effect.BySite | None]:
+    sample = numeric.sample
+    if len(sample.y) < 2 * len(sample.x) + sample.n_env:
+        raise ValueError(
+            f"effect keeps all {len(sample.x):,} columns and gives {sample.n_env:,} environments a "
+            f"level each, and {len(sample.y):,} rows are too few for that. Leave adjusters out."
+        )
+    if treatment.by_site and sample.units.crossed:
+        raise ValueError(
+            f"{treatment.name} is constant within environments, so they are the units, but groups "
+            "cut across them. Pass as env the units that the treatment was assigned to."
+        )
+    study = effect.between_sites if treatment.by_site else effect.within_sites
+    found = study(sample, numeric.terms, treatment.term, treatment.contrasts, taus)
+    if not any(found):
+        cause = (
+            "there are too few environments, or other terms that are constant within them "
+            "determine it"
+            if treatment.by_site
+            else "it must vary within at least two environments, apart from the other terms"
+        )
+        raise ValueError(f"The effect of {treatment.name} cannot be told: {cause}.")
+    return found
+
+
+def _warnings(sample: Sample, taus: Sequence[float], sites: int) -> Iterator[str]:
+    if sites < _FEW_SITES:
+        yield (f"Only {sites} environments inform the effect, so they say little of other sites.")
+    if far := [
+        t
+        for t in taus
+        if sample.effective_size * min(t, 1 - t) < max(_FEW_BEYOND, 2 * len(sample.x))
+    ]:
+        yield f"Too few rows lie beyond tau = {listing(far)} for reliable errors. Stay nearer 0.5."
+    values = np.quantile(sample.y, taus, method="nearest")
+    shares = [np.mean(sample.y == value) * (np.sum(sample.y == value) >= 5) for value in values]
+    if not sample.spans and (
+        tied := [t for t, s in zip(taus, shares, strict=True) if s >= _MASS_POINT]
+    ):
+        yield (
+            f"tau = {listing(tied)} falls on a mass point of the response, where errors and tests "
+            "do not hold. Choose other quantiles."
+        )
+
+
+def _sites(by_site: effect.BySite, i: int, row: figures.Row, within: bool) -> Floats:
+    """(environments, 5): the weight, and the own and the shrunken estimate with their errors."""
+    own, out = by_site.own[i], np.full((len(by_site.seen), 5), np.nan)
+    pooled = meta.Pooled(row.effect, row.std_err, between_sd=row.between_sd)
+    weights, alone = by_site.regression.weights, np.where(by_site.supported[i], 1.0, np.nan)
+    out[:, 0] = 0.0
+    out[by_site.seen, :3] = np.transpose(
+        [weights / weights.sum(), own.values * alone, np.sqrt(own.variances) * alone]
+    )
+    if within:
+        out[by_site.seen, 3:] = np.transpose(meta.shrink(own, pooled))
+    return out
+
+
+def _by_trait(by_site: effect.BySite, trait: Trait, alpha: float) -> pd.DataFrame:
+    found = figures.moderation(by_site, trait.columns, not trait.levels)
+    rows = [
+        (each.value, each.error, *figures.limits(each, alpha), *at_tau[1:])
+        for at_tau in found
+        for each in at_tau.effects
+    ]
+    index = pd.MultiIndex.from_product(
+        [by_site.taus, trait.levels or [PER_UNIT]], names=["tau", "level"]
+    )
+    return pd.DataFrame(
+        rows, index, ["effect", "std_err", "lower", "upper", *figures.Moderation._fields[1:]]
+    )
+
+
+def _stacked(parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Indexed by tau, then contrast, then the parts' further levels."""
+    table = pd.concat(parts, names=["contrast"]).swaplevel(0, 1)
+    return table.iloc[np.argsort(table.index.get_level_values(0), kind="stable")]
+
+
+def effect_view(
+    numeric: NumericDesign,
+    treatment: Treatment,
+    taus: Sequence[float],
+    trait: Trait | None,
+    alpha: float,
+) -> EffectView:
+    if trait and treatment.by_site:
+        raise ValueError(
+            f"by explains how the effect varies between environments, which cannot be seen when "
+            f"{treatment.name} is constant within them. Leave by out."
+        )
+    data, adjusters = (
+        replace(data_view(numeric), env_intercepts=False),
+        numeric.names(numeric.terms.everything - {treatment.term}),
+    )
+    numeric, index = _with_curves(numeric, treatment.term, taus), pd.Index(taus, name="tau")
+    found = dict(zip(treatment.labels, _estimates(numeric, treatment, taus), strict=True))
+    tables, tests, sites, traits, sample = {}, {}, {}, {}, numeric.sample
+    for label, by_site in found.items():
+        rows = figures.rows_of(by_site, alpha) if by_site else [figures.Row()] * len(taus)
+        tables[label] = pd.DataFrame(rows, index).assign(
+            sites=int(by_site.seen.sum()) if by_site else 0
+        )
+        tests[label] = figures.tests_of(by_site, rows) if by_site else (np.nan,) * len(TESTS)
+        if by_site:
+            sites[label] = pd.DataFrame(
+                np.vstack(
+                    [_sites(by_site, i, row, not treatment.by_site) for i, row in enumerate(rows)]
+                ),
+                pd.MultiIndex.from_product(
+                    [index, numeric.env_index], names=["tau", numeric.env_index.name]
+                ),
+                ["weight", "own", "own_se", "shrunken", "shrunken_se"],
+            )
+        if by_site and trait:
+            traits[label] = _by_trait(by_site, trait, alpha)
+    table = _stacked(tables)
+    return EffectView(
+        data=data,
+        treatment=treatment.name,
+        levels=treatment.levels,
+        adjusters=adjusters,
+        alpha=alpha,
+        table=table,
+        tests=pd.DataFrame(tests, TESTS).T.rename_axis("contrast"),
+        sites=_stacked(sites),
+        trait=trait.name if trait else None,
+        by=_stacked(traits) if traits else None,
+        arms=treatment.arms,
+        step=sample.spans.step if sample.spans else None,
+        warnings=list(_warnings(sample, taus, int(table["sites"][table["sites"] > 0].min()))),
+    )
