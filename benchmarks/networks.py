@@ -1,19 +1,24 @@
-"""Discovery on simulated networks with interventions, beside EILLS and ICP.
+"""Discovery on simulated networks, beside GIES, EILLS and ICP; and on tables with a later column.
 
-With --only thresholds it prints the grid from which the adaptive defaults were chosen, on
-seeds apart from those that the comparison uses.
+With --only thresholds it prints the grid from which the defaults of the votes were chosen, on
+seeds apart from those that the comparison uses. GIES needs ``pip install gies``.
 """
 
+import re
 from collections import Counter
 from dataclasses import replace
 from itertools import combinations, product
 
+import numpy as np
 import pandas as pd
-from common import arguments, replicate, show
+import public_tables
+import settings
+from common import arguments, replicate, show, timed
 
 import iqreg
 from iqreg.baselines import EILLS, ICP
 from iqreg.datasets import make_random_network
+from iqreg.discovery.network import score_edges
 
 SHAPES = ({"p": 6, "n_env": 5}, {"p": 5, "n_env": 6, "df": 3}, {"p": 7, "n_env": 4})
 
@@ -45,7 +50,8 @@ def counts(found, truth):
 def comparison(seed):
     sim = network(seed)
     found = {
-        "adaptive": iqreg.discover(sim.data, "env", progress=False),
+        "graph": iqreg.discover(sim.data, "env", progress=False),
+        "votes": iqreg.discover(sim.data, "env", method="votes", progress=False),
         "KS-IQR": iqreg.discover(sim.data, "env", estimator="ks-iqr", progress=False),
         # The paper's rule for EILLS: half of the pairs. For ICP: any pair, or all at once.
         "EILLS": [e for e, share in pairwise(sim.data, "env", EILLS).items() if share >= 0.5],
@@ -61,13 +67,86 @@ def comparison(seed):
 
 def thresholds(seed):
     sim = network(seed + 1_000_000)
-    net = iqreg.discover(sim.data, "env", progress=False)
+    net = iqreg.discover(sim.data, "env", method="votes", progress=False)
     grid = product((True, False), (0.8, 0.9, 1.0), (0.4, 0.5, 0.6, 0.7, 0.8))
     return {
         f"orient={orient}, {a}, {b}": counts(
             replace(net, orient=orient, thresholds=(a, b)), sim.edges
         )
         for orient, a, b in grid
+    }
+
+
+def gies_edges(data, env, targets):
+    """Its arrows, and its links without a direction."""
+    import gies
+
+    names, parts = [name for name in data if name != env], dict(list(data.groupby(env)))
+    hit = [[names.index(name) for name in np.atleast_1d(targets.get(e) or [])] for e in parts]
+    found = gies.fit_bic([part[names].to_numpy(float) for part in parts.values()], hit)[0] != 0
+    return [
+        [(names[i], names[j]) for i, j in np.argwhere(a)]
+        for a in (found & ~found.T, found & found.T)
+    ]
+
+
+def gies_scores(data, env, targets, truth):
+    arrows, links = gies_edges(data, env, targets)
+    anyway = score_edges(map(frozenset, arrows + links), map(frozenset, truth))
+    return {**score_edges(arrows, truth)[:3], "f1 of links": anyway["f1"]}
+
+
+def own_scores(net, truth):
+    return {**net.score(truth)[:3], "f1 of links": net.score(truth, directed=False)["f1"]}
+
+
+SIZES = {  # the network, a change to its columns, and the share of the runs
+    "10 variables, 4 environments": ({"p": 10, "n_env": 4}, None, 1),
+    "the same, t(3) noise": ({"p": 10, "n_env": 4, "df": 3}, None, 1),
+    "the same, log-normal columns": ({"p": 10, "n_env": 4}, lambda v: np.exp(v / v.std()), 1),
+    "10 variables, 2 environments": ({"p": 10, "n_env": 2}, None, 1),
+    "30 variables, 10 environments": ({"p": 30, "n_env": 10}, None, 0.25),
+}
+
+
+def beside_gies(seed, name):
+    shape, change, _ = SIZES[name]
+    sim = make_random_network(500, **shape, random_state=seed)
+    data = sim.data.assign(**{x: change(sim.data[x]) for x in sim.data.columns[:-1] if change})
+    seconds, net = timed(lambda: iqreg.discover(data, "env", progress=False))
+    told = iqreg.discover(data, "env", targets=sim.targets, taus=[0.5], progress=False)
+    theirs, peer = timed(lambda: gies_scores(data, "env", sim.targets, sim.edges))
+    hit = [(e, name) for e, names in sim.targets.items() for name in names]
+    found = net.disturbed.stack()
+    return own_scores(net, sim.edges) | {
+        "f1, targets given": told.score(sim.edges)["f1"],
+        "f1 of the targets": score_edges(found.index[found], hit)["f1"],
+        "GIES f1": peer["f1"],
+        "seconds": seconds,
+        "GIES seconds": theirs,
+    }
+
+
+def later(table):
+    """Factors of up to four levels are dummies."""
+    data, formula = settings.beside_data("real_tables").load(*table)
+    response, last = (
+        next(w for w in re.findall(r"\w+", part) if w in data)
+        for part in (formula, formula.split()[-1])
+    )
+    kept = [
+        c for c in data.drop(columns="env") if data[c].dtype.kind in "if" or data[c].nunique() <= 4
+    ]
+    net = iqreg.discover(
+        pd.get_dummies(data[kept], drop_first=True, dtype=float), data["env"], progress=False
+    )
+    arrows, links = (
+        set(map(tuple, part.iloc[:, :2].to_numpy())) for part in (net.edges, net.undirected)
+    )
+    return {
+        "backwards": (last, response) in arrows,
+        "forwards": (response, last) in arrows,
+        "undirected": bool({(last, response), (response, last)} & links),
     }
 
 
@@ -79,7 +158,20 @@ def scores(table):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 36, ["comparison", "thresholds"])
+    args = arguments(__doc__, 36, ["gies", "later", "comparison", "thresholds"])
+    if "gies" in args.only:
+        runs = {
+            name: args.seeds[: max(int(s[2] * len(args.seeds)), 1)] for name, s in SIZES.items()
+        }
+        table = {name: replicate(beside_gies, seeds, name).mean() for name, seeds in runs.items()}
+        show(f"{len(args.seeds)} networks", pd.DataFrame(table).T)
+    if "later" in args.only:
+        first = settings.beside_data("real_tables").WITH_LATER
+        for listed in (first, public_tables.MORE_WITH_LATER, public_tables.UNSEEN_WITH_LATER):
+            table = replicate(later, listed.values()).set_axis(list(listed))
+            show(
+                "The link with the later column", pd.concat([table, table.sum().to_frame("all").T])
+            )
     for part in (comparison, thresholds):
         if part.__name__ in args.only:
             show(f"{len(args.seeds)} networks", scores(replicate(part, args.seeds)))

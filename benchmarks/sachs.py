@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import recipe
 from common import DATA, OUTPUT, arguments, real_data, replicate, show, timed
-from networks import pairwise
+from networks import gies_scores, own_scores, pairwise
 
 import iqreg
 from iqreg.baselines import EILLS
@@ -23,7 +23,7 @@ TARGETS = {
     "pma": "PKC",
     "b2camp": "PKA",
 }
-PARTS = ["protocol", "others", "optimum"]
+PARTS = ["protocol", "graph", "others", "optimum"]
 
 
 def cells():
@@ -109,23 +109,26 @@ def others(data):
             if share >= 0.5
         }
     }
-    net = iqreg.discover(data, "condition", standardize="within", n_jobs=2, progress=False)
-    found["adaptive"] = edge_set(net.edges)
+    net = iqreg.discover(
+        data, "condition", method="votes", standardize="within", n_jobs=2, progress=False
+    )
+    return found | {"adaptive votes": edge_set(net.edges)}
+
+
+def graphs(data, truth):
     logs = data.assign(**{name: np.log(data[name]) for name in PROTEINS})
-    for label, targets in (("on logs", None), ("on logs, with targets", TARGETS)):
-        known = {k: v for k, v in (targets or {}).items() if k in set(data["condition"])}
-        net = iqreg.discover(
-            logs, "condition", environments="all", targets=known, n_jobs=2, progress=False
-        )
-        found[f"adaptive, {label}"] = edge_set(net.edges)
-        print(
-            label,
-            "edges:",
-            sorted(edge_set(net.edges)),
-            "undirected:",
-            net.undirected.values[:, :2].tolist(),
-        )
-    return found
+    known = {k: v for k, v in TARGETS.items() if k in set(data["condition"])}
+    runs = {
+        "as measured": (data, None),
+        "on logs": (logs, None),
+        "on logs, with targets": (logs, known),
+    }
+    table = {
+        label: own_scores(iqreg.discover(rows, "condition", targets=targets, progress=False), truth)
+        for label, (rows, targets) in runs.items()
+    }
+    table["GIES on logs, with targets"] = gies_scores(logs, "condition", known, truth)
+    show("The default, against the consensus network", pd.DataFrame(table).T)
 
 
 if __name__ == "__main__":
@@ -138,6 +141,8 @@ if __name__ == "__main__":
     if "protocol" in args.only:
         taus, problems = ([0.5], 5) if args.quick else (None, 200)
         columns["KS-IQR, redone"] = protocol(data, columns["KS-IQR"], taus, problems)
+    if "graph" in args.only:
+        graphs(data, columns["Sachs-a"])
     if "others" in args.only:
         columns |= others(data)
     scores = {name: score_edges(edges, columns["Sachs-a"]) for name, edges in columns.items()}

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from common import DATA, arguments, show
+from networks import gies_scores, own_scores
 
 import iqreg
 from iqreg.datasets.light_tunnel import EDGES, LAMPS, SENSORS, load_light_tunnel
@@ -46,6 +47,14 @@ if __name__ == "__main__":
     show("Mean", [table[["loss", "pooled loss"]].mean()])
     mild = data[~data["env"].str.endswith("_strong")]
     known = {f"t_{name}_weak": name for name in SENSORS} | {f"{lamp}_mid": lamp for lamp in LAMPS}
-    for label, targets in (("without targets", None), ("with known targets", known)):
-        net = iqreg.discover(mild, "env", environments="all", targets=targets, progress=False)
-        show(f"discover {label}", [{**net.score(EDGES), "undirected": len(net.undirected)}])
+    known |= {f"t_{name}_strong": name for name in SENSORS} | {"reference": None}
+    for name, rows in (("without the strong experiments", mild), ("all experiments", data)):
+        targets = {env: hit for env, hit in known.items() if env in set(rows["env"])}
+        table = {
+            label: own_scores(iqreg.discover(rows, "env", targets=given, progress=False), EDGES)
+            for label, given in (("no targets", None), ("targets", targets))
+        }
+        show(
+            f"discover, {name}",
+            pd.DataFrame(table | {"GIES": gies_scores(rows, "env", targets, EDGES)}).T,
+        )

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import uuid
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -44,3 +45,14 @@ def write(file: Path, content: Any) -> None:
     text, temporary = json.dumps(content), file.with_name(f"{uuid.uuid4().hex}.tmp")
     temporary.write_text(f"{json.dumps(_digest(text))}\n{text}")
     os.replace(temporary, file)
+
+
+def through(
+    folder: Path | None, settings: object, arrays: Sequence[np.ndarray], compute: Callable[[], Any]
+) -> Any:
+    """What ``compute`` returns, from the cache if there is one."""
+    if folder is None:
+        return compute()
+    if (content := read(file := file_for(folder, settings, *arrays))) is None:
+        write(file, content := compute())
+    return content

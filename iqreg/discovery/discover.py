@@ -1,8 +1,7 @@
-"""Fitting every variable on the others, and counting the votes for each edge."""
+"""The arguments of discovery, and the choice between its two ways."""
 
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from itertools import combinations, permutations
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,15 +9,20 @@ import numpy as np
 import pandas as pd
 
 from iqreg._parallel import Workers
+from iqreg._typing import Ints
 from iqreg._validation import choice, flag, fractions, listing, lists_options, positive, suggestion
 from iqreg.design.environments import environment_weights, find_environments
+from iqreg.discovery.by_graph import by_graph
+from iqreg.discovery.by_votes import by_votes
 from iqreg.discovery.cells import Cells, read_cells
 from iqreg.discovery.network import DiscoveredNetwork, check_thresholds
-from iqreg.discovery.tasks import Answer, Plan, run_task
+from iqreg.discovery.tables import Found
+from iqreg.discovery.tasks import Plan
 from iqreg.estimators.ksiqr import far_from_order_one
 from iqreg.estimators.options import Options
 from iqreg.exceptions import FailedFitWarning, IQRegWarning, UnitsWarning, warn
-from iqreg.model import DECILES
+from iqreg.graphs.families import CONTROL, TARGETED, UNKNOWN
+from iqreg.model import DECILES, QUANTILES
 from iqreg.search import BUILT_IN, Optimizer
 from iqreg.selection.constants import TOLERANCE
 
@@ -30,8 +34,9 @@ class _Defaults(NamedTuple):
     orient: bool
 
 
-# KS-IQR's are the paper's. The adaptive ones were chosen on simulated networks.
+# KS-IQR's are the paper's. The others were chosen on simulated networks.
 _DEFAULTS = {
+    "graph": _Defaults(QUANTILES, (0.9, 0.6), 0.0, True),
     "adaptive": _Defaults((0.25, 0.5, 0.75), (0.9, 0.6), 0.0, True),
     "ks-iqr": _Defaults(DECILES, (0.6, 0.3), 0.01, False),
 }
@@ -43,6 +48,7 @@ def discover(
     env: Any,
     *,
     variables: Sequence[Hashable] | None = None,
+    method: str | None = None,
     taus: Iterable[float] | None = None,
     environments: str = "pairs",
     targets: Mapping[Any, Any] | None = None,
@@ -66,10 +72,9 @@ def discover(
 ) -> DiscoveredNetwork:
     """Find the direct causes of every variable in a table.
 
-    Each variable is fitted on all the others, in each group of environments and at each
-    tau, and every fit votes for an edge from each variable that it selects. A fit that
-    fails has no vote. Nor has one in which ``gamma="auto"`` gives the verdict "none", which
-    is what an intervention on the response looks like.
+    By default it finds the one graph that best explains all variables' laws in all environments.
+    Quantile fits then measure each edge, add links that act only in a tail, and check that the
+    environments bear out each direction. Where they do not, the link stays undirected.
 
     Parameters
     ----------
@@ -78,15 +83,18 @@ def discover(
     env : str, list of str, or array
     variables : list, optional
         By default, every column but env.
+    method : {"graph", "votes"}, optional
+        With "votes", each variable is fitted on all the others, in each group of environments and
+        at each tau, and a fit that holds votes for an edge from each variable that it selects.
+        That is the default if you set estimator, gamma, bandwidth, kernel, optimizer or set_aside.
     taus : list of float, optional
-        By default the quartiles, or the deciles for KS-IQR.
+        By default the quartiles, with 0.1 and 0.9 for the graph; or the deciles for KS-IQR.
     environments : {"pairs", "all"}
-        Fit in every pair of environments, or once in all of them. "all" is faster and sees
-        more, if at most a quarter of the environments intervene on any one variable, or if
-        ``targets`` names them.
+        Whether votes come from every pair of environments, or from one fit in all of them. The
+        graph always sees all at once.
     targets : mapping, optional
         From an environment to the variable, or list of variables, that it is known to have
-        intervened on. It is left out when one of them is the response.
+        intervened on, or None for a control. It is left out when one of them is the response.
     standardize : {None, "within"}
         "within" gives each variable mean 0 and standard deviation 1 in each environment,
         as Fu and Jiang's analysis does. That changes slopes between environments.
@@ -119,8 +127,8 @@ def discover(
     >>> from iqreg.datasets import make_random_network
     >>> sim = make_random_network(500, p=3, n_env=4, random_state=1)
     >>> net = discover(sim.data, "env", taus=[0.5])
-    >>> list(net.edges.columns)
-    ['source', 'target', 'max_frequency', 'mean_frequency', 'criterion']
+    >>> net.edges[["source", "target"]].values.tolist() == [list(edge) for edge in sim.edges]
+    True
     """
     options = Options.checked(
         0.5,
@@ -134,7 +142,8 @@ def discover(
         tolerance=tolerance,
         set_aside=None if flag("set_aside", set_aside) else (),
     )
-    defaults = _DEFAULTS[options.estimator]
+    graph = _by_graph(method, options)
+    defaults = _DEFAULTS["graph" if graph else options.estimator]
     levels = fractions("taus", defaults.taus if taus is None else taus)
     limits = check_thresholds(defaults.thresholds if thresholds is None else thresholds)
     least = defaults.min_coefficient if min_coefficient is None else min_coefficient
@@ -157,55 +166,74 @@ def discover(
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
     plan = Plan([str(name) for name in cells.variables], levels, options, folder)
-    codes = range(len(cells.labels))
-    hit, keys, tasks = _targeted(cells, targets), [], []
-    for whole in combinations(codes, 2) if pairs else [tuple(codes)]:
-        parts = {}
-        for target in range(len(cells.variables)):
-            if len(group := tuple(e for e in whole if (e, target) not in hit)) < 2:
-                continue
-            if group not in parts:
-                rows = np.isin(cells.env, group)
-                parts[group] = cells.values[rows], cells.env[rows]
-            keys.append((group, target))
-            tasks.append((plan, *parts[group], target, {e: float(weights[e]) for e in group}))
-    if not tasks:
-        raise ValueError(
-            "targets leaves no variable with two environments that did not intervene on it."
+    known, workers = _known(cells, targets), Workers(n_jobs, progress)
+    if graph:
+        found = by_graph(cells, plan, known, weights, least, workers)
+    else:
+        found = by_votes(cells, plan, known == TARGETED, weights, least, workers, pairs)
+    _report(found)
+    return DiscoveredNetwork(cells.variables, thresholds=limits, orient=orient, **found._asdict())
+
+
+def _by_graph(method: Any, options: Options) -> bool:
+    """The graph is the default, unless an argument asks for what only the fits' votes have."""
+    usual = Options.checked(0.5)
+    own = ("estimator", "gamma", "bandwidth", "kernel", "optimizer", "set_aside")
+    given = [name for name in own if getattr(options, name) != getattr(usual, name)]
+    if method is not None and choice("method", method, ("graph", "votes")) == "graph" and given:
+        raise ValueError(f"method='graph' has no use for {listing(given)}; pass method='votes'.")
+    return method != "votes" and not given
+
+
+def _report(found: Found) -> None:
+    failures, table = found.failures, found.frequencies
+    if len(failures) == found.n_fits:
+        cause = (
+            f"The first error was: {failures['error'][0]}"
+            if len(failures)
+            else "targets names every variable in every environment."
         )
-    answers = Workers(n_jobs, progress).run(run_task, tasks, "discovery")
-    frequencies, failures = _count(cells, levels, dict(zip(keys, answers, strict=True)), least)
-    n_fits = len(tasks) * len(levels)
-    if len(failures) == n_fits:
-        raise ValueError(f"Every fit failed. The first error was: {failures['error'][0]}")
+        raise ValueError(f"Every fit failed. {cause}")
     if len(failures):
         warn(
-            f"{len(failures)} of {n_fits} fits failed and have no vote; see .failures. The first, "
-            f"of {failures['target'][0]!r}, said: {failures['error'][0]}",
+            f"{len(failures)} of {found.n_fits} fits failed and have no vote; see .failures. The "
+            f"first, of {failures['target'][0]!r}, said: {failures['error'][0]}",
             FailedFitWarning,
         )
-    return DiscoveredNetwork(cells.variables, frequencies, failures, limits, orient, n_fits)
+    tried = table["frequency"].notna() if found.links is None else table["fits"] > 0
+    if never := [
+        name
+        for name in table["target"][~tried].unique().tolist()
+        if name not in set(failures["target"])
+    ]:
+        warn(
+            f"{listing(never)} could not be fitted, so its causes are unknown. A variable must "
+            "vary within the environments, and enough of them must leave it undisturbed.",
+            FailedFitWarning,
+        )
 
 
-def _targeted(cells: Cells, targets: Mapping[Any, Any] | None) -> set[tuple[int, int]]:
-    """The (environment, variable) pairs of known interventions."""
+def _known(cells: Cells, targets: Mapping[Any, Any] | None) -> Ints:
+    """(variables, environments): the interventions and the controls that the user names."""
     if targets is not None and not isinstance(targets, Mapping):
         raise TypeError(
             f"targets must map each environment to variables, as in {{'knockout': ['x1']}}; got "
             f"{targets!r}."
         )
-    hit = set()
+    known = np.full((len(cells.variables), len(cells.labels)), UNKNOWN)
     for label, names in (targets or {}).items():
         (e,) = find_environments([label], cells.labels, "targets")
-        for name in names if pd.api.types.is_list_like(names) else [names]:
+        listed = list(names) if pd.api.types.is_list_like(names) else [names] * (names is not None)
+        known[:, e] = UNKNOWN if listed else CONTROL
+        for name in listed:
             if name not in cells.variables:
                 raise ValueError(
                     f"targets names {name!r}, which is not a "
                     f"variable.{suggestion(name, cells.variables)} The variables are "
                     f"{listing(cells.variables, 12)}."
                 )
-            hit.add((e, cells.variables.index(name)))
-    return hit
+            known[cells.variables.index(name), e] = TARGETED
+    return known
 
 
 def _check_units(cells: Cells) -> None:
@@ -217,31 +245,3 @@ def _check_units(cells: Cells) -> None:
             "standardize='within', or use the unit-free estimator='adaptive'.",
             UnitsWarning,
         )
-
-
-def _count(
-    cells: Cells,
-    taus: list[float],
-    answers: Mapping[tuple[tuple[int, ...], int], Answer],
-    least: float,
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The table of frequencies, and the table of failures."""
-    names, p = cells.variables, len(cells.variables)
-    votes, voters, failures = np.zeros((p, p, len(taus))), np.zeros((p, len(taus)), int), []
-    for (group, target), answer in answers.items():
-        for t, entry in enumerate(answer):
-            if "error" in entry:
-                labels = tuple(cells.labels[e] for e in group)
-                failures.append((names[target], labels, taus[t], entry["error"]))
-            elif entry["invariant"]:
-                votes[:, target, t] += np.abs(entry["slopes"]) > least
-                voters[target, t] += 1
-    rows = [
-        (names[i], names[j], tau, voters[j, t], votes[i, j, t] / max(voters[j, t], 1))
-        for i, j in permutations(range(p), 2)
-        for t, tau in enumerate(taus)
-    ]
-    return (
-        pd.DataFrame(rows, columns=["source", "target", "tau", "fits", "frequency"]),
-        pd.DataFrame(failures, columns=["target", "environments", "tau", "error"]),
-    )

@@ -7,13 +7,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from iqreg._validation import choice, is_number, listing, suggestion
+from iqreg._validation import choice, flag, is_number, listing, suggestion
 from iqreg.results.display import Summarised
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
+
+
+_UNLINKED = {
+    "direction": 0.5,
+    "directed": False,
+    "tail": False,
+    "reason": "the graph lacks the link",
+}
 
 
 def check_thresholds(thresholds: Any) -> tuple[float, float]:
@@ -25,8 +33,8 @@ def check_thresholds(thresholds: Any) -> tuple[float, float]:
     return float(thresholds[0]), float(thresholds[1])
 
 
-def score_edges(found: Iterable[tuple[Any, Any]], known: Iterable[tuple[Any, Any]]) -> pd.Series:
-    """Precision, recall and F1 of directed edges; precision is NaN if none was found."""
+def score_edges(found: Iterable[Hashable], known: Iterable[Hashable]) -> pd.Series:
+    """Precision, recall and F1 of edges; precision is NaN if none was found."""
     found, known = set(found), set(known)
     hits = len(found & known)
     return pd.Series(
@@ -50,7 +58,8 @@ class DiscoveredNetwork(Summarised):
     variables : list
     frequencies : DataFrame
         A row per ``source``, ``target`` and ``tau``: the number of ``fits`` that had a vote,
-        and the ``frequency`` with which they supported the edge.
+        and the ``frequency`` with which they supported the edge. For the graph that is the
+        evidence for the link, less any against that direction. It is NaN if the target has no fit.
     failures : DataFrame
         A row per failed fit: ``target``, ``environments``, ``tau`` and ``error``.
     thresholds : (float, float)
@@ -58,6 +67,16 @@ class DiscoveredNetwork(Summarised):
     orient : bool
         Whether an edge must also be more frequent than its reverse.
     n_fits : int
+    links : DataFrame or None
+        For the graph, a row per link: ``source`` and ``target``; the evidence for the ``link`` and
+        for its ``direction``, which is 0.5 unless it is ``directed``; whether it acts only in a
+        ``tail``; and the ``reason`` for any missing direction.
+    coefficients : DataFrame or None
+        For the graph, each directed link's ``coefficient`` and ``std_err`` at each ``tau``.
+    disturbed : DataFrame or None
+        For the graph, whether each environment seems, or is known, to disturb each variable.
+    logged : tuple
+        The skewed variables that the graph and its coefficients take in logarithms.
     """
 
     variables: list[Hashable]
@@ -66,6 +85,10 @@ class DiscoveredNetwork(Summarised):
     thresholds: tuple[float, float]
     orient: bool
     n_fits: int
+    links: pd.DataFrame | None = None
+    coefficients: pd.DataFrame | None = None
+    disturbed: pd.DataFrame | None = None
+    logged: tuple[Hashable, ...] = ()
 
     def __repr__(self) -> str:
         return f"<DiscoveredNetwork: {len(self.variables)} variables, {len(self.edges)} edges>"
@@ -80,10 +103,40 @@ class DiscoveredNetwork(Summarised):
         """The kept edges, with their largest and mean frequency over tau.
 
         The criterion is "i" if the largest frequency exceeds its threshold, and "ii" if
-        only the mean does.
+        only the mean does. For the graph there are also ``link``, ``direction`` and ``tail`` from
+        `links`, and the ``coefficient`` at the tau nearest to 0.5.
         """
         table, frequent, lead = self._judged()
-        return table[frequent & (lead > 0) if self.orient else frequent].reset_index(drop=True)
+        table = table[frequent & (lead > 0) if self.orient else frequent].reset_index(drop=True)
+        if self.coefficients is None:
+            return table
+        ends, middle = (
+            ["source", "target"],
+            self.coefficients[self.coefficients["tau"] == self._middle],
+        )
+        slopes = dict(zip(map(tuple, middle[ends].to_numpy()), middle["coefficient"], strict=True))
+        table = self._with_links(table, ends, ["link", "direction", "tail"])
+        return table.assign(
+            coefficient=[slopes.get(tuple(pair), np.nan) for pair in table[ends].to_numpy()]
+        )
+
+    @property
+    def _middle(self) -> float:
+        return float(min(self.frequencies["tau"].unique(), key=lambda tau: abs(tau - 0.5)))
+
+    def _with_links(self, table: pd.DataFrame, ends: list[str], columns: list[str]) -> pd.DataFrame:
+        """With those columns of `links`. Low thresholds also keep pairs that the graph lacks."""
+        if self.links is None:
+            return table
+        known = {
+            frozenset((row["source"], row["target"])): row for row in self.links.to_dict("records")
+        }
+        rows = []
+        for pair, share in zip(table[ends].to_numpy(), table["mean_frequency"], strict=True):
+            rows.append(known.get(frozenset(pair), _UNLINKED | {"link": share}))
+            if rows[-1]["directed"] and rows[-1]["source"] != pair[0]:
+                rows[-1] = rows[-1] | {"direction": 1 - rows[-1]["direction"]}
+        return table.join(pd.DataFrame(rows, columns=columns))
 
     def _judged(self) -> tuple[pd.DataFrame, pd.Series, Any]:
         """The candidates, whether each is frequent enough, and its lead over its reverse."""
@@ -93,7 +146,7 @@ class DiscoveredNetwork(Summarised):
         second = table["mean_frequency"] > self.thresholds[1] + 1e-12
         table["criterion"] = np.where(first, "i", "ii")
         mean = table.set_index(["source", "target"])["mean_frequency"]
-        lead = mean.to_numpy() - mean.swaplevel().reindex(mean.index).to_numpy()
+        lead = mean.to_numpy() - mean.swaplevel().reindex(mean.index).fillna(0).to_numpy()
         return table, first | second, np.round(lead, 11)
 
     @property
@@ -101,23 +154,25 @@ class DiscoveredNetwork(Summarised):
         """Links whose direction the data cannot tell: both directions are frequent, and equally so.
 
         The columns are ``first``, ``second`` and their ``mean_frequency``. With ``orient=False``
-        they are in `edges` too, in both directions.
+        they are in `edges` too, in both directions. The graph adds ``link`` and ``reason``.
         """
         table, frequent, lead = self._judged()
         ties = table[frequent & (lead == 0)].rename(columns={"source": "first", "target": "second"})
         once = ~pd.Series(
             map(frozenset, zip(ties["first"], ties["second"], strict=True)), ties.index, object
         ).duplicated()
-        return ties.loc[once, ["first", "second", "mean_frequency"]].reset_index(drop=True)
+        ties = ties.loc[once, ["first", "second", "mean_frequency"]].reset_index(drop=True)
+        return self._with_links(ties, ["first", "second"], ["link", "reason"])
 
     def with_thresholds(self, thresholds: tuple[float, float]) -> "DiscoveredNetwork":
         """The network under other thresholds, without fitting again."""
         return replace(self, thresholds=check_thresholds(thresholds))
 
-    def score(self, known: Any) -> pd.Series:
+    def score(self, known: Any, *, directed: bool = True) -> pd.Series:
         """Precision, recall and F1 of the directed edges.
 
         ``known`` is (source, target) pairs, a table with those columns, or a networkx graph.
+        With ``directed=False`` all links count, whatever their direction.
         """
         if isinstance(known, pd.DataFrame):
             named = {"source", "target"} <= set(known.columns)
@@ -133,8 +188,11 @@ class DiscoveredNetwork(Summarised):
                 f"{suggestion(strange[0], self.variables)} The variables are "
                 f"{listing(self.variables, 12)}."
             )
-        edges = self.edges
-        return score_edges(zip(edges["source"], edges["target"], strict=True), pairs)
+        found = [tuple(pair) for pair in self.edges[["source", "target"]].to_numpy()]
+        if flag("directed", directed):
+            return score_edges(found, pairs)
+        found += map(tuple, self.undirected[["first", "second"]].to_numpy())
+        return score_edges(map(frozenset, found), map(frozenset, pairs))
 
     def to_networkx(self) -> Any:
         """A ``networkx.DiGraph`` of all variables, with the frequencies on its edges."""
@@ -150,8 +208,17 @@ class DiscoveredNetwork(Summarised):
 
     def summary(self) -> "Summary":
         """The kept edges, and the links of unknown direction."""
+        from iqreg.report.network_summary import network_summary
         from iqreg.report.tables import Report, Table
 
+        fits = self.frequencies.groupby("target", sort=False)["fits"].sum()
+        unknown = [
+            f"No fit of {listing(fits.index[fits == 0], 20)} counted, so its causes are unknown."
+        ] * bool((fits == 0).any())
+        if self.disturbed is not None:
+            return network_summary(
+                self.edges, self.undirected, self.disturbed, self.logged, self._middle, unknown
+            )
         rows = [
             (e.source, e.target, f"{e.max_frequency:.2f}", f"{e.mean_frequency:.2f}", e.criterion)
             for e in self.edges.itertuples()
@@ -167,12 +234,14 @@ class DiscoveredNetwork(Summarised):
         tables = [Table(rows or [("none", "", "", "", "")], header, "llrrr", "Discovered edges")]
         if links := [(a, b, f"{share:.2f}") for a, b, share in self.undirected.to_numpy()]:
             tables.append(Table(links, ["Linked, direction unknown", "", "mean frequency"], "llr"))
-        return Report(tables, notes)
+        return Report(tables, [*unknown, *notes])
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
-        """The network; an arrow's width follows its mean frequency."""
-        from iqreg.report.plots.network import network
+        """The network. A line's width follows its evidence, and one with no arrow is undirected."""
+        from iqreg.report.plots.network import in_layers, network
 
+        if self.links is not None:
+            return in_layers(self.variables, replace(self, orient=True).edges, self.undirected, ax)
         return network(self.variables, self.edges, self.undirected, ax)
 
     def plot_frequencies(self, *, over_tau: str = "mean", ax: "Axes | None" = None) -> "Figure":

@@ -89,10 +89,13 @@ def _common_fit(laws: Laws, nodes: Ints, weights: Floats, levels: Floats) -> tup
     return np.maximum(variances, 1e-30), b @ laws.means.T - np.sum(b * centre, axis=1)[:, None]
 
 
-def _scores(laws: Laws, n: Floats, families: _Families, known: Ints) -> tuple[Floats, Ints]:
+def _scores(
+    laws: Laws, n: Floats, families: _Families, known: Ints, from_one: bool
+) -> tuple[Floats, Ints]:
     """Each family's score, and the law that each environment follows in it.
 
     It starts with every level and spread free, and the median environment's as the common ones.
+    The common slopes start from all environments, or ``from_one`` that is typical.
     """
     k, cost = families.nodes.shape[1] - 1, 0.5 * np.log(np.maximum(laws.sizes, 3))
     free = -0.5 * n * (families.own + 1) - (k + 2) * cost
@@ -100,7 +103,11 @@ def _scores(laws: Laws, n: Floats, families: _Families, known: Ints) -> tuple[Fl
     best, live = np.full(len(free), -np.inf), np.arange(len(free))
     kinds, weights = np.full(free.shape, SPREAD), n * np.exp(-families.own)
     found, untouched = kinds.copy(), known != TARGETED
+    typical = known == CONTROL if (known == CONTROL).any() else untouched | ~untouched.any()
     weights *= np.where(untouched, 1, 1e-6)
+    if from_one:
+        middle = np.argsort(families.own[:, typical], axis=1)[:, (typical.sum() - 1) // 2, None]
+        weights *= np.where(np.arange(len(n)) == np.flatnonzero(typical)[middle], 1, 1e-6)
     for step in range(_ROUNDS):
         levels = weights * np.where(kinds == COMMON, 1, 1e-9)
         variances, means = _common_fit(laws, families.nodes[live], weights, levels)
@@ -109,7 +116,6 @@ def _scores(laws: Laws, n: Floats, families: _Families, known: Ints) -> tuple[Fl
             squares = shared * (variances + means**2 * (kinds == COMMON))
             common = (squares.sum(axis=1) / shared.sum(axis=1))[:, None]
         else:
-            typical = known == CONTROL if (known == CONTROL).any() else untouched | ~untouched.any()
             means -= np.median(means[:, typical], axis=1, keepdims=True)
             common = np.exp(np.median(np.log(variances[:, typical]), axis=1, keepdims=True))
         centred = -0.5 * n * (np.log(common) + variances / common)
@@ -120,7 +126,9 @@ def _scores(laws: Laws, n: Floats, families: _Families, known: Ints) -> tuple[Fl
         before, kinds = kinds, logs.argmax(axis=0)
         follows, prior = kinds == np.arange(4)[:, None, None], families.prior[live].T
         value = logs.max(axis=0).sum(axis=1)
-        value += np.sum(gammaln(prior + follows[:, :, untouched].sum(axis=2)) - gammaln(prior), axis=0)
+        value += np.sum(
+            gammaln(prior + follows[:, :, untouched].sum(axis=2)) - gammaln(prior), axis=0
+        )
         # The common level, spread and slopes rest on the first one, two and three laws' rows.
         rows = np.maximum(np.cumsum(follows[:SLOPES] @ laws.sizes, axis=0), 1)
         value -= 0.5 * np.array([1, 1, k]) @ np.log(rows)
@@ -136,7 +144,9 @@ def _scores(laws: Laws, n: Floats, families: _Families, known: Ints) -> tuple[Fl
     return best, found
 
 
-def _scored(laws: Laws, prior: Prior, nodes: int, known: Ints) -> Iterator[tuple[Ints, Ints, Floats, Ints]]:
+def _scored(
+    laws: Laws, prior: Prior, nodes: int, known: Ints, from_one: bool
+) -> Iterator[tuple[Ints, Ints, Floats, Ints]]:
     """Batches of the first ``nodes``' families: children, sets, scores and laws.
 
     A family with an idle parent is left out.
@@ -154,7 +164,9 @@ def _scored(laws: Laws, prior: Prior, nodes: int, known: Ints) -> Iterator[tuple
         for part in np.array_split(rows, min(1 + len(rows) * n_env // _BATCH, len(rows))):
             s, j = sets[part], children[part]
             family = np.c_[np.nonzero(inside[s])[1].reshape(len(s), size), j]
-            scores, kinds = _scores(laws, n, _Families(family, own[s, j], weights[j]), known)
+            scores, kinds = _scores(
+                laws, n, _Families(family, own[s, j], weights[j]), known, from_one
+            )
             yield j, s, scores - prior.edge * size, kinds
 
 
@@ -162,7 +174,7 @@ def family_scores(laws: Laws, prior: Prior) -> Floats:
     """(nodes, sets), up to a constant per node."""
     n_env, m = laws.means.shape
     scores = np.full((m, 1 << m), -np.inf)
-    for j, s, values, _ in _scored(laws, prior, m, np.full(n_env, UNKNOWN)):
+    for j, s, values, _ in _scored(laws, prior, m, np.full(n_env, UNKNOWN), False):
         scores[j, s] = values
     return scores
 
@@ -170,7 +182,10 @@ def family_scores(laws: Laws, prior: Prior) -> Floats:
 def first_families(laws: Laws, prior: Prior, known: Ints) -> tuple[Floats, Ints]:
     """For node 0 and each set of the others: its score, and each environment's law."""
     n_env, m = laws.means.shape
-    scores, kinds = np.full(1 << (m - 1), -np.inf), np.zeros((1 << (m - 1), n_env), np.int64)
-    for _, s, values, found in _scored(laws, prior, 1, known):
-        scores[s >> 1], kinds[s >> 1] = values, found
+    scores, kinds = np.full(1 << (m - 1), -np.inf), np.full((1 << (m - 1), n_env), SLOPES)
+    # Where the links are tight, one environment with other slopes spoils a start from all.
+    for from_one in (False, True):
+        for _, s, values, found in _scored(laws, prior, 1, known, from_one):
+            better = values > scores[s >> 1]
+            scores[s[better] >> 1], kinds[s[better] >> 1] = values[better], found[better]
     return scores, kinds

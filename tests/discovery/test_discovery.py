@@ -18,11 +18,10 @@ def sim():
     return make_random_network(300, p=4, n_env=3, random_state=2)
 
 
-def test_default_recovers_simulated_networks():
+def test_votes_recover_simulated_networks():
     sims = [make_random_network(500, p=4, n_env=5, random_state=seed) for seed in range(4)]
-    scores = sum(
-        iqreg.discover(s.data, "env", taus=[0.5], progress=False).score(s.edges) for s in sims
-    )
+    nets = [iqreg.discover(s.data, "env", method="votes", taus=[0.5], progress=False) for s in sims]
+    scores = sum(net.score(s.edges) for net, s in zip(nets, sims, strict=True))
     hits = scores["true_positives"]
     assert hits >= 3 * scores["false_positives"] and hits >= 2 * scores["false_negatives"]
 
@@ -97,15 +96,16 @@ def test_interrupted_run_resumes(sim, tmp_path, monkeypatch):
     assert len(calls) == 14 + 12
 
 
-def test_dask_cluster_gives_the_same_edges(sim):
+@pytest.mark.parametrize("options", [QUICK, {"progress": False}], ids=["votes", "graph"])
+def test_dask_cluster_gives_the_same_edges(sim, options):
     from dask.distributed import Client, LocalCluster
 
-    expected = iqreg.discover(sim.data, "env", **QUICK)
+    expected = iqreg.discover(sim.data, "env", **options)
     cluster = LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     )
     with cluster, Client(cluster) as client, joblib.parallel_config(backend="dask"):
-        net = iqreg.discover(sim.data, "env", **QUICK)
+        net = iqreg.discover(sim.data, "env", **options)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
     pd.testing.assert_frame_equal(net.edges, expected.edges)
 
@@ -117,6 +117,7 @@ def test_dask_cluster_gives_the_same_edges(sim):
         (lambda d: d.assign(flat=1), {}, "constant: 'flat'"),
         (lambda d: d, {"variables": ["x1"]}, "two or more"),
         (lambda d: d, {"thresholds": (60, 30)}, "between 0 and 1"),
+        (lambda d: d, {"method": "graph", "gamma": 3}, "no use for 'gamma'"),
         (lambda d: d, {"standardize": True}, "'within'"),
         (lambda d: d, {"environments": "pair"}, "'pairs', 'all'"),
     ],

@@ -1,6 +1,7 @@
 """Figures of a discovered network."""
 
 from collections.abc import Hashable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,23 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
+from matplotlib.path import Path
+from matplotlib.patheffects import withStroke
 
+from iqreg._typing import Floats
 from iqreg.report.plots import style
+from iqreg.report.plots.layers import layout
 
 _CRITERIA: dict[str, Any] = {
     "i": (style.BLUE, "-", "frequent at some τ"),
     "ii": (style.VERMILION, "--", "frequent on average"),
 }
+_KINDS: dict[str, dict[str, Any]] = {
+    "direction known": {"color": style.BLUE},
+    "acts in a tail": {"color": style.VERMILION},
+    "direction unknown": {"color": style.GREY, "linestyle": (0, (3, 2))},
+}
+_SURE, _WIDE, _THIN = 0.99, 1.8, 0.7
 
 
 def network(
@@ -69,6 +80,66 @@ def network(
         len(links)
     )
     fig.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
+    return fig
+
+
+def _smooth(points: Floats) -> Path:
+    """Through the points, level at each."""
+    vertices = [points[0]]
+    for a, b in pairwise(points):
+        vertices += [
+            ((a[0] + b[0]) / 2, a[1] + 0.15 * (b[1] - a[1])),
+            ((a[0] + b[0]) / 2, b[1] - 0.15 * (b[1] - a[1])),
+            b,
+        ]
+    return Path(vertices, [Path.MOVETO, *[Path.CURVE4] * (len(vertices) - 1)])
+
+
+def in_layers(
+    variables: Sequence[Hashable], edges: pd.DataFrame, links: pd.DataFrame, ax: Axes | None
+) -> Figure:
+    """An acyclic graph, with causes to the left of their effects."""
+    place = {name: i for i, name in enumerate(variables)}
+    pairs = [
+        [(place[a], place[b]) for a, b in table.iloc[:, :2].to_numpy()] for table in (edges, links)
+    ]
+    points, routes = layout(len(variables), *pairs)
+    width, height = np.ptp(np.vstack([points, *routes]), axis=0)
+    step = max(1.25, style.label_room(variables) + 0.2)
+    fig, ax = style.axes(ax, max(step * (width + 1), 6), max(0.48 * (height + 1.5) + 0.5, 2.8))
+    evidence = [*np.minimum(edges["link"], edges["direction"]), *links["link"]]
+    kinds = [
+        *np.where(edges["tail"], "acts in a tail", "direction known"),
+        *["direction unknown"] * len(links),
+    ]
+    for route, sure, kind in zip(routes, evidence, kinds, strict=True):
+        look = {"linewidth": _WIDE if sure > _SURE else _THIN, **_KINDS[kind]}
+        if kind != "direction unknown":  # stop short of the node
+            slope = 0.3 * (route[-1] - route[-2])[1]
+            route = np.vstack(
+                [route[:-1], route[-1] - 0.05 * np.array([1, slope]) / np.hypot(1, slope / 3)]
+            )
+        head = "-" if kind == "direction unknown" else "-|>"
+        ax.add_patch(
+            FancyArrowPatch(path=_smooth(route), arrowstyle=head, mutation_scale=12, **look)
+        )
+    ax.scatter(points[:, 0], points[:, 1], s=45, color="white", edgecolors="black", zorder=3)
+    halo = [withStroke(linewidth=3, foreground="white")]
+    for label, (x, y) in zip(style.texts(variables), points, strict=True):
+        ax.annotate(
+            label, (x, y), (0, 6), textcoords="offset points", ha="center", path_effects=halo
+        )
+    ax.update_datalim(np.vstack([points + [0.5, 0.7], points - 0.5, *routes]))
+    ax.margins(0.01)
+    ax.set_axis_off()
+    handles = [
+        Line2D([], [], label=kind, linewidth=_WIDE, **_KINDS[kind]) for kind in dict.fromkeys(kinds)
+    ]
+    if min(evidence, default=1) <= _SURE:
+        handles.append(
+            Line2D([], [], color="black", linewidth=_THIN, label=f"evidence under {_SURE}")
+        )
+    style.legend_above(ax, handles, 4)
     return fig
 
 

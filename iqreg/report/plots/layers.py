@@ -1,0 +1,78 @@
+"""A graph in layers from left to right, after Sugiyama, Tagawa and Toda (1981)."""
+
+from collections.abc import Sequence
+from graphlib import TopologicalSorter
+from itertools import pairwise
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from iqreg._typing import Floats
+
+Pair = tuple[int, int]
+_SWEEPS = 40
+_BEND_ROOM = 0.4  # of a node's
+
+
+def _depths(n: int, arrows: Sequence[Pair], links: Sequence[Pair]) -> list[int]:
+    before = {j: [i for i, k in arrows if k == j] for j in range(n)}
+    order = list(TopologicalSorter(before).static_order())
+    pairs = [*arrows, *(tuple(sorted(link, key=order.index)) for link in links)]
+    depth = [0] * n
+    for j in order:
+        depth[j] = max((depth[i] + 1 for i, k in pairs if k == j), default=0)
+    for j in reversed(order):  # a node with more children than parents moves up to them
+        later = [depth[k] for i, k in pairs if i == j]
+        if len(later) > sum(k == j for _, k in pairs):
+            depth[j] = min(later) - 1
+    return depth
+
+
+def _apart(wanted: Floats, room: Floats) -> Floats:
+    """Heights near the ``wanted`` ones, which are in order, that leave each its room."""
+    steps = np.cumsum(room) - room / 2
+    free = wanted - steps
+    return np.asarray(
+        (np.maximum.accumulate(free) + np.minimum.accumulate(free[::-1])[::-1]) / 2 + steps
+    )
+
+
+def layout(n: int, arrows: Sequence[Pair], links: Sequence[Pair]) -> tuple[Floats, list[Floats]]:
+    """Each node's (x, y), and the points of each arrow's path and then of each link's."""
+    depth, routes = _depths(n, arrows, links), []
+    for i, j in (*arrows, *links):
+        between = range(depth[i], depth[j], 1 if depth[j] > depth[i] else -1)[1:]
+        routes.append([i, *range(len(depth), len(depth) + len(between)), j])
+        depth += between
+    x, steps = (
+        np.array(depth),
+        np.array([step for r in routes for step in pairwise(r)], int).reshape(-1, 2),
+    )
+    near = csr_array((np.ones(len(steps)), tuple(steps.T)), (len(x), len(x)))
+    near, room = near + near.T, np.where(np.arange(len(x)) < n, 1.0, _BEND_ROOM)
+    part, degree = connected_components(near)[1], near.sum(axis=1)
+    best, fewest = np.zeros(len(x)), np.inf
+    for start in np.random.default_rng(0).random((12, len(x))):
+        y = 10 * (part + start)
+        for layer in [*range(x.max() + 1), *range(x.max(), -1, -1)] * (_SWEEPS // 4):
+            own = np.flatnonzero(x == layer)
+            wanted = np.where(degree > 0, near @ y / np.maximum(degree, 1), y)[own]
+            order = np.argsort(wanted, kind="stable")
+            y[own[order]] = _apart(wanted[order], room[own[order]])
+        ends = np.where((x[steps[:, 0]] < x[steps[:, 1]])[:, None], steps, steps[:, ::-1]).T
+        gaps = y[ends][:, :, None] - y[ends][:, None]
+        crossings = np.sum((gaps[0] * gaps[1] < 0) & (x[ends[0], None] == x[ends[0]]))
+        if crossings < fewest:
+            best, fewest = y, crossings
+    top, width = 0.0, max(int(x.max()), 3)
+    for own in (np.flatnonzero(part == c) for c in np.unique(part[degree > 0])):
+        best[own] += top - best[own].min()
+        top = best[own].max() + 1
+    alone = np.flatnonzero(degree == 0)  # these fill the last rows
+    best[alone], x[alone] = (
+        top + np.arange(len(alone)) // (width + 1),
+        np.arange(len(alone)) % (width + 1),
+    )
+    points = np.column_stack([x, -best])
+    return points[:n], [points[route] for route in routes]
