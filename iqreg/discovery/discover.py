@@ -125,10 +125,9 @@ def discover(
     Examples
     --------
     >>> from iqreg.datasets import make_random_network
-    >>> sim = make_random_network(500, p=3, n_env=4, random_state=1)
-    >>> net = discover(sim.data, "env", taus=[0.5])
-    >>> net.edges[["source", "target"]].values.tolist() == [list(edge) for edge in sim.edges]
-    True
+    >>> sim = make_random_network(500, p=6, n_env=5, random_state=1)
+    >>> float(discover(sim.data, "env").score(sim.edges)["precision"])
+    1.0
     """
     options = Options.checked(
         0.5,

@@ -31,15 +31,25 @@ def far_from(laws: Laws, node: int, parents: Ints, common: Bools) -> Bools:
     return np.asarray(clear & (beyond > max(FAR, _BACKGROUND * background)))
 
 
+def _tighter(laws: Laws, node: int, parents: Ints) -> int:
+    """The environment where the parents explain most or, without any, where it varies least."""
+    own = np.r_[parents, node]
+    left = 1 / np.linalg.inv(laws.covariances[:, own[:, None], own])[:, -1, -1]
+    return int(np.argmin(left / laws.covariances[:, node, node] if len(parents) else left))
+
+
 def disturbed(laws: Laws, node: int, parents: Ints, kinds: Ints, known: Ints) -> Bools:
     """``kinds`` are the laws that the graph gives the environments. The plainest are the start.
 
-    If none has the common law, it is a control, or the one that the others lie nearest to.
+    If none has the common law, it is a control, or the one that the others lie nearest to. Of two
+    the data cannot tell, but experiments mostly add noise or cut links.
     """
     start, targeted, envs = kinds == COMMON, known == TARGETED, np.arange(len(kinds))
     if targeted.all():
         return targeted
-    if not start.any():
+    if len(kinds) == 2 and not known.any():
+        start = envs == _tighter(laws, node, parents)
+    elif not start.any():
         tried = np.flatnonzero(known == CONTROL if (known == CONTROL).any() else ~targeted)
         tried = tried[np.argsort(-laws.sizes[tried], kind="stable")[:_MOST_TRIED]]
         gaps = [np.sqrt(np.abs(divergences(laws, node, parents, envs == e))).sum() for e in tried]

@@ -29,7 +29,7 @@ def _tables(edges: pd.DataFrame, links: pd.DataFrame, disturbed: pd.DataFrame) -
     yield Table(rows or [("none", "", "", "", "")], header, "llrrr", "Discovered edges")
     if len(links):
         ties = [(e.first, e.second, _odds(e.link), e.reason) for e in links.itertuples()]
-        yield Table(ties, ["Linked", "with", "link", "No direction, since"], "llrl")
+        yield Table(ties, ["Between", "and", "link", "reason"], "llrl", "Linked, direction unknown")
     hit = disturbed[disturbed.any(axis=1)].head(_MOST_ENVIRONMENTS)
     if pairs := [(label, named(map(str, row.index[row]))) for label, row in hit.iterrows()]:
         yield Table(pairs, ["Environment", "seems to disturb"], "ll")

@@ -169,7 +169,7 @@ def test_the_plot_keeps_nodes_apart_and_arrows_to_the_right():
     net = discover(sim.data.rename(columns={"x1": "$a^$"}), taus=[0.5])
     for figure in (net.plot_frequencies(), discover(chain(), max_terms=0).plot(), net.plot()):
         figure.canvas.draw()
-    points = dict(zip(net.variables, figure.axes[0].collections[0].get_offsets(), strict=True))
+    points = dict(zip(net.variables, figure.axes[0].collections[-1].get_offsets(), strict=True))
     assert all(points[a][0] < points[b][0] for a, b in pairs(net.edges))
     assert min(np.abs(a - b).max() for a, b in permutations(points.values(), 2)) > 0.99
     plt.close("all")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
@@ -24,7 +25,7 @@ _CRITERIA: dict[str, Any] = {
 _KINDS: dict[str, dict[str, Any]] = {
     "direction known": {"color": style.BLUE},
     "acts in a tail": {"color": style.VERMILION},
-    "direction unknown": {"color": style.GREY, "linestyle": (0, (3, 2))},
+    "direction unknown": {"color": style.GREY, "linestyle": "--"},
 }
 _SURE, _WIDE, _THIN = 0.99, 1.8, 0.7
 
@@ -114,15 +115,20 @@ def in_layers(
     ]
     for route, sure, kind in zip(routes, evidence, kinds, strict=True):
         look = {"linewidth": _WIDE if sure > _SURE else _THIN, **_KINDS[kind]}
-        if kind != "direction unknown":  # stop short of the node
-            slope = 0.3 * (route[-1] - route[-2])[1]
-            route = np.vstack(
+        if kind == "direction unknown":
+            ax.add_collection(
+                PathCollection(
+                    [_smooth(route)], facecolor="none", edgecolor=look.pop("color"), **look
+                )
+            )
+            continue
+        slope = 0.3 * (route[-1] - route[-2])[1]  # an arrow stops short of its node
+        path = _smooth(
+            np.vstack(
                 [route[:-1], route[-1] - 0.05 * np.array([1, slope]) / np.hypot(1, slope / 3)]
             )
-        head = "-" if kind == "direction unknown" else "-|>"
-        ax.add_patch(
-            FancyArrowPatch(path=_smooth(route), arrowstyle=head, mutation_scale=12, **look)
         )
+        ax.add_patch(FancyArrowPatch(path=path, arrowstyle="-|>", mutation_scale=12, **look))
     ax.scatter(points[:, 0], points[:, 1], s=45, color="white", edgecolors="black", zorder=3)
     halo = [withStroke(linewidth=3, foreground="white")]
     for label, (x, y) in zip(style.texts(variables), points, strict=True):
