@@ -11,6 +11,7 @@ from iqreg._validation import listing
 from iqreg.design import environments, table
 from iqreg.design.encoding import numbers
 from iqreg.design.factors import Value
+from iqreg.design.limits import check_design_size
 from iqreg.exceptions import DataWarning, warn
 
 
@@ -39,6 +40,7 @@ def read_cells(
         raise ValueError(
             f"Discovery needs two or more distinct variables besides env; got {listing(names)}."
         )
+    check_design_size(len(frame), dict.fromkeys(map(str, names), 1))
     everything = np.arange(len(frame))
     columns = [Value(table.column(frame, name), everything < 0) for name in names]
     values = np.column_stack(

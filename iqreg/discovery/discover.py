@@ -34,6 +34,7 @@ class _Defaults(NamedTuple):
     orient: bool
 
 
+_MOST_NODES = 500
 # KS-IQR's are the paper's. The others were chosen on simulated networks.
 _DEFAULTS = {
     "graph": _Defaults(QUANTILES, (0.9, 0.6), 0.0, True),
@@ -86,7 +87,8 @@ def discover(
     method : {"graph", "votes"}, optional
         With "votes", each variable is fitted on all the others, in each group of environments and
         at each tau, and a fit that holds votes for an edge from each variable that it selects.
-        That is the default if you set estimator, gamma, bandwidth, kernel, optimizer or set_aside.
+        That is the default if you set estimator, gamma, bandwidth, kernel, optimizer or set_aside,
+        and for a very wide table.
     taus : list of float, optional
         By default the quartiles, with 0.1 and 0.9 for the graph; or the deciles for KS-IQR.
     environments : {"pairs", "all"}
@@ -141,7 +143,10 @@ def discover(
         tolerance=tolerance,
         set_aside=None if flag("set_aside", set_aside) else (),
     )
-    graph = _by_graph(method, options)
+    if standardize not in (None, "within"):
+        raise ValueError(f"standardize must be None or 'within'; got {standardize!r}.")
+    cells = read_cells(data, env, variables, standardize == "within")
+    graph = _by_graph(method, options, cells)
     defaults = _DEFAULTS["graph" if graph else options.estimator]
     levels = fractions("taus", defaults.taus if taus is None else taus)
     limits = check_thresholds(defaults.thresholds if thresholds is None else thresholds)
@@ -149,9 +154,6 @@ def discover(
     least = positive("min_coefficient", least, zero=True)
     orient = flag("orient", defaults.orient if orient is None else orient)
     pairs = choice("environments", environments, ("pairs", "all")) == "pairs"
-    if standardize not in (None, "within"):
-        raise ValueError(f"standardize must be None or 'within'; got {standardize!r}.")
-    cells = read_cells(data, env, variables, standardize == "within")
     weights = environment_weights(env_weights, cells.labels, np.bincount(cells.env).astype(float))
     if options.estimator == "ks-iqr":
         _check_units(cells)
@@ -174,14 +176,17 @@ def discover(
     return DiscoveredNetwork(cells.variables, thresholds=limits, orient=orient, **found._asdict())
 
 
-def _by_graph(method: Any, options: Options) -> bool:
-    """The graph is the default, unless an argument asks for what only the fits' votes have."""
-    usual = Options.checked(0.5)
+def _by_graph(method: Any, options: Options, cells: Cells) -> bool:
+    """The graph is the default, unless an argument or a wide table asks for the fits' votes."""
+    usual, (n, p) = Options.checked(0.5), cells.values.shape
     own = ("estimator", "gamma", "bandwidth", "kernel", "optimizer", "set_aside")
     given = [name for name in own if getattr(options, name) != getattr(usual, name)]
-    if method is not None and choice("method", method, ("graph", "votes")) == "graph" and given:
-        raise ValueError(f"method='graph' has no use for {listing(given)}; pass method='votes'.")
-    return method != "votes" and not given
+    obstacle = f"has no use for {listing(given)}" if given else ""
+    if p > _MOST_NODES or n < 4 * p:
+        obstacle = f"needs at most {_MOST_NODES} variables, and four rows for each"
+    if method is not None and choice("method", method, ("graph", "votes")) == "graph" and obstacle:
+        raise ValueError(f"method='graph' {obstacle}; pass method='votes'.")
+    return method != "votes" and not obstacle
 
 
 def _report(found: Found) -> None:

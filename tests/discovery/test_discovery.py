@@ -118,6 +118,7 @@ def test_dask_cluster_gives_the_same_edges(sim, options):
         (lambda d: d, {"variables": ["x1"]}, "two or more"),
         (lambda d: d, {"thresholds": (60, 30)}, "between 0 and 1"),
         (lambda d: d, {"method": "graph", "gamma": 3}, "no use for 'gamma'"),
+        (lambda d: d[::100], {"method": "graph"}, "four rows for each"),
         (lambda d: d, {"standardize": True}, "'within'"),
         (lambda d: d, {"environments": "pair"}, "'pairs', 'all'"),
     ],
