@@ -19,7 +19,7 @@ from iqreg.curves.space import Space
 PER_COLUMN = 2.0  # what a column must add to the chi-squared, as in Akaike's criterion
 _CLIP = 1.5  # robust standard deviations, in Huber's score
 _SMOOTHING = 0.25  # the same, in a quantile's score
-_MOST = 0.7
+_MOST = 0.7  # the share of its best gain that a block takes in one round
 _ROUNDS, _STEPS = 5, 24
 
 # Given residuals to take a scale from: the scores of any residuals, over their mean slope.
@@ -140,10 +140,8 @@ class Market:
                 if best > steps[i]:
                     # Scores saturate far from the fit, and their corners call for too many
                     # knots. So a block takes most of its gain, and rises again after a refit.
-                    best, raised[i] = (
-                        int(np.argmax(values - now >= _MOST * (values[best] - now))),
-                        True,
-                    )
+                    best = int(np.argmax(values - now >= _MOST * (values[best] - now)))
+                    raised[i] = True
                 steps[i] = best
             if (steps == before).all():
                 break

@@ -11,7 +11,7 @@ from pandas.api import types
 from iqreg._typing import Bools, Floats, Ints
 from iqreg._validation import choice, flag, listing
 from iqreg.design import environments, formula, table
-from iqreg.design.curves import check_curves
+from iqreg.design.curves import check_curves, check_smooths_vary
 from iqreg.design.design import Design
 from iqreg.design.encoding import Encoding, Term, code_values, lay_out, learn_levels, numbers
 from iqreg.design.factors import Factor, Source, Value
@@ -233,6 +233,7 @@ def _build(
     starts, rows = np.concatenate([[0], np.cumsum(sizes)]), rows[order]
     coded = {code: code_values(f, values[code], rows) for code, f in encoding.factors.items()}
     x = encoding.matrix(coded, rows, range(len(encoding.terms)))
+    check_smooths_vary(encoding, x, starts)
     check_rank(x, encoding, starts if levels else None)
     if 4 * len(x) <= len(rows) or len(x) <= 40:  # wider tables are screened
         environments.check_sizes(env_name, labels, sizes, len(x))

@@ -2,7 +2,10 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from iqreg._shapes import Product, Shapes
+from iqreg._typing import Floats, Ints
 from iqreg.design.design import Design
 from iqreg.design.encoding import Encoding, Term
 
@@ -49,6 +52,16 @@ def check_curves(encoding: Encoding, curves: bool | None) -> None:
                 raise ValueError(f"{factor.code} needs one numeric column; drop the s().")
     if encoding.intercept < 0 and (curves or any(f.smooth for f in encoding.factors.values())):
         raise ValueError("Curves need an intercept in the formula, or a constant in exog.")
+
+
+def check_smooths_vary(encoding: Encoding, x: Floats, starts: Ints) -> None:
+    for term in (term for term in encoding.terms if encoding.factors[term.factors[0]].smooth):
+        values = x[term.columns[0]]
+        if (values == np.repeat(values[starts[:-1]], np.diff(starts))).all():
+            raise ValueError(
+                f"{term.name} is constant within every environment, and a shape must show within "
+                "them. Write a spline of fixed flexibility, cr(x, df=3, constraints='center')."
+            )
 
 
 def with_shapes(design: Design, shapes: Shapes) -> Design:

@@ -58,6 +58,9 @@ class Design:
     variables: dict[Hashable, Stored] | None = None  # those that x does not hold
     origin: tuple[pd.DataFrame, Ints] | None = None  # the table and the rows used; never saved
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"origin": None}
+
     @property
     def n_clusters(self) -> int | None:
         return self.clusters if self.groups is None else int(self.groups.max()) + 1

@@ -13,7 +13,7 @@ from iqreg.design.encoding import Encoding, Term, sorted_labels
 from iqreg.design.factors import Source
 from iqreg.design.namespace import caller_namespace
 
-_CHECKED_ROWS = 200
+_CHECKED_ROWS, _MOST_LABELS = 200, 1000
 
 
 def _readable(encoding: Encoding) -> dict[Hashable, Term]:
@@ -38,7 +38,8 @@ def stored_variables(source: Source, encoding: Encoding, rows: Ints) -> dict[Has
                 found[name] = values.to_numpy()[rows], None
             else:
                 codes, labels = pd.factorize(values.iloc[rows])
-                found[name] = codes.astype(np.int32), list(labels)
+                if len(labels) <= _MOST_LABELS:  # more are names or times, and have no margin
+                    found[name] = codes.astype(np.int16), list(labels)
     return found
 
 
@@ -98,7 +99,8 @@ class Variables:
         if name not in self._readable:
             raise ValueError(
                 f"This needs the values of {name!r}, which the result does not hold: an earlier "
-                "release saved it, or they are no column of the table. Fit again from a table."
+                "release saved it, or they are neither numbers nor a few labels. Fit again, with "
+                "each such term as a column of the table."
             )
         term = self._readable[name]
         ((code, contrast),) = term.blocks[0]

@@ -100,7 +100,7 @@ def _support(
         support[i, j], support[j, i] = link, 2 * link * (1 - direction)
         if directed and j in nodes:
             slopes, errors = (np.abs(np.array(part)[:, i]) for part in nodes[j][:2])
-            support[i, j] *= slopes >= np.maximum(least, _CLEAR * errors * tail)
+            support[[i, j], [j, i]] *= slopes >= np.maximum(least, _CLEAR * errors * tail)
     return support
 
 

@@ -23,6 +23,7 @@ class Dependence(NamedTuple):
     shared: float = 0.0  # the share of their variance, as when the same people give them all
     freedom: float = 1.0  # Cochran's Q times this is chi-squared, on as much fewer degrees
     outer: Ints | None = None  # the cluster that each site was drawn with
+    told: bool = True  # False if variation between sites cannot be told from that between clusters
 
 
 class Own(NamedTuple):
@@ -125,7 +126,7 @@ def _q_profile(own: Own, df: float, alpha: float) -> tuple[float, float]:
 
 def _error_of_mean(own: Own, between: float) -> tuple[float, float, int]:
     """The mean, its error, and the degrees of freedom."""
-    y, (shared, _, outer) = own.at(between), own.dependence
+    y, (shared, _, outer, _) = own.at(between), own.dependence
     (w, r), df = _weigh(y, own.apart, between), len(y) - 1
     scatter = np.max([w @ r**2, w @ _weigh(own.values, own.apart, between)[1] ** 2, df]) / df
     variance = scatter / w.sum() + shared * (w @ np.sqrt(own.variances) / w.sum()) ** 2
@@ -136,7 +137,7 @@ def _error_of_mean(own: Own, between: float) -> tuple[float, float, int]:
 
 
 def pool(own: Own, alpha: float) -> Pooled:
-    """All NaN for fewer than two sites."""
+    """All NaN for fewer than two sites; all but the mean if the variation cannot be told."""
     if (seen := ~np.isnan(own.values)).sum() < 2:
         return Pooled()
     own = own.of(seen)
@@ -155,7 +156,7 @@ def pool(own: Own, alpha: float) -> Pooled:
         chdtrc(freedom, _q(own, 0.0)),
         *(effect + sides * np.sqrt(between + error**2)),
     ]
-    return Pooled(*map(float, figures))
+    return Pooled(*map(float, figures if own.dependence.told else figures[:4]))
 
 
 def reach(own: Own, half: float, alpha: float) -> float:

@@ -12,10 +12,12 @@ import numpy as np
 
 from iqreg._typing import Bools, Floats
 from iqreg.core.linalg import inverse_roots
-from iqreg.inference.covariance import row_variances
+from iqreg.core.rows import cell_sums
+from iqreg.inference.covariance import row_variances, squared_weight_moments
 from iqreg.inference.meta import Dependence, Own
 from iqreg.inference.sites import Sites, solve_site
 
+_LEAST_LEFT = 0.25  # of one site's variance, over all sites, for a design effect
 _SUPPORT = 0.5  # rows expected on the rarer side of the quantile, among those that set a slope
 _BAND = 4.0  # times sqrt(rows * columns): the rows that a refit may move to the other side
 
@@ -87,14 +89,27 @@ def _held_at(sites: Sites, contrast: Floats, pull: Floats, gaps: Floats) -> tupl
     return scores, variances * sample.per_row(ratio) if has_level else variances
 
 
-def _design_effect(sites: Sites, moves: Floats) -> float:
-    """One for all sites, since each alone has too few clusters."""
-    sample, counts = sites.scaled.sample, sites.scaled.sample.units.per_env
-    alone = (counts - 1) @ (
-        sample.env_sums(moves**2) * sample.sizes / np.maximum(sample.sizes - 1, 1)
+def _design_effect(sites: Sites, pull: Floats) -> float:
+    """One for all sites, since each alone has too few clusters. NaN if their fits leave no sign.
+
+    A site's own fit takes up what its clusters differ by, and all of it if each has one arm and
+    there is one cluster an arm. So the clusters' sums are set against what independent rows leave.
+    """
+    scaled, sample, cells = sites.scaled, sites.scaled.sample, sites.scaled.sample.units.cells
+    assert cells is not None, "independent rows have no design effect"
+    roots = inverse_roots(squared_weight_moments(scaled, sites.columns))
+    sums = cell_sums(
+        scaled.data, sites.columns, pull * sample.weights, cells.of_row, len(cells.env)
     )
-    together = counts * (counts > 1) @ sample.units.variances(moves)
-    return max(float(together / alone), 0.1) if alone > 0 else 1.0
+    taken = np.bincount(
+        cells.env, np.sum(np.einsum("cij,cj->ci", roots[cells.env], sums) ** 2, axis=1)
+    )
+    shares = np.maximum(1 - taken / (sample.env_sums(pull**2) + 1e-300), 0) * (taken > 0)
+    if shares.sum() < _LEAST_LEFT:
+        return np.nan
+    moves, spare = pull * sites.scores, np.maximum(1 - len(sites.columns) / sample.sizes, 0.1)
+    alone = float(shares @ (sample.env_sums(moves**2) / spare))
+    return max(float(sample.units.variances(moves).sum()) / alone, 0.1) if alone > 0 else 1.0
 
 
 def _with_clusters(sites: Sites, own: Own, pull: Floats, held: Floats) -> Own:
@@ -106,10 +121,9 @@ def _with_clusters(sites: Sites, own: Own, pull: Floats, held: Floats) -> Own:
         return own._replace(dependence=own.dependence._replace(outer=units.outer))
     unit, df = np.nan_to_num(own.variances**-0.5), seen.sum() - 1
     pull = pull * sample.weights * sample.per_row(unit)
-    effect, total = (
-        _design_effect(sites, pull * sites.scores),
-        units.variances(pull * sites.scores).sum(),
-    )
+    effect, total = _design_effect(sites, pull), units.variances(pull * sites.scores).sum()
+    if np.isnan(effect):
+        return own._replace(dependence=own.dependence._replace(told=False))
     own = own._replace(variances=effect * own.variances)
     if not units.crossed or not total:
         return own

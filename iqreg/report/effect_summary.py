@@ -72,8 +72,9 @@ def _lead(view: EffectView, digits: _Digits) -> Iterator[str]:
     subject = f"The effect of {view.levels[1 + i]}" if len(rows) > 1 else "The effect"
     shape = "changes" if across < view.alpha else "does not clearly change"
     shape = f"{shape} across quantiles, and " * (not math.isnan(across))
-    if view.arms is not None:
-        yield f"{subject} {shape}cannot be compared between sites, since each has one treatment."
+    if math.isnan(row.between_sd):
+        why = "too few clusters" if view.arms is None else "one treatment"
+        yield f"{subject} {shape}cannot be compared between sites, since each has {why}."
         return
     varies = "differs" if between < view.alpha else "does not clearly differ"
     expected = digits.range(row.new_site_lower, row.new_site_upper)
@@ -81,7 +82,7 @@ def _lead(view: EffectView, digits: _Digits) -> Iterator[str]:
 
 
 def _tables(view: EffectView, digits: _Digits) -> Iterator[Table]:
-    level, within = f"{100 * (1 - view.alpha):g}%", view.arms is None
+    level, within = f"{100 * (1 - view.alpha):g}%", view.table["between_sd"].notna().any()
     header = [
         "tau",
         "effect",

@@ -119,7 +119,7 @@ def _left_out(res: FitView) -> Iterator[Table]:
 
 def _varying(res: FitView) -> Iterator[Table]:
     def sign(row: Any) -> str:
-        if row.sites < 2:
+        if pd.isna(row.between_sd):
             return "-"
         word = (
             "holds" if row.sign_holds else "so far" if row.agreeing == row.sites > 3 else "can flip"

@@ -64,7 +64,7 @@ def _estimates(
 
 def _warnings(sample: Sample, taus: Sequence[float], sites: int) -> Iterator[str]:
     if sites < _FEW_SITES:
-        yield (f"Only {sites} environments inform the effect, so they say little of other sites.")
+        yield f"Only {sites} environments inform the effect, so they say little of other sites."
     if far := [
         t
         for t in taus
@@ -91,7 +91,9 @@ def _sites(by_site: effect.BySite, i: int, row: figures.Row, within: bool) -> Fl
     out[by_site.seen, :3] = np.transpose(
         [weights / weights.sum(), own.values * alone, np.sqrt(own.variances) * alone]
     )
-    if within:
+    if within and not by_site.varies:
+        out[:, 2] = np.nan
+    elif within:
         out[by_site.seen, 3:] = np.transpose(meta.shrink(own, pooled))
     return out
 

@@ -24,6 +24,6 @@ class Saveable:
     def save(self, path: PathLike) -> None:
         """Write the result to a file that `iqreg.load` opens.
 
-        The file holds the design and the response, so share it as you would the data.
+        The file holds the variables that the formula reads, so share it as you would the data.
         """
         write(self.__getstate__(), path)

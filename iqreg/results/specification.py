@@ -170,7 +170,7 @@ class Specification:
         self._design = design
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_design": replace(self._design, origin=None)}
+        return {"_design": self._design}
 
     @cached_property
     def _numeric(self) -> NumericDesign:

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from iqreg._validation import fraction
+from iqreg._validation import fraction, listing
+from iqreg.exceptions import InferenceWarning, warn
 from iqreg.inference import meta
 from iqreg.inference.heterogeneity import own_effects
 from iqreg.results.base import RecordedFit
@@ -34,6 +35,12 @@ class Variation(RecordedFit):
         """
         alpha, names = fraction("alpha", alpha), self.model.exog_names
         self._warn_of_odd_sites("The variation and the range at a new site hold")
+        if untold := [names[j] for j, own in self._own.items() if not own.dependence.told]:
+            warn(
+                f"An environment has too few clusters to tell how {listing(untold)} varies between "
+                "environments from how it varies between clusters, so only its average is given.",
+                InferenceWarning,
+            )
         table = pd.DataFrame([meta.pool(own, alpha) for own in self._own.values()], names)
         sites = np.array([np.isfinite(own.values).sum() for own in self._own.values()])
         return table.assign(
@@ -51,7 +58,7 @@ class Variation(RecordedFit):
             shrunken, error = meta.shrink(own, meta.pool(own, 0.05))
             columns = {
                 "own": own.values,
-                "own_se": np.sqrt(own.variances),
+                "own_se": np.sqrt(own.variances) if own.dependence.told else np.nan,
                 "shrunken": shrunken,
                 "shrunken_se": error,
             }

@@ -42,6 +42,11 @@ class BySite:
     floor: Floats  # by quantile, the variance of the fit with one effect for all sites
     supported: Bools  # (quantiles, seen): whether a site has the rows for a fit of its own
 
+    @property
+    def varies(self) -> bool:
+        """Whether the sites can show how the effect varies between them."""
+        return len(self.contrast) == 1 and self.own[0].dependence.told
+
     def combined(self, c: Floats) -> tuple[meta.Own, float, float]:
         """The sites' estimates of a combination of the quantiles; its `common` and `floor`."""
         correlation = bridge_correlation(self.taus)
@@ -75,9 +80,7 @@ class BySite:
         return found._replace(error=float(np.sqrt(variance)))
 
     def here(self, c: Floats) -> Estimate:
-        """The same average, with the error for just these sites, if each has its own effect."""
-        if len(self.contrast) > 1:
-            return Estimate()
+        """The same average, with the error for just these sites. It needs `varies`."""
         (own, common, floor), loadings = self.combined(c), self.regression.loadings(self.contrast)
         shared = own.dependence.shared * float(loadings @ np.sqrt(own.variances)) ** 2
         variance = max(float(loadings**2 @ own.apart) + shared + common, floor)
@@ -119,7 +122,7 @@ def within_sites(
     for i, row in enumerate(rows):
         seen = np.all([~np.isnan(each[i][0].values) for each in by_tau], axis=0)
         in_units = np.bincount(own_columns, contrasts[i], len(sample.x))[None].astype(float)
-        if seen.sum() < 2 or touches(in_units, blind).any():
+        if len(set(sample.units.outer[seen])) < 2 or touches(in_units, blind).any():
             found.append(None)
             continue
         wide = np.array([row[1 + own_columns.index(j)] if j in own_columns else 0 for j in slopes])

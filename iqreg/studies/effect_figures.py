@@ -53,7 +53,7 @@ def rows_of(by_site: BySite, alpha: float) -> list[Row]:
         row = Row(
             found.value, found.error, *limits(found, alpha), found.pvalue, *limits(found, level)
         )
-        if len(by_site.contrast) == 1:
+        if by_site.varies:
             pooled, half = meta.pool(own, alpha), meta.reach(own, row.upper - row.effect, alpha)
             low, high = limits(here := by_site.here(c), alpha)
             row = row._replace(
@@ -103,7 +103,7 @@ def moderation(by_site: BySite, trait: Floats, numeric: bool) -> list[Moderation
     present = np.flatnonzero([True, True] if numeric else trait.any(axis=0))
     design = np.c_[np.ones(len(trait)), trait - trait.mean()] if numeric else trait[:, present]
     fit, unit = replace(plain, design=design), np.eye(design.shape[1])
-    if fit.spare < 1 or len(unit) < 2 or np.ptp(design[:, -1]) == 0:
+    if not by_site.varies or fit.spare < 1 or len(unit) < 2 or np.ptp(design[:, -1]) == 0:
         return [Moderation([Estimate()] * trait.shape[1], np.nan, np.nan, np.nan)] * len(
             by_site.own
         )

@@ -169,6 +169,7 @@ def test_a_pure_bend_survives_screening():
         ("y ~ s(a) * b", "cannot be part of the interaction"),
         ("y ~ s(a > 0)", "needs one numeric column"),
         ("y ~ s(a) - 1", "need an intercept"),
+        ("y ~ s(site)", "constant within every environment"),
         ("s(y) ~ a", "is for predictors"),
     ],
 )

@@ -6,6 +6,7 @@ import pytest
 from helpers import build
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib import pyplot as plt
 from scipy import stats
 
 import iqreg
@@ -99,3 +100,30 @@ def test_between_sd_lies_inside_its_interval(seed, sites, alpha):
     values = rng.standard_t(2, sites) * np.sqrt(variances + rng.random())
     found = pool(Own(values, variances, values * rng.random(sites)), alpha)
     assert found.between_sd_lower <= found.between_sd <= found.between_sd_upper
+
+
+def classes(seed, per_site):
+    """Whole classes are treated, with one effect at all 30 schools."""
+    rng, room = np.random.default_rng(seed), np.arange(30 * per_site * 15) // 15
+    y = room % 2 + rng.normal(0, 0.7, 30 * per_site)[room] + rng.normal(size=len(room))
+    return build({"y": y, "x": room % 2, "site": room // per_site}, "y ~ x", groups=room)
+
+
+def test_what_classes_differ_by_is_no_variation_between_schools():
+    pvalues = [classes(s, 4).effect("x", 0.5).table["between_pvalue"].item() for s in range(40)]
+    assert np.mean(np.less(pvalues, 0.05)) < 0.15
+
+
+@pytest.mark.filterwarnings("ignore:A typical environment")
+def test_with_one_class_an_arm_only_the_average_can_be_told():
+    model = classes(0, 2)
+    found, res = model.effect("x", [0.3, 0.5]), model.fit(gamma=0)
+    with pytest.warns(iqreg.InferenceWarning, match="too few clusters to tell"):
+        rows = [res.heterogeneity().loc["x"], found.table.iloc[1]]
+    for row in rows:
+        assert (
+            row["lower"] < 1 < row["upper"] and row[["between_sd", "new_site_lower"]].isna().all()
+        )
+    assert "each has too few clusters" in " ".join(str(found.summary()).split())
+    found.plot().canvas.draw()
+    plt.close("all")

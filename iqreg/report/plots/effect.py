@@ -15,7 +15,9 @@ def _across_tau(ax: Axes, rows: pd.DataFrame, view: EffectView) -> None:
     _, ax = style.axes(ax, 0, 0)
     taus, level = rows.index.to_numpy(), f"{100 * (1 - view.alpha):g}%"
     drawn = rows.iloc[[0, 0]].set_axis(taus + [-0.02, 0.02]) if len(taus) == 1 else rows
-    parts = [("new_site", 0.1, f"range at a new site, {level}")] * (view.arms is None)
+    parts = [("new_site", 0.1, f"range at a new site, {level}")] * bool(
+        rows["between_sd"].notna().any()
+    )
     for name, alpha, label in [*parts, ("band", 0.3, f"{level} band, all τ at once")]:
         ends = drawn[f"{name}_lower"], drawn[f"{name}_upper"]
         ax.fill_between(drawn.index, *ends, color=style.BLUE, alpha=alpha, linewidth=0, label=label)

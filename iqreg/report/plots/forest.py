@@ -22,7 +22,9 @@ def forest(
 
     There is room for the labels of ``most`` rows.
     """
-    shown = sites.dropna().sort_values(["shrunken", "own"], ascending=False, kind="stable")
+    shown = sites.dropna(subset="own").sort_values(
+        ["shrunken", "own"], ascending=False, kind="stable"
+    )
     fig, ax = style.row_axes(ax, list(shown.index), 6.2, most)
     rows, half, size = (
         np.arange(len(shown)),
@@ -30,14 +32,10 @@ def forest(
         style.marker_size(len(shown) * style.MOST_ROWS // most),
     )
     level = f"{100 * (1 - alpha):g}%"
-    ax.axvspan(
-        overall["new_site_lower"],
-        overall["new_site_upper"],
-        color=style.BLUE,
-        alpha=0.1,
-        linewidth=0,
-        label=f"range at a new site, {level}",
-    )
+    new_site = overall[["new_site_lower", "new_site_upper"]].astype(float).dropna().tolist()
+    if new_site:
+        label = f"range at a new site, {level}"
+        ax.axvspan(new_site[0], new_site[1], color=style.BLUE, alpha=0.1, linewidth=0, label=label)
     ax.axvline(overall["effect"], color=style.BLUE, linewidth=1, label="average")
     ax.hlines(rows, shown["own"] - half, shown["own"] + half, color="#AAAAAA", linewidth=size / 4)
     ax.plot(
@@ -51,11 +49,12 @@ def forest(
     )
     ax.plot(shown["shrunken"], rows, "o", color=style.BLUE, markersize=size, label="shrunken")
     if len(shown) > 20:  # a few vague sites would squeeze all the others
-        ends = np.quantile([*(shown["own"] - half), *(shown["own"] + half)], [0.02, 0.98])
+        reach = half.fillna(0)
+        ends = np.quantile([*(shown["own"] - reach), *(shown["own"] + reach)], [0.02, 0.98])
         ends = np.concatenate(
             [
                 ends,
-                overall[["new_site_lower", "new_site_upper"]].astype(float),
+                new_site,
                 shown["own"].quantile([0.01, 0.99]),
             ]
         )
