@@ -110,7 +110,10 @@ class Workers:
         except ValueError:  # a backend that cannot stream its results
             parallel = joblib.Parallel(self.n_jobs)
         results = []
-        with progress_bar(label, "tasks", len(tasks), self.progress) as tick:
+        with (
+            thread_limit(1 if self.n_jobs == 1 else None),
+            progress_bar(label, "tasks", len(tasks), self.progress) as tick,
+        ):
             for result in parallel(calls):
                 results.append(result)
                 tick()

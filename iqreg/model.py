@@ -45,6 +45,7 @@ from iqreg.results.specification import Moments, NumericDesign, Specification
 from iqreg.results.validation import CrossValidation, tabulate_folds
 from iqreg.search import Optimizer
 from iqreg.selection.constants import TOLERANCE
+from iqreg.studies.focus import Focus
 from iqreg.studies.gamma_path import gamma_path
 from iqreg.studies.invariant_sets import all_sets, effect_limits, pvalues_of_sets
 from iqreg.studies.process import fit_common, fit_process
@@ -225,7 +226,8 @@ class InvariantQuantReg(Specification):
         random_state : int or numpy.random.Generator
             Seeds the search's random starts.
         n_jobs : int, optional
-            Threads over the rows of a large table. By default all cores, or one in a worker.
+            Threads over the rows of a large table, also for what the result computes later. By
+            default all cores, or one in a worker.
         progress : bool
             Show a progress bar once the search has run for two seconds.
 
@@ -244,7 +246,7 @@ class InvariantQuantReg(Specification):
         with thread_limit(n_jobs), progress_bar("search", "fits", None, progress) as tick:
             model, numeric = self._shaped(options, [options.tau], moments)
             evidence = Evidence(numeric.sample, numeric.terms, options.tau)
-            record = record_of(fit_with(evidence, options, tick=tick), numeric.all_names)
+            record = record_of(fit_with(evidence, options, tick=tick), numeric.all_names, n_jobs)
         _warn([record])
         return InvariantQuantRegResults(model, numeric, record)
 
@@ -277,12 +279,13 @@ class InvariantQuantReg(Specification):
         """
         levels = fractions("taus", taus)
         options, workers = self._options(levels[0], locals()), Workers(n_jobs, progress)
-        model, numeric = self._shaped(options, levels, moments)
+        with thread_limit(n_jobs):
+            model, numeric = self._shaped(options, levels, moments)
         records = (fit_common if flag("common_set", common_set) else fit_process)(
             numeric.sample, numeric.terms, numeric.all_names, options, levels, workers
         )
         _warn(records)
-        return QuantileProcess(model, numeric, records)
+        return QuantileProcess(model, numeric, [replace(r, n_jobs=n_jobs) for r in records])
 
     @lists_options
     def effect(
@@ -426,7 +429,8 @@ class InvariantQuantReg(Specification):
                 may_multiply=flexible.may_multiply & chosen,
             )
             sample, layout = shaped(sample, layout, find_shapes(sample, own, chosen, [tau])[0])
-        test = Evidence(sample, layout, tau)[layout.with_products(chosen)].test
+        tested = layout.with_products(chosen)
+        test = Focus(sample, layout, tau, tested)[tested].test
         null = invariance_null(
             self.endog_names, tau, self._numeric.names(chosen), self._numeric.sample.levels
         )

@@ -1,24 +1,45 @@
 """Refusing, before any large allocation, a problem that cannot fit in memory."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 MAX_COLUMNS = 10_001  # 10,000 predictors and an intercept
 _GIB = 2**30
 
 
+def _container_limits(root: Path, membership: Path) -> Iterator[int]:
+    """Those of the process's control groups and their parents, in either version's layout."""
+    folders = {root, root / "memory"}
+    with suppress(OSError, ValueError):
+        for _, kinds, name in (line.split(":", 2) for line in membership.read_text().splitlines()):
+            if not kinds or "memory" in kinds.split(","):
+                own = Path(name.lstrip("/"))
+                folders |= {root / ("memory" if kinds else "") / p for p in (own, *own.parents)}
+    for folder, name in product(folders, ("memory.max", "memory.limit_in_bytes")):
+        with suppress(OSError, ValueError):
+            yield int((folder / name).read_text())
+
+
 @cache
-def memory() -> int:
-    """Bytes of memory in the machine or its container; 64 GiB where that is unknown."""
-    total = 64 * _GIB
+def _machine_memory() -> int:
+    total = 64 * _GIB  # where it is unknown
     with suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with suppress(ValueError, OSError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
+    return min([total, *_container_limits(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"))])
+
+
+def memory() -> int:
+    """Bytes that the machine, its container and the process's own limits allow."""
+    try:
+        import resource
+    except ImportError:  # Windows
+        return _machine_memory()
+    own = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min([_machine_memory(), *(limit for limit in own if limit > 0)])
 
 
 def check_design_size(n_rows: int, widths: Mapping[str, int]) -> None:

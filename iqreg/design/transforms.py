@@ -6,6 +6,8 @@ not depend on patsy's internals.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import prod
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ import pandas as pd
 import patsy
 
 from iqreg._typing import Bools
+from iqreg.design.limits import check_design_size
 
 State = dict[str, Any]
 
@@ -31,6 +34,18 @@ def _moments(x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -
         "mean": x.mean(axis=0) if center else 0.0,
         "sd": x.std(axis=0, ddof=ddof) if rescale else 1.0,
     }
+
+
+def _width(function: Any, args: list[Any], kwargs: dict[str, Any]) -> int:
+    """About how many columns a transform will make."""
+    if function is patsy.te:
+        return prod(arg.size // len(arg) for arg in args)
+    given = dict(zip(("df", "knots"), args[1:], strict=False)) | kwargs
+    if function not in (patsy.bs, patsy.cr, patsy.cc):
+        return 1
+    return (
+        int(df) if isinstance(df := given.get("df"), Integral) else np.size(given.get("knots", 0))
+    )
 
 
 def _learn(function: Any, args: list[Any], kwargs: dict[str, Any]) -> State:
@@ -105,6 +120,7 @@ class Memory:
                 return pd.Series(np.full(len(rows), np.nan))
             given = [*(values[rows] for values in data), *args[n:]]
             if self.learning:
+                check_design_size(len(rows), {"The spline": _width(function, given, kwargs)})
                 self.states.append(_learn(function, given, kwargs))
             known = np.asarray(_apply(function, self.states[self.calls - 1], given, kwargs))
             out = np.full((len(rows), *known.shape[1:]), np.nan)

@@ -14,11 +14,10 @@ from iqreg.estimators.ksiqr import KSIQR
 from iqreg.estimators.options import Options, Tuner
 from iqreg.estimators.tuning import Tuning, tune
 from iqreg.inference.evidence import Evidence
-from iqreg.search.screening import Screen, Screener
+from iqreg.search.screening import Screen, Screener, is_wide
 from iqreg.selection.aside import odd_environments
 from iqreg.selection.gaps import Trial
 
-_NEVER_SCREENED = 40  # columns
 _KINDS: dict[str, Callable[..., Estimator]] = {"adaptive": Adaptive, "ks-iqr": KSIQR}
 
 
@@ -61,7 +60,7 @@ def needs_screening(sample: Sample, options: Options) -> bool:
             "fit select terms, or leave some out."
         )
     default = options.estimator == "adaptive" and options.tuner is Tuner.RULE
-    return p >= rows or (default and p > max(rows / 4, _NEVER_SCREENED))
+    return p >= rows or (default and is_wide(rows, p))
 
 
 def fit_with(

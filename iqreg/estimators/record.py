@@ -141,6 +141,7 @@ class Record:
     roles: Callable[[], tuple[Role, ...]] | None = None  # if None, they must come from the rows
     blind: Floats | None = None  # changes of the coefficients that the rows used cannot see
     clusters: int | None = None  # in the rows used, if some were set aside
+    n_jobs: int | None = None  # threads for later work; never saved, since machines differ
 
     @property
     def invariance(self) -> Invariance:

@@ -1,10 +1,13 @@
 """From a fit to its record, in the numbering of all terms even if it screened them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from typing import TypeVar
 
 import numpy as np
 
+from iqreg._parallel import thread_limit
 from iqreg._typing import Floats
 from iqreg.core.kernels import check_loss
 from iqreg.core.terms import TermSet
@@ -29,10 +32,15 @@ from iqreg.inference.sandwich import Covariance
 from iqreg.selection.explanation import SCREENED_OUT, LeftOut
 from iqreg.selection.roles import Role, roles
 
+T = TypeVar("T")
+
 _RUNNERS_UP = 5
 
 
-def record_of(fit: Fit, names: Names) -> Record:
+def record_of(fit: Fit, names: Names, n_jobs: int | None = None) -> Record:
+    def later(work: Callable[[Fit], T]) -> Callable[[], T]:
+        return thread_limit(n_jobs)(partial(work, fit))
+
     screen, units = fit.screen, fit.evidence.sample.units
     own_names = Names(
         [names.columns[j] for j in screen.columns.tolist()],
@@ -49,21 +57,22 @@ def record_of(fit: Fit, names: Names) -> Record:
         converged=fit.estimate.converged,
         cautions=tuple(cautions(fit, own_names, names)),
         screened=frozenset(screen.terms) if fit.screened else None,
-        roles=cache(partial(_roles, fit)),
+        roles=cache(later(_roles)),
         blind=None if fit.blind is None else screen.wide_rows(fit.blind),
         clusters=units.n_clusters if fit.aside and units.cells else None,
+        n_jobs=n_jobs,
         details=Details(
-            search=partial(_search, fit),
-            objective=partial(_objective, fit),
-            covariance=partial(_covariance, fit),
-            test=partial(_test, fit),
-            losses=partial(_losses, fit),
-            pooled=lambda: screen.wide_rows(fit.pooled),
-            tuning=partial(_considered, fit),
-            explanation=partial(_explanation, fit),
-            bent=partial(_bent, fit),
-            invariance=partial(Invariance.of, fit.selector.rule, fit.terms),
-            omissions=partial(_omissions, fit),
+            search=later(_search),
+            objective=later(_objective),
+            covariance=later(_covariance),
+            test=later(_test),
+            losses=later(_losses),
+            pooled=later(lambda fit: screen.wide_rows(fit.pooled)),
+            tuning=later(_considered),
+            explanation=later(_explanation),
+            bent=later(_bent),
+            invariance=later(lambda fit: Invariance.of(fit.selector.rule, fit.terms)),
+            omissions=later(_omissions),
         ),
     )
 

@@ -6,9 +6,8 @@ from iqreg._typing import Bools, Floats
 from iqreg.design.design import Design
 from iqreg.estimators.record import Record
 from iqreg.exceptions import SetAsideWarning, warn
-from iqreg.inference.evidence import Evidence
 from iqreg.results.specification import NumericDesign, Specification
-from iqreg.studies import backfill
+from iqreg.studies.focus import Focus
 
 
 class RecordedFit:
@@ -29,8 +28,12 @@ class RecordedFit:
         return self._numeric.up_to_date(self._record)
 
     @cached_property
-    def _evidence(self) -> Evidence:
-        return backfill.evidence_of(self._numeric.sample, self._numeric.terms, self._record)
+    def _focus(self) -> Focus:
+        return Focus.of(self._numeric.sample, self._numeric.terms, self._record)
+
+    @property
+    def _n_used(self) -> int:
+        return len(self._design.env_labels) - len(self._record.aside)
 
     def _warn_of_odd_sites(self, what: str) -> None:
         if self._record.found_odd:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from iqreg._parallel import thread_limit
 from iqreg._typing import Floats, Ints
 from iqreg._validation import fraction
 from iqreg.core.aliasing import touches
@@ -121,4 +122,5 @@ class Margins(RecordedFit):
         from iqreg.report.plots.curves import partial
 
         alpha, name = fraction("alpha", alpha), Variables.find(self._design.encoding, term, "term")
-        return partial(partial_curves(self._numeric, self._record, name, alpha), ax)
+        with thread_limit(self._record.n_jobs):
+            return partial(partial_curves(self._numeric, self._record, name, alpha), ax)

@@ -15,7 +15,7 @@ from iqreg.estimators.record import Record
 from iqreg.report.view import PartialView
 from iqreg.results.prediction import interval
 from iqreg.results.specification import NumericDesign
-from iqreg.studies.backfill import evidence_of
+from iqreg.studies.focus import Focus
 from iqreg.studies.own_curves import own_curves
 
 _POINTS, _AVERAGED = 120, 500
@@ -50,14 +50,21 @@ def _with_term(numeric: NumericDesign, record: Record, terms: TermSet) -> tuple[
     """The coefficients, covariance and blind directions of the fit, with any term added."""
     if terms == record.terms:
         return record.coefficients, record.details.covariance, record.blind
-    found = evidence_of(numeric.sample, numeric.terms, record)[terms]
-    beta, p = found.scaled.coefficients(found.beta), len(numeric.sample.x)
-    coefficients = np.r_[
-        beta[:p], np.full(numeric.sample.n_env, beta[max(found.sample.intercept, 0)])
-    ]
-    coefficients[p + np.delete(np.arange(numeric.sample.n_env), list(record.aside))] = beta[p:]
-    blind = blind_directions(found.scaled, numeric.terms.support(terms))
-    return coefficients, found.covariance(record.options.cov_type), blind
+    focus = Focus.of(numeric.sample, numeric.terms, record, terms)
+    found, widen, p = focus[terms], focus.screen.wide_rows, len(numeric.sample.x)
+    beta, n_env = widen(found.scaled.coefficients(found.beta)), numeric.sample.n_env
+    coefficients = np.r_[beta[:p], np.full(n_env, beta[max(numeric.sample.intercept, 0)])]
+    coefficients[p + np.delete(np.arange(n_env), list(record.aside))] = beta[p:]
+    columns = focus.evidence.terms.support(focus.screen.narrow_terms(terms))
+    blind, spread = (
+        blind_directions(found.scaled, columns),
+        found.covariance(record.options.cov_type),
+    )
+    return (
+        coefficients,
+        spread._replace(root=widen(spread.root)),
+        None if blind is None else widen(blind),
+    )
 
 
 def partial_curves(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from iqreg._parallel import thread_limit
 from iqreg._typing import Bools, Floats
 from iqreg._validation import flag, listing
 from iqreg.core.terms import TermSet
@@ -104,7 +105,9 @@ class Predicting(RecordedFit):
 
     @cached_property
     def _variation(self) -> Floats:
-        return variation(self._evidence[self._record.terms])
+        """Over the columns in focus."""
+        with thread_limit(self._record.n_jobs):
+            return variation(self._focus[self._record.terms])
 
     def get_prediction(self, new: Any = None, *, env: Any = None, exog: Any = None) -> Prediction:
         """`predict`, with standard errors and intervals for the fitted quantile.
@@ -124,8 +127,9 @@ class Predicting(RecordedFit):
             )
         if (fresh := at_new_sites(design, rows, [self._current])).any():
             self._warn_of_odd_sites("These errors hold")
-            variance += fresh * np.sum((self._variation.T @ rows.x) ** 2, axis=0)
-            dfs = np.where(fresh, max(self._evidence.sample.n_env - 1, 1), df)
+            moves = self._variation.T @ rows.x[self._focus.screen.columns]
+            variance += fresh * np.sum(moves**2, axis=0)
+            dfs = np.where(fresh, max(self._n_used - 1, 1), df)
         else:
             dfs = np.full(len(fresh), df)
         fitted, aside = fitted_at(design, rows, self._record), np.isin(rows.env, self._record.aside)
@@ -188,13 +192,19 @@ class Predicting(RecordedFit):
             )
         mass = np.ones(len(y)) if w is None else checked_weights(w, usable)
         usable &= mass > 0
-        x, y, found = x[:, usable], y[usable], self._evidence[terms]
-        common, root = self._record.coefficients[: len(x)], self._variation
-        if terms != self._record.terms:
-            common, root = found.scaled.coefficients(found.beta)[: len(x)], variation(found)
-        codes = None if clusters is None else pd.factorize(clusters[usable])[0]
-        site = Site(x, y - common @ x, mass[usable], codes)
-        change, far = adapted(found, self._numeric.terms.support(terms), root, site)
+        screen, codes = self._focus.screen, None
+        if clusters is not None:
+            codes = pd.factorize(clusters[usable])[0]
+        x, y = x[screen.columns][:, usable], y[usable]
+        with thread_limit(self._record.n_jobs):
+            found = self._focus[terms]
+            common, root = self._record.coefficients[screen.columns], self._variation
+            if terms != self._record.terms:
+                common, root = found.scaled.coefficients(found.beta)[: len(x)], variation(found)
+            columns = self._focus.evidence.terms.support(screen.narrow_terms(terms))
+            change, far = adapted(
+                found, columns, root, Site(x, y - common @ x, mass[usable], codes)
+            )
         if far:
             warn(
                 f"These {len(y):,} rows lie outside the range of the fitted environments, so the "
@@ -202,4 +212,5 @@ class Predicting(RecordedFit):
                 "units, and that there are enough of them.",
                 InferenceWarning,
             )
-        return AdaptedFit(pd.Series(common + change, self.model.exog_names), len(y), design, terms)
+        params = pd.Series(screen.wide_rows(common + change), self.model.exog_names)
+        return AdaptedFit(params, len(y), design, terms)

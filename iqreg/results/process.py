@@ -1,19 +1,19 @@
 """Fits across quantiles."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from iqreg._parallel import thread_limit
 from iqreg._validation import fraction, is_number, listing
 from iqreg.design.design import NEW, Rows
 from iqreg.design.variables import Variables
 from iqreg.estimators.record import Record
 from iqreg.exceptions import InferenceWarning, warn
 from iqreg.inference.across_quantiles import equal_across
-from iqreg.inference.evidence import Evidence
 from iqreg.results.display import Summarised
 from iqreg.results.hypotheses import ChiSquaredTest
 from iqreg.results.partial import grid_of, typical_row
@@ -23,6 +23,7 @@ from iqreg.results.saving import Saveable
 from iqreg.results.specification import NumericDesign, Specification
 from iqreg.results.views import fit_view
 from iqreg.storage.states import PROCESS, Saved
+from iqreg.studies.focus import Focus
 from iqreg.studies.new_sites import aside_of, interval_margin, own_margins
 
 if TYPE_CHECKING:
@@ -121,12 +122,6 @@ class QuantileProcess(Saveable, Summarised):
     def _current(self) -> dict[float, Record]:
         return {tau: self._numeric.up_to_date(record) for tau, record in self._records.items()}
 
-    def _evidence(self, taus: Iterable[float]) -> Evidence:
-        """At the first tau, from the environments that all of them used."""
-        records = [self._records[tau] for tau in taus]
-        sample = self._numeric.sample.without(aside_of(records))
-        return Evidence(sample, self._numeric.terms, records[0].options.tau)
-
     def remove_data(self) -> None:
         """Drop the rows, as a fit's ``remove_data`` does."""
         records = [record.complete() for record in self._current.values()]
@@ -146,12 +141,14 @@ class QuantileProcess(Saveable, Summarised):
             )
         records, terms = [self._records[tau] for tau in fits], self._numeric.terms
         common = terms.including(frozenset().union(*(r.terms for r in records)), min(found))
-        evidence = self._evidence(fits)
-        statistic, df = equal_across(
-            [evidence.at(tau)[common] for tau in fits],
-            terms.columns[min(found)],
-            records[0].options.units(evidence.sample),
-        )
+        used = self._numeric.sample.without(aside_of(records))
+        focus = Focus(used, terms, records[0].options.tau, common)
+        with thread_limit(records[0].n_jobs):
+            statistic, df = equal_across(
+                [focus.evidence.at(tau)[focus.screen.narrow_terms(common)] for tau in fits],
+                focus.evidence.terms.columns[focus.screen.terms.index(min(found))],
+                records[0].options.units(used),
+            )
         null = f"{self._numeric.names(found)[0]} has the same effect at tau = {listing(fits, 20)}."
         return ChiSquaredTest(statistic, df, null)
 
@@ -198,9 +195,10 @@ class QuantileProcess(Saveable, Summarised):
         if not (fresh := at_new_sites(self._design, rows, records)).any():
             return limits
         if ends[0] not in self._margins:
-            self._margins[ends[0]] = interval_margin(
-                numeric.sample, numeric.terms, records, coverage
-            )
+            with thread_limit(records[0].n_jobs):
+                self._margins[ends[0]] = interval_margin(
+                    numeric.sample, numeric.terms, records, coverage
+                )
         n_env = len(self._design.env_labels) - len(records[0].options.set_aside or ())
         if n_env < (needed := round(1 / tail)):
             warn(

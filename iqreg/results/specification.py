@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from iqreg._parallel import thread_limit
 from iqreg._typing import Bools, Floats
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.design import curves
 from iqreg.design.design import Design
 from iqreg.estimators.record import Names, Record
+from iqreg.selection.roles import Role
 from iqreg.studies import backfill
 
 Moments = Callable[[Floats], Any] | Sequence[Callable[[Floats], Any]] | None
@@ -96,7 +98,12 @@ class NumericDesign:
         """If the record has no roles, they are computed from the rows on first use."""
         if record.roles is not None or not len(self.design.y):
             return record
-        roles = cache(lambda: backfill.roles_of(self.sample, self.terms, self.up_to_date(record)))
+
+        @cache
+        @thread_limit(record.n_jobs)
+        def roles() -> tuple[Role, ...]:
+            return backfill.roles_of(self.sample, self.terms, self.up_to_date(record))
+
         return replace(record, roles=roles)
 
     @cached_property

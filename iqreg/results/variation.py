@@ -5,17 +5,40 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from iqreg._parallel import thread_limit
 from iqreg._validation import fraction, listing
 from iqreg.exceptions import InferenceWarning, warn
 from iqreg.inference import meta
-from iqreg.inference.heterogeneity import own_effects
 from iqreg.results.base import RecordedFit
+from iqreg.studies.focus import effects_by_site
+
+_MOST_FITS = 200_000  # of a screened-out term in one environment: some minutes
 
 
 class Variation(RecordedFit):
     @cached_property
     def _own(self) -> dict[int, meta.Own]:
-        return own_effects(self._evidence, self._record.terms)
+        numeric, record = self._numeric, self._record
+        with thread_limit(record.n_jobs):
+            found = effects_by_site(numeric.sample, numeric.terms, record, not self._unaffordable)
+            return dict(sorted(found))
+
+    @property
+    def _unaffordable(self) -> int:
+        """The number of screened-out terms, if they are too many to fit in every environment."""
+        left = len(self._numeric.terms.columns) - len(self._focus.screen.terms)
+        return left * (left * self._n_used > _MOST_FITS)
+
+    def _by_column(self) -> list[meta.Own]:
+        if self._unaffordable:
+            warn(
+                f"The {self._unaffordable:,} terms that were screened out are too many to fit in "
+                "every environment, so their figures are NaN. For one of them, fit a formula with "
+                "it and the selected terms.",
+                InferenceWarning,
+            )
+        absent = meta.Own(*np.full((3, self._n_used), np.nan))
+        return [self._own.get(j, absent) for j in range(len(self.model.exog_names))]
 
     def heterogeneity(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """How much each coefficient varies between environments: a random-effects meta-analysis.
@@ -41,11 +64,10 @@ class Variation(RecordedFit):
                 "environments from how it varies between clusters, so only its average is given.",
                 InferenceWarning,
             )
-        table = pd.DataFrame([meta.pool(own, alpha) for own in self._own.values()], names)
-        sites = np.array([np.isfinite(own.values).sum() for own in self._own.values()])
-        return table.assign(
-            sites=sites, skipped=self._evidence.sample.n_env - sites, selected=self._fitted
-        )
+        columns = self._by_column()
+        table = pd.DataFrame([meta.pool(own, alpha) for own in columns], names)
+        sites = np.array([np.isfinite(own.values).sum() for own in columns])
+        return table.assign(sites=sites, skipped=self._n_used - sites, selected=self._fitted)
 
     def env_effects(self) -> pd.DataFrame:
         """Each environment's coefficients, indexed by design column and environment.
@@ -54,7 +76,7 @@ class Variation(RecordedFit):
         ``shrunken`` and ``shrunken_se`` also draw on the others, and are the better guess.
         """
         index, parts = self._numeric.env_index.delete(list(self._record.aside)), []
-        for own in self._own.values():
+        for own in self._by_column():
             shrunken, error = meta.shrink(own, meta.pool(own, 0.05))
             columns = {
                 "own": own.values,

@@ -16,6 +16,12 @@ from iqreg.core.terms import Terms, TermSet
 _RUNS, _STEPS, _MARGINAL = 10, 12, 8
 _ROWS_PER_COLUMN = 8
 _MOST_COLUMNS = 60
+_NEVER_WIDE = 40  # columns
+
+
+def is_wide(rows: int, columns: int) -> bool:
+    """Whether a fit on all columns would be poor."""
+    return columns > max(rows / 4, _NEVER_WIDE)
 
 
 @dataclass(frozen=True, eq=False)

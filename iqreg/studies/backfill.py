@@ -12,7 +12,7 @@ from iqreg.selection.roles import Role, roles
 from iqreg.selection.rule import INVARIANT, NEARLY, NONE
 
 
-def evidence_of(sample: Sample, terms: Terms, record: Record) -> Evidence:
+def _evidence_of(sample: Sample, terms: Terms, record: Record) -> Evidence:
     """From the environments that the fit used."""
     return Evidence(sample.without(record.aside), terms, record.options.tau)
 
@@ -30,7 +30,7 @@ def _invariance(evidence: Evidence, record: Record) -> Invariance:
 def brought_up_to_date(sample: Sample, terms: Terms, record: Record) -> Record:
     """The record with all that this release reports. Its stored numbers stay."""
     details = record.details
-    evidence = evidence_of(sample, terms, record)
+    evidence = _evidence_of(sample, terms, record)
     details = replace(
         details,
         invariance=_invariance(evidence, record),
@@ -44,6 +44,6 @@ def roles_of(sample: Sample, terms: Terms, record: Record) -> tuple[Role, ...]:
     """For a record that is up to date."""
     screened = terms.everything if record.screened is None else record.screened
     screen, wide = Screen.of(sample, terms, screened), Evidence(sample, terms, record.options.tau)
-    selector = record.options.selector(evidence_of(*screen.narrow(sample, terms), record))
+    selector = record.options.selector(_evidence_of(*screen.narrow(sample, terms), record))
     verdict, left_out = record.invariance.verdict, record.details.explanation
     return roles(wide, screen, selector, record.terms, verdict, left_out)

@@ -10,8 +10,8 @@ from iqreg._parallel import Workers
 from iqreg._typing import Floats
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
-from iqreg.inference.evidence import Evidence
 from iqreg.search.enumeration import count_sets
+from iqreg.studies.focus import Focus
 
 _BATCH = 128
 
@@ -27,9 +27,9 @@ def all_sets(wider: Terms, max_terms: int | None) -> list[TermSet]:
 
 
 def _test_batch(sample: Sample, terms: Terms, tau: float, sets: Sequence[TermSet]) -> list[float]:
-    evidence = Evidence(sample, terms, tau)
+    focus = Focus(sample, terms, tau, frozenset[int]().union(*sets))
     # The guarantee needs every set that is not refuted, so one that cannot be tested stays.
-    return [test.pvalue if test.df else 1.0 for test in (evidence[chosen].test for chosen in sets)]
+    return [test.pvalue if test.df else 1.0 for test in (focus[chosen].test for chosen in sets)]
 
 
 def pvalues_of_sets(
@@ -43,10 +43,11 @@ def pvalues_of_sets(
 def _limits(
     sample: Sample, terms: Terms, tau: float, alpha: float, sets: Sequence[TermSet]
 ) -> Floats:
-    evidence, p, ends = Evidence(sample, terms, tau), len(sample.x), []
-    for found in map(evidence.__getitem__, sets):
-        half = -ndtri(alpha / 2) * np.linalg.norm(found.covariance("local").root[:p], axis=1)
-        centre = evidence.scaled.coefficients(found.beta)[:p]
+    focus, p, ends = Focus(sample, terms, tau, frozenset[int]().union(*sets)), len(sample.x), []
+    for found in map(focus.__getitem__, sets):
+        errors = np.linalg.norm(found.covariance("local").root, axis=1)
+        half = -ndtri(alpha / 2) * focus.screen.wide_rows(errors)[:p]
+        centre = focus.screen.wide_rows(found.scaled.coefficients(found.beta))[:p]
         ends += [centre - half, centre + half]
     return np.array([np.min(ends, axis=0), np.max(ends, axis=0)])
 

@@ -13,8 +13,8 @@ from iqreg.estimators.heldout import environment_folds
 from iqreg.estimators.record import Record
 from iqreg.inference.assessment import Assessment
 from iqreg.inference.diagnostics import env_quantiles
-from iqreg.inference.evidence import Evidence
 from iqreg.inference.sites import fit_sites
+from iqreg.studies.focus import Focus
 
 
 def variation(found: Assessment) -> Floats:
@@ -56,15 +56,20 @@ def interval_margin(sample: Sample, terms: Terms, ends: Sequence[Record], covera
     the user named are not.
     """
     aside, p = aside_of(ends), len(sample.x)
-    evidence = Evidence(sample.without(aside), terms, ends[0].options.tau)
+    focus = Focus(sample.without(aside), terms, ends[0].options.tau, ends[0].terms | ends[1].terms)
+    evidence, screen = focus.evidence, focus.screen
+    supports = [evidence.terms.support(screen.narrow_terms(end.terms)) for end in ends]
     used = np.flatnonzero(~np.isin(sample.env, aside))
-    fold = environment_folds(evidence.sample, evidence[ends[0].terms].fit.residuals)
+    fold = environment_folds(evidence.sample, focus[ends[0].terms].fit.residuals)
     scores = _outside(sample, [record.coefficients[:p] for record in ends])
     for label in np.unique(fold):
         train = evidence.scaled.without(np.flatnonzero(fold == label).tolist())
         rows = used[evidence.sample.per_row(fold == label)]
-        fits = [fit_exact(train, end.options.tau, terms.support(end.terms)) for end in ends]
-        scores[rows] = _outside(sample.take(rows), [train.coefficients(f.beta)[:p] for f in fits])
+        fits = [
+            fit_exact(train, end.options.tau, own) for end, own in zip(ends, supports, strict=True)
+        ]
+        refitted = [screen.wide_rows(train.coefficients(fit.beta))[:p] for fit in fits]
+        scores[rows] = _outside(sample.take(rows), refitted)
     named = ends[0].options.set_aside or ()
     scores, sample = scores[~np.isin(sample.env, named)], sample.without(named)
     alike = replace(sample, env_weights=np.full(sample.n_env, 1 / sample.n_env))
