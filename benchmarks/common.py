@@ -14,6 +14,7 @@ import pandas as pd
 
 import iqreg
 
+os.environ.setdefault("IQREG_COMPILE", "1")  # times are those of the compiled core
 DATA = Path(os.environ.get("IQREG_DATA", Path(__file__).parents[2] / "shared" / "data"))
 OUTPUT = Path(__file__).parent / "output"
 

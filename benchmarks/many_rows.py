@@ -9,9 +9,9 @@ import numpy as np
 import statsmodels.api as sm
 from common import arguments, model_of, show, timed
 
+from iqreg.core.data import Spec
 from iqreg.core.kernels import check_loss
 from iqreg.core.objective import evaluate, prepare
-from iqreg.core.passes import Spec
 from iqreg.core.scaling import standardised
 from iqreg.datasets import make_random_scm
 

@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 from iqreg.datasets import make_model1
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("IQREG_COMPILE", "1")  # so that no test depends on those before it
 settings.register_profile(
     "seeded",
     derandomize=True,

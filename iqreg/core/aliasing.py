@@ -3,7 +3,8 @@
 import numpy as np
 
 from iqreg._typing import Bools, Floats, Ints
-from iqreg.core.linalg import DEPENDENT, inverse_roots
+from iqreg.core.data import DEPENDENT
+from iqreg.core.linalg import inverse_roots
 from iqreg.core.scaling import Scaled
 
 

@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from iqreg._typing import Floats, Ints
+from iqreg.core.data import DEPENDENT, Data, Spec
 from iqreg.core.jit import compiled, internal
 from iqreg.core.kernels import smooth
-from iqreg.core.linalg import DEPENDENT, backward, cholesky, forward
-from iqreg.core.passes import Data, Spec
+from iqreg.core.linalg import backward, cholesky, forward
 
 _CLOSED = 1e-3  # a gate under this is skipped, which makes the cold steps cheap
 _LOGIT_LIMIT = 3.0  # beyond it a gate is so seldom flipped that it could not recover

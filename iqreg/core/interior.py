@@ -18,13 +18,14 @@ from typing import NamedTuple
 import numpy as np
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.jit import compiled, internal
+from iqreg.core import uncompiled
+from iqreg.core.data import TO_BOUNDARY
+from iqreg.core.jit import compiled_or, internal
 from iqreg.core.linalg import backward, cholesky, forward
 from iqreg.core.passes import add_gram
 
 _MOST_STEPS = 200
 _GAP = 1e-11  # the duality gap to reach, in residual scales
-_TO_BOUNDARY = 0.9995
 
 
 class Vertex(NamedTuple):
@@ -72,7 +73,7 @@ def _reach(x: Floats, dx: Floats, sign: float) -> float:
     return worst
 
 
-@compiled
+@compiled_or(uncompiled.advance)
 def _advance(
     z: Floats,
     w: Floats,
@@ -122,8 +123,8 @@ def _advance(
             da[i] = d[i] * (dv[i] - du[i] - fit[i]) / w[i]
             du[i] += u[i] * da[i] / s[i]
             dv[i] -= v[i] * da[i] / a[i]
-        primal = _TO_BOUNDARY / max(_reach(u, du, 1.0), _reach(v, dv, 1.0))
-        dual = _TO_BOUNDARY / max(_reach(a, da, 1.0), _reach(s, da, -1.0))
+        primal = TO_BOUNDARY / max(_reach(u, du, 1.0), _reach(v, dv, 1.0))
+        dual = TO_BOUNDARY / max(_reach(a, da, 1.0), _reach(s, da, -1.0))
         if spread:
             primal = dual = min(primal, dual)
         if not corrector:

@@ -1,16 +1,23 @@
-"""The compiler settings of the numerical core."""
+"""The compiler settings of the numerical core, and when it is worth compiling.
+
+Compiling takes far longer than an everyday fit. So a function runs uncompiled until it has
+cost this process about what compiling it would, unless its machine code is already on disk.
+"""
 
 import hashlib
+import os
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property, partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.extending import is_jitted
 
@@ -28,6 +35,8 @@ OPTIONS: Any = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+
+_PATIENCE = 4.0  # seconds
 
 
 def _digest() -> str:
@@ -47,31 +56,57 @@ class _Notice(event.Listener):
 
     def on_start(self, started: Any) -> None:
         if started.data["dispatcher"] is self._dispatcher:
-            announce("iqreg is compiling its numerical core. This takes about half a minute, once.")
+            announce("iqreg is compiling its numerical core. This takes up to half a minute, once.")
 
     def on_end(self, ended: Any) -> None:
         pass
 
 
-class _Entry:
+class _Helper:
+    """Compiled code calls its machine code, and Python its source."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self.dispatcher = dispatcher
+
+    @property
+    def _numba_type_(self) -> Any:
+        return numba.typeof(self.dispatcher)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.dispatcher.py_func(*args)
+
+
+class _Entry(_Helper):
     """A compiled function that holds Ctrl-C back until it has returned.
 
     Numba runs Python code to hand back an array. An interrupt there would come out as a
     SystemError, and one during compilation can be lost.
     """
 
-    def __init__(self, dispatcher: Any) -> None:
-        self.dispatcher = dispatcher
+    def __init__(self, dispatcher: Any, meanwhile: Callable[..., Any] | None = None) -> None:
+        super().__init__(dispatcher)
+        self.meanwhile, self._spent = meanwhile, 0.0
         self._plain = dispatcher.py_func.__annotations__.get("return") in (None, bool, float)
 
-    @property
-    def _numba_type_(self) -> Any:
-        """Lets compiled code call this object as it would the dispatcher."""
-        return numba.typeof(self.dispatcher)
+    @cached_property
+    def _on_disk(self) -> bool:
+        folder, name = self.dispatcher.stats.cache_path, self.dispatcher.py_func.__qualname__
+        python = "py{}{}".format(*sys.version_info)
+        return bool(folder) and any(Path(folder).glob(f"*.{name}-*.{python}*.nbi"))
+
+    def _can_wait(self) -> bool:
+        asked = os.environ.get("IQREG_COMPILE", "") not in ("", "0")
+        return not (asked or self._on_disk or self._spent > _PATIENCE)
 
     def __call__(self, *args: Any) -> Any:
         if self.dispatcher.overloads:
             return self._uninterrupted(args)
+        if self.meanwhile is not None and self._can_wait():
+            start = time.perf_counter()
+            with np.errstate(all="ignore"):
+                result = self.meanwhile(*args)
+            self._spent += time.perf_counter() - start
+            return result
         # Numba's listeners are the whole process's, so ours is there for the first call only.
         with event.install_listener("numba:compile", _Notice(self.dispatcher)):
             return self._uninterrupted(args)
@@ -92,7 +127,7 @@ class _Entry:
                 handler(*held[0])
 
 
-def compiled(function: F) -> F:
+def compiled(function: F, meanwhile: Callable[..., Any] | None = None) -> F:
     """Compile an entry point: it releases the GIL and is cached on disk.
 
     Numba caches beside the source, or in the user's cache folder if the install is
@@ -109,7 +144,17 @@ def compiled(function: F) -> F:
         dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
     if folder := getattr(getattr(dispatcher, "stats", None), "cache_path", None):
         _remove_stale(folder)
-    return cast(F, _Entry(dispatcher)) if is_jitted(dispatcher) else function
+    return cast(F, _Entry(dispatcher, meanwhile)) if is_jitted(dispatcher) else function
+
+
+def compiled_later(function: F) -> F:
+    """For loops over a few columns, which Python can run itself until compiling pays."""
+    return compiled(function, function)
+
+
+def compiled_or(meanwhile: Callable[..., Any]) -> Callable[[F], F]:
+    """For loops over rows, with a version in NumPy that serves until compiling pays."""
+    return partial(compiled, meanwhile=meanwhile)
 
 
 @cache
@@ -122,5 +167,6 @@ def _remove_stale(folder: str) -> None:
 
 
 def internal(function: F) -> F:
-    """Compile a helper that only compiled code may call; it needs no Python wrapper."""
-    return cast(F, numba.njit(**{**OPTIONS, "no_cpython_wrapper": True})(function))
+    """A helper that is compiled only as part of its callers; it needs no Python wrapper."""
+    dispatcher = numba.njit(**{**OPTIONS, "no_cpython_wrapper": True})(function)
+    return cast(F, _Helper(dispatcher)) if is_jitted(dispatcher) else function

@@ -14,7 +14,8 @@ import numpy as np
 from scipy.special import erfcx
 
 from iqreg._typing import Floats
-from iqreg.core.jit import compiled, internal
+from iqreg.core import uncompiled
+from iqreg.core.jit import compiled_or, internal
 
 KERNELS = ("gaussian", "logistic", "uniform", "epanechnikov", "laplacian")
 # Their standard deviations, by which a data-driven bandwidth is divided.
@@ -62,7 +63,7 @@ def _exp_minus(x: float) -> float:
     return e
 
 
-@compiled
+@compiled_or(uncompiled.smooth)
 def smooth(kernel: int, r: Floats, n: int, tau: float, h: float, out: Floats) -> None:
     """Fill the four rows of ``out`` for the first ``n`` residuals ``r``.
 

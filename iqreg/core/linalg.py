@@ -9,12 +9,12 @@ import math
 import numpy as np
 
 from iqreg._typing import Floats
-from iqreg.core.jit import compiled
+from iqreg.core import uncompiled
+from iqreg.core.data import DEPENDENT
+from iqreg.core.jit import compiled_later, compiled_or
 
-DEPENDENT = 1e-10  # a pivot under this share of its diagonal marks a dependent column
 
-
-@compiled
+@compiled_later
 def cholesky(a: Floats, tolerance: float) -> bool:
     """Factor the lower triangle in place; return whether it is positive semi-definite.
 
@@ -36,7 +36,7 @@ def cholesky(a: Floats, tolerance: float) -> bool:
     return semidefinite
 
 
-@compiled
+@compiled_later
 def forward(factor: Floats, v: Floats) -> None:
     """Overwrite v with L^-1 v."""
     for i in range(len(factor)):
@@ -46,7 +46,7 @@ def forward(factor: Floats, v: Floats) -> None:
         v[i] = total * factor[i, i]
 
 
-@compiled
+@compiled_later
 def backward(factor: Floats, v: Floats) -> None:
     """Overwrite v with L'^-1 v."""
     for i in range(len(factor) - 1, -1, -1):
@@ -56,7 +56,7 @@ def backward(factor: Floats, v: Floats) -> None:
             v[j] -= factor[i, j] * value
 
 
-@compiled
+@compiled_later
 def solve_arrow(matrix: Floats, tolerance: float, v: Floats) -> bool:
     """Overwrite v with the solution of a symmetric system; return whether it is semi-definite.
 
@@ -89,7 +89,7 @@ def solve_arrow(matrix: Floats, tolerance: float, v: Floats) -> bool:
     return semidefinite
 
 
-@compiled
+@compiled_or(uncompiled.invert_roots)
 def _invert_roots(matrices: Floats, out: Floats) -> None:
     for e in range(len(matrices)):
         cholesky(matrices[e], DEPENDENT)

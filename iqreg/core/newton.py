@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.jit import compiled, internal
+from iqreg.core.data import Data, Spec
+from iqreg.core.jit import compiled_later, internal
 from iqreg.core.linalg import solve_arrow
 from iqreg.core.objective import Work, assemble, predict_dual, prepare
-from iqreg.core.passes import Data, Spec, slot, sweep
+from iqreg.core.passes import slot, sweep
 
 MAX_PASSES = 200
 _SINGULAR = 1e-14
@@ -36,7 +37,7 @@ def _position(data: Data, columns: Ints, e: int, a: int) -> int:
     return data.n_columns + e if data.levels and a == 0 else columns[a]
 
 
-@compiled
+@compiled_later
 def project(data: Data, columns: Ints, work: Work, beta: Floats) -> Floats:
     """The unknowns whose fitted values are nearest those of ``beta``, in mean square.
 
@@ -63,7 +64,7 @@ def project(data: Data, columns: Ints, work: Work, beta: Floats) -> Floats:
     return theta
 
 
-@compiled
+@compiled_later
 def expand(data: Data, columns: Ints, theta: Floats) -> Floats:
     """The full coefficient vector for the unknowns of a support."""
     beta = np.zeros(data.n_columns + len(data.omega))
@@ -73,7 +74,7 @@ def expand(data: Data, columns: Ints, theta: Floats) -> Floats:
     return beta
 
 
-@compiled
+@compiled_later
 def _direction(work: Work, damping: float, step: Floats) -> tuple[float, float, bool]:
     """Solve for the step with the full Hessian, or Gauss-Newton's if that is indefinite.
 
@@ -157,7 +158,7 @@ def _newton(
     return value, expand(data, columns, theta), status
 
 
-_newton_compiled = compiled(_newton)
+_newton_compiled = compiled_later(_newton)
 
 
 def minimise(

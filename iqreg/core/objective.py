@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.jit import compiled
-from iqreg.core.linalg import DEPENDENT, backward, cholesky, forward
-from iqreg.core.passes import Data, Spec, slot, sweep
+from iqreg.core.data import DEPENDENT, Data, Spec
+from iqreg.core.jit import compiled_later
+from iqreg.core.linalg import backward, cholesky, forward
+from iqreg.core.passes import slot, sweep
 
 
 class Work(NamedTuple):
@@ -30,7 +31,7 @@ class Work(NamedTuple):
     metric: Floats  # pooled second moments of the columns, in the same layout
 
 
-@compiled
+@compiled_later
 def prepare(data: Data, spec: Spec, columns: Ints, instruments: Ints) -> Work:
     """Lay out a support and factor its whitening matrices."""
     n_env, k, q = len(data.omega), len(columns), len(instruments)
@@ -71,7 +72,7 @@ def prepare(data: Data, spec: Spec, columns: Ints, instruments: Ints) -> Work:
     )
 
 
-@compiled
+@compiled_later
 def assemble(data: Data, spec: Spec, work: Work) -> float:
     """Return Q from ``work.sums`` and fill the gradient and Hessian."""
     k, q = work.whitened.shape[1] - 1, len(work.penalised)
@@ -106,7 +107,7 @@ def assemble(data: Data, spec: Spec, work: Work) -> float:
     return value
 
 
-@compiled
+@compiled_later
 def predict_dual(data: Data, spec: Spec, work: Work, step: Floats) -> None:
     """Set the dual weights to the whitened moments expected after ``step``.
 

@@ -1,53 +1,20 @@
 """One pass over the rows: the loss, moments and their derivatives per environment."""
 
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba.extending import overload
 
 from iqreg._parallel import thread_count
 from iqreg._typing import Floats, Ints
-from iqreg.core.jit import OPTIONS, compiled, internal
+from iqreg.core import uncompiled
+from iqreg.core.data import Data, Spec
+from iqreg.core.jit import OPTIONS, compiled_later, compiled_or, internal
 from iqreg.core.kernels import smooth
 
 BLOCK = 256  # rows per block, so that a block of features stays in the fastest cache
 _NEGLIGIBLE = 1e-12  # a kernel weight; the Gaussian falls to it at 7.3 bandwidths
-
-
-class Data(NamedTuple):
-    """The arrays that compiled code reads, with rows sorted by environment.
-
-    Feature f is (x[source[f]] - centre[f]) * factor[f], clipped to low and high, and is
-    formed on the fly so that the design is never copied. The first ``n_columns``
-    features are the regressors; later ones serve only as instruments.
-    """
-
-    x: Floats  # (stored columns, rows)
-    y: Floats
-    w: Floats  # row weights, summing to 1 in each environment
-    starts: Ints  # environment e owns rows starts[e]:starts[e + 1]
-    omega: Floats  # environment weights
-    source: Ints
-    centre: Floats
-    factor: Floats
-    low: Floats  # (environments, features)
-    high: Floats
-    gram: Floats  # (environments, features, features), the weighted second moments
-    whitening: Floats  # like gram; a whitened penalty inverts submatrices of it
-    n_columns: int
-    levels: bool  # the first column of a support has one coefficient per environment
-
-
-class Spec(NamedTuple):
-    """The objective loss_weight * R + gamma * penalty."""
-
-    tau: float
-    h: float
-    kernel: int
-    loss_weight: float
-    gamma: float
-    whiten: bool
 
 
 @internal
@@ -109,7 +76,7 @@ def _keep_near(z: Floats, m: int, rows: Floats, n: int, near: Ints) -> int:
     return count
 
 
-@compiled
+@compiled_or(uncompiled.accumulate)
 def accumulate(
     data: Data,
     spec: Spec,
@@ -214,7 +181,7 @@ def _serial(
         accumulate(data, spec, features, k, theta, dual, e, lo, hi, sums[e])
 
 
-_sweep_serially = compiled(_serial)
+_sweep_serially = compiled_later(_serial)
 
 
 @overload(sweep, jit_options=OPTIONS, strict=False)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from iqreg._typing import Floats, Ints
+from iqreg.core.data import Spec
 from iqreg.core.linalg import solve_arrow
 from iqreg.core.newton import Minimum, expand, minimise
 from iqreg.core.objective import prepare
-from iqreg.core.passes import Spec
 from iqreg.core.rows import first_moments
 from iqreg.core.sample import thinned
 from iqreg.core.scaling import Scaled

@@ -3,13 +3,15 @@
 import numpy as np
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.jit import compiled
-from iqreg.core.passes import BLOCK, Data, add_gram, load
+from iqreg.core import uncompiled
+from iqreg.core.data import Data
+from iqreg.core.jit import compiled_or
+from iqreg.core.passes import BLOCK, add_gram, load
 
 _CALL_COST = 2e9  # multiply-adds per compiled call; Ctrl-C gets through between calls
 
 
-@compiled
+@compiled_or(uncompiled.add_moments)
 def _add_moments(data: Data, features: Ints, w: Floats, lo: int, hi: int, out: Floats) -> None:
     m = len(features)
     z = np.zeros((m + 2, BLOCK))
@@ -32,7 +34,7 @@ def second_moments(data: Data, features: Ints, w: Floats) -> Floats:
     return np.where(np.tri(m, dtype=bool), lower, lower.transpose(0, 2, 1))
 
 
-@compiled
+@compiled_or(uncompiled.first_moments)
 def first_moments(data: Data, features: Ints, v: Floats) -> Floats:
     """Each environment's sum of v z."""
     out, z = np.zeros((len(data.omega), len(features))), np.empty(BLOCK)
@@ -48,7 +50,7 @@ def first_moments(data: Data, features: Ints, v: Floats) -> Floats:
     return out
 
 
-@compiled
+@compiled_or(uncompiled.cell_sums)
 def cell_sums(data: Data, features: Ints, v: Floats, cell: Ints, n_cells: int) -> Floats:
     """Each cell's sum of v z, where ``cell`` numbers any groups of rows."""
     out, z = np.zeros((n_cells, len(features))), np.empty(BLOCK)
@@ -62,7 +64,7 @@ def cell_sums(data: Data, features: Ints, v: Floats, cell: Ints, n_cells: int) -
     return out
 
 
-@compiled
+@compiled_or(uncompiled.subtract_fit)
 def subtract_fit(data: Data, beta: Floats, r: Floats) -> None:
     """Take the fit from r. BLAS would do, but its idle threads spin and starve the next sweep."""
     z = np.empty(BLOCK)
@@ -79,7 +81,7 @@ def subtract_fit(data: Data, beta: Floats, r: Floats) -> None:
                         part[i] -= b * z[i]
 
 
-@compiled
+@compiled_or(uncompiled.leverages)
 def leverages(data: Data, features: Ints, roots: Floats) -> Floats:
     """|R z|^2 of each row, for one lower-triangular R, or one per environment."""
     m = len(features)
@@ -100,7 +102,7 @@ def leverages(data: Data, features: Ints, roots: Floats) -> Floats:
     return out
 
 
-@compiled
+@compiled_or(uncompiled.line_minimum)
 def line_minimum(data: Data, features: Ints, r: Floats, tau: float, e: int, step: Floats) -> float:
     """The mean square change in environment e's fit, at the least check loss along ``step``."""
     lo, n = data.starts[e], data.starts[e + 1] - data.starts[e]

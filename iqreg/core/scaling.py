@@ -7,13 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.passes import Data
+from iqreg.core.data import Data, blocks
 from iqreg.core.rounding import Spans
 from iqreg.core.rows import second_moments, subtract_fit
 from iqreg.core.sample import Sample, thinned
 from iqreg.core.sizes import Sizes
 
-_CHUNK = 8192
 FENCE = 1.5  # instruments are clipped this many interquartile ranges beyond the quartiles
 _HEAVY = 0.8  # ... in columns where that leaves under this share of the variance
 
@@ -42,17 +41,7 @@ class Scaled:
 
     def blocks(self, features: Ints) -> Iterator[tuple[int, slice, Floats]]:
         """Yield (environment, rows, feature values) in pieces of bounded size."""
-        data = self.data
-        for e in range(self.sample.n_env):
-            low, high = data.low[e, features, None], data.high[e, features, None]
-            for lo in range(data.starts[e], data.starts[e + 1], _CHUNK):
-                rows = slice(lo, min(lo + _CHUNK, data.starts[e + 1]))
-                block = data.x[data.source[features], rows]
-                block -= data.centre[features, None]
-                block *= data.factor[features, None]
-                if len(features) and features.max() >= data.n_columns:
-                    np.clip(block, low, high, out=block)
-                yield e, rows, block
+        return blocks(self.data, features)
 
     def residuals(self, beta: Floats) -> Floats:
         r = self.data.y.copy()

@@ -3,11 +3,12 @@
 import numpy as np
 
 from iqreg._typing import Bools, Floats
-from iqreg.core.jit import compiled
-from iqreg.core.linalg import DEPENDENT
+from iqreg.core import uncompiled
+from iqreg.core.data import DEPENDENT
+from iqreg.core.jit import compiled_or
 
 
-@compiled
+@compiled_or(uncompiled.residual_squares)
 def residual_squares(moments: Floats, weights: Floats, masks: Bools) -> Floats:
     """Regress the last column on those in each mask, in each matrix of ``moments``.
 

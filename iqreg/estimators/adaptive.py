@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
+from iqreg.core.data import Spec
 from iqreg.core.kernels import WIDTHS
-from iqreg.core.passes import Spec
 from iqreg.core.pooled import (
     SMALLEST_SCALE,
     bandwidth_rate,

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from iqreg._typing import Floats
+from iqreg.core.data import Spec
 from iqreg.core.exact import fit_exact
 from iqreg.core.newton import CONVERGED
-from iqreg.core.passes import Spec
 from iqreg.core.pooled import convex_spec, descend
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled, standardised

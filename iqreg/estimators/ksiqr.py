@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from iqreg._typing import Floats
+from iqreg.core.data import Spec
 from iqreg.core.newton import minimise
-from iqreg.core.passes import Spec
 from iqreg.core.pooled import bandwidth_rate, convex_spec, descend
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled, unscaled

@@ -3,10 +3,10 @@
 import numpy as np
 
 from iqreg._typing import Floats, Ints
+from iqreg.core.data import Spec
 from iqreg.core.exact import PooledFit, fit_exact
 from iqreg.core.kernels import smoothed_loss
 from iqreg.core.objective import exact_hessian, prepare
-from iqreg.core.passes import Spec
 from iqreg.core.pooled import NO_INSTRUMENTS, SMALLEST_SCALE
 from iqreg.core.rows import cell_sums, first_moments, second_moments
 from iqreg.core.sample import Sample

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from iqreg._typing import Floats, Ints
+from iqreg.core.data import Spec
 from iqreg.core.newton import ABOVE, STALLED, Minimum, minimise
-from iqreg.core.passes import Spec
 from iqreg.core.pooled import NO_INSTRUMENTS
 from iqreg.core.scaling import Scaled
 from iqreg.core.terms import Terms, TermSet

@@ -9,9 +9,9 @@ from scipy import integrate, optimize, stats
 from iqreg._parallel import thread_count, thread_limit
 from iqreg.core import newton
 from iqreg.core.annealing import Gated, gated_gradient
+from iqreg.core.data import Spec
 from iqreg.core.kernels import KERNELS, WIDTHS, smoothed_loss
 from iqreg.core.objective import evaluate, exact_hessian, prepare
-from iqreg.core.passes import Spec
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import standardised, unscaled
 
