@@ -12,7 +12,6 @@ test: $(VENV)/dev.stamp
 	$(MAKE) docs
 
 demo: $(VENV)/base.stamp
-	@echo "The first fit compiles the numerical core, which takes a moment."
 	$(BIN)/python tutorials/demo.py
 
 docs: $(VENV)/dev.stamp
