@@ -160,9 +160,10 @@ class Sample:
     def quantiles(self, values: Floats, levels: list[float]) -> Floats:
         """Weighted quantiles of one value per row; negating the values mirrors them."""
         if self.uniform:
-            ordered = np.sort(thinned(values, 100_000))  # faster than np.quantile's selection
-            at = np.clip(np.multiply(levels, len(ordered)) - 0.5, 0, len(ordered) - 1)
-            low, high = ordered[at.astype(int)], ordered[np.ceil(at).astype(int)]
+            some = thinned(values, 100_000)
+            at = np.clip(np.multiply(levels, len(some)) - 0.5, 0, len(some) - 1)
+            ranks = np.array([np.floor(at), np.ceil(at)], np.int64)
+            low, high = np.partition(some, ranks.ravel())[ranks]
             return low + (at % 1) * (high - low)
         distinct, inverse = np.unique(values, return_inverse=True)
         mass = np.bincount(inverse, self.mass)

@@ -22,22 +22,22 @@ class Size(NamedTuple):
         return np.asarray(np.log(np.abs(values - self.origin) + self.floors[:, None]))
 
 
-def _at(ordered: Floats, share: float) -> float:
-    place = share * (len(ordered) - 1)
-    return float(ordered[int(np.floor(place + 1e-9))] + ordered[int(np.ceil(place - 1e-9))]) / 2
+def _at(values: Floats, *shares: float) -> Floats:
+    places = np.multiply(shares, len(values) - 1)
+    ranks = np.array([np.floor(places + 1e-9), np.ceil(places - 1e-9)], np.int64)
+    return np.asarray(np.partition(values, ranks.ravel())[ranks].mean(axis=0))
 
 
 def size_of(values: Floats) -> Size | None:
     """None unless the values have a long tail."""
-    some = np.sort(thinned(values, _ENOUGH))
-    least, low, middle, high, most = (_at(some, p) for p in (0.005, 0.25, 0.5, 0.75, 0.995))
-    if some.std() <= _HEAVY * (high - low) / 1.349 or np.count_nonzero(np.diff(some)) < 4:
+    low, high = _at(some := thinned(values, _ENOUGH), 0.25, 0.75)
+    if some.std() <= _HEAVY * (high - low) / 1.349 or len(np.unique(some)) < 5:
         return None
+    least, middle, most = _at(some, 0.005, 0.5, 0.995).tolist()
     below, above = middle - least, most - middle
     origin = least if below < _ONE_SIDED * above else most if above < _ONE_SIDED * below else middle
-    distances = np.sort(np.abs(some - origin))
-    distances = distances[distances > 1e-12 * distances[-1]]
-    return Size(origin, np.array([_at(distances, 0.02), _at(distances, 0.75)]))
+    distances = np.abs(some - origin)
+    return Size(origin, _at(distances[distances > 1e-12 * distances.max()], 0.02, 0.75))
 
 
 class Basis(NamedTuple):
