@@ -5,23 +5,76 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from iqreg._validation import fraction
+from iqreg._typing import Bools, Floats, Ints
+from iqreg._validation import fraction, is_number
+from iqreg.core.data import DEPENDENT
+from iqreg.core.exact import fit_exact
+from iqreg.core.linalg import inverse_roots
+from iqreg.core.sample import Sample
+from iqreg.core.scaling import standardised
+from iqreg.core.units import sum_by
 from iqreg.design.environments import read_labels
-from iqreg.exceptions import SimilarEnvironmentsWarning, warn
+from iqreg.exceptions import ConvergenceWarning, SimilarEnvironmentsWarning, warn
 from iqreg.model import InvariantQuantReg
 from iqreg.selection.constants import TOLERANCE
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.linear_model import QuantileRegressor
     from sklearn.metrics import d2_pinball_score
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         "iqreg.sklearn needs scikit-learn 1.6 or later: pip install -U scikit-learn"
     ) from error
 
 __all__ = ["InvariantQuantileRegressor"]
+
+
+def _has_column(X: Any, name: str | None) -> bool:
+    return name is not None and name in list(getattr(X, "columns", ()))
+
+
+def _labels(env: Any, index: pd.Index | None, n: int) -> pd.Series:
+    """Rows match by position. An index can show that to be wrong, if X still has one."""
+    if index is None:
+        own = isinstance(env, pd.Series | pd.DataFrame) and len(env) == n
+        index = env.index if own else pd.RangeIndex(n)
+    return read_labels(pd.DataFrame(index=index.set_names([None] * index.nlevels)), env, "env")
+
+
+def _weights(given: Any, n: int) -> Floats:
+    if given is None or is_number(given):
+        given = np.full(n, 1.0 if given is None else given)
+    weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if weights.shape != (n,) or (weights < 0).any() or not weights.any():
+        raise ValueError(
+            f"sample_weight must hold one weight for each of the {n} rows: none negative, and not "
+            "all zero."
+        )
+    return np.asarray(weights)
+
+
+def _independent(X: Floats, levels: Ints) -> Bools:
+    """The features that the ones before them, and an intercept for each level, do not determine."""
+    varies = np.ptp(X, axis=0) > 4e-16 * np.abs(X).max(axis=0)
+    X = (X - X.mean(axis=0)) / np.where(varies, np.ptp(X, axis=0), np.inf)
+    within = X - (sum_by(levels, X, levels.max() + 1) / np.bincount(levels)[:, None])[levels]
+    within *= np.sum(within**2, axis=0) > DEPENDENT * np.sum(X**2, axis=0)
+    return np.asarray(inverse_roots((within.T @ within)[None])[0].any(axis=1))
+
+
+def _plain_fit(X: Floats, y: Floats, weights: Floats, tau: float) -> tuple[float, Floats, Bools]:
+    """The intercept, the slopes, and which features have one."""
+    X, y, weights = (values[weights > 0] for values in (X, np.asarray(y, float), weights))
+    usable = _independent(X, np.zeros(len(y), int))
+    x = np.ascontiguousarray(np.vstack([np.ones(len(y)), X.T[usable]]))
+    sample = Sample(x, y, weights / weights.sum(), np.array([0, len(y)]), np.ones(1), 0, False)
+    scaled, slopes = standardised(sample), np.zeros(len(usable))
+    if not (fit := fit_exact(scaled, tau, np.arange(len(x)))).converged:
+        warn("The solver stalled. Look for extreme values in X and y.", ConvergenceWarning)
+    beta = scaled.coefficients(fit.beta)
+    slopes[usable] = beta[1 : len(x)]
+    return float(beta[0]), slopes, usable
 
 
 class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -66,39 +119,46 @@ class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore
         self.quantile, self.gamma, self.tolerance = quantile, gamma, tolerance
         self.set_aside, self.max_terms, self.env_intercepts = set_aside, max_terms, env_intercepts
 
-    def fit(self, X: Any, y: Any, env: Any = None) -> Self:
-        """``env`` has each row's environment. Without two, this is plain quantile regression."""
-        index = X.index if isinstance(X, pd.DataFrame) else None
+    def fit(self, X: Any, y: Any, env: Any = None, sample_weight: Any = None) -> Self:
+        """``env`` has each row's environment, or names a column of X, which is then no feature.
+
+        Without two environments this is plain quantile regression. A feature that the earlier
+        ones determine, such as the last level of a one-hot code, gets the coefficient 0.
+        """
+        self._env_column = env if isinstance(env, str) else None
+        if self._env_column is not None and not _has_column(X, env):
+            raise ValueError(
+                f"env names the column {env!r}, which X lacks. A transformer may have dropped it; "
+                "pass one label per row instead."
+            )
+        X, env, index = self._split(X, env)
         X, y = validate_data(self, X, y, y_numeric=True, dtype=np.float64)
         tau, names = fraction("quantile", self.quantile), self._names()
-        frame = pd.DataFrame(X, index, names)
-        labels = None if env is None else read_labels(frame[[]], env, "env")
-        self.results_ = None
-        if labels is None or labels.nunique() < 2:
+        weights = _weights(sample_weight, len(X))
+        labels = None if env is None else _labels(env, index, len(X))
+        if labels is None or labels[weights > 0].nunique() < 2:
             warn(
                 "Without two environments nothing can be selected, so this is plain quantile "
                 "regression. Pass env= to fit; in a Pipeline, as stepname__env.",
                 SimilarEnvironmentsWarning,
             )
-            plain = QuantileRegressor(quantile=tau, alpha=0).fit(X, y)
-            self.coef_, self.intercept_, self._support = (
-                plain.coef_,
-                plain.intercept_,
-                np.ones(len(names), bool),
-            )
+            self.intercept_, self.coef_, self._support = _plain_fit(X, y, weights, tau)
+            self.results_ = None
             return self
-        # A feature can be constant in one fold of a search, as the dummy of a held-out site is.
-        exog = frame.loc[:, np.ptp(X, axis=0) > 0].reset_index(drop=True)
-        exog.insert(
-            0,
-            constant := "Intercept" + "_" * max(len(n) * n.startswith("Intercept") for n in names),
-            1.0,
-        )
+        used = (weights > 0) & labels.notna().to_numpy()
+        levels = pd.factorize(labels[used])[0] if self.env_intercepts else np.zeros(used.sum(), int)
+        # On a wide table the screening passes over dependent features.
+        wide = X.shape[1] + levels.max() + 1 >= used.sum()
+        usable = np.ptp(X[used], axis=0) > 0 if wide else _independent(X[used], levels)
+        exog = pd.DataFrame(X, columns=names).loc[:, usable]
+        constant = "Intercept" + "_" * max(len(n) * n.startswith("Intercept") for n in names)
+        exog.insert(0, constant, 1.0)
         model = InvariantQuantReg(
             pd.Series(y, name="y" + "_" * ("y" in names)),
             exog,
             labels,
             env_intercepts=self.env_intercepts,
+            weights=None if sample_weight is None else weights,
         )
         self.results_ = model.fit(
             tau,
@@ -109,10 +169,8 @@ class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore
             progress=False,
         )
         self.coef_ = self.results_.params.reindex(names, fill_value=0.0).to_numpy()
-        self.intercept_, self._support = (
-            float(self.results_.params[constant]),
-            np.isin(names, self.results_.selected),
-        )
+        self.intercept_ = float(self.results_.params[constant])
+        self._support = np.isin(names, self.results_.selected)
         return self
 
     def _names(self) -> list[str]:
@@ -120,19 +178,33 @@ class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore
             getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         )
 
+    def _split(self, X: Any, env: Any) -> tuple[Any, Any, pd.Index | None]:
+        """The features, the environments, and the index that those must follow, if X has one."""
+        index = X.index if isinstance(X, pd.DataFrame) else None
+        column = env if isinstance(env, str) and _has_column(X, env) else self._env_column
+        if not _has_column(X, column):
+            return X, env, index
+        env = X[column] if env is None or env is column else env
+        return X[[name for name in X.columns if name != column]], env, index
+
     def predict(self, X: Any, env: Any = None) -> np.ndarray:
-        """The fitted quantile. With ``env_intercepts``, a fitted ``env`` gets its own intercept."""
+        """The fitted quantile. With ``env_intercepts``, a fitted ``env`` gets its own intercept.
+
+        ``env`` is as in `fit`, or one label for all rows. By default it is the column named there.
+        """
         check_is_fitted(self)
+        X, env, index = self._split(X, env)
         X = validate_data(self, X, reset=False, dtype=np.float64)
         if env is None or self.results_ is None:
             return np.asarray(X @ self.coef_ + self.intercept_)
+        if isinstance(env, pd.Series | pd.DataFrame):
+            env = _labels(env, index, len(X))
         return np.asarray(self.results_.predict(pd.DataFrame(X, columns=self._names()), env=env))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, env: Any = None) -> float:
         """The share of the check loss that the fit removes; R-squared would suit only the mean."""
-        return float(
-            d2_pinball_score(y, self.predict(X), sample_weight=sample_weight, alpha=self.quantile)
-        )
+        fitted = self.predict(X, env)
+        return float(d2_pinball_score(y, fitted, sample_weight=sample_weight, alpha=self.quantile))
 
     def get_support(self, indices: bool = False) -> np.ndarray:
         """Which features are selected, as a mask or as their positions."""

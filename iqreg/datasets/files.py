@@ -24,6 +24,7 @@ _MARKS = {
 _SEPARATORS = ",;\t| "
 _TITLE_LINES = 50
 _MISSING = {"", "na", "n/a", "nan", "null", "#n/a"}
+_VALUE = re.compile(r"[+−-]?[\d.,]*\d[\d.,]*(e[+-]?\d+)?|#\S+|n/?a|nan|null", re.IGNORECASE)
 # A number can be read with either decimal mark if its only mark has three digits after it.
 _NUMBER = {
     point: rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)"
@@ -47,6 +48,14 @@ def _text(raw: bytes, file: str) -> str:
         return raw.decode()
     except UnicodeError:  # names and numbers are ASCII in any code page, but for a hard space
         return raw.replace(b"\xa0", b" ").decode("ascii", "replace")
+
+
+def _is_comment(cells: Sequence[str], width: int) -> bool:
+    """A row of data can start with # too: with a label, or a spreadsheet's error."""
+    if not cells[0].startswith("#"):
+        return False
+    values = sum(bool(_VALUE.fullmatch(cell.strip())) for cell in cells[1:])
+    return values < (1 if len(cells) == width else width / 2)
 
 
 def _cells(text: str, names: Sequence[str], file: str) -> pd.DataFrame:
@@ -75,7 +84,7 @@ def _cells(text: str, names: Sequence[str], file: str) -> pd.DataFrame:
     reader = csv.reader(lines[start + 1 :], delimiter=separator, skipinitialspace=True)
     for cells in reader:
         number = start + 1 + reader.line_num
-        if not "".join(cells).strip() or cells[0].startswith("#"):
+        if not "".join(cells).strip() or _is_comment(cells, len(header)):
             continue
         if len(cells) <= max(places) or "".join(cells[len(header) :]).strip():
             raise ValueError(

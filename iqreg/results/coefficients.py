@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from iqreg._typing import Floats
+from iqreg.report.maketables_plugin import put_plugin_first
 from iqreg.results import hypotheses
 from iqreg.results.base import RecordedFit
 from iqreg.results.prediction import interval, two_sided
@@ -52,6 +53,7 @@ class Coefficients(RecordedFit):
     @property
     def bse(self) -> pd.Series:
         """Sandwich standard errors; NaN where not selected."""
+        put_plugin_first()  # maketables asks for bse as it first meets a result
         return standard_errors(self._numeric, self._record)
 
     @property

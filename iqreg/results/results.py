@@ -9,6 +9,7 @@ from iqreg._parallel import Workers
 from iqreg._validation import count
 from iqreg.estimators.options import seed_from
 from iqreg.exceptions import InferenceWarning, warn
+from iqreg.report.maketables_plugin import with_digits
 from iqreg.results import hypotheses
 from iqreg.results.bootstrap import BootstrapResults, tabulate_draws
 from iqreg.results.causes import Causes
@@ -102,9 +103,8 @@ class InvariantQuantRegResults(Causes, Figures, Margins, Predicting, Saveable, S
         table = pd.concat(
             [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int()], axis=1
         )
-        return table.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)[
-            self._fitted
-        ].rename_axis("Coefficient")
+        table = table.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        return with_digits(table[self._fitted]).rename_axis("Coefficient")
 
     @property
     def __maketables_depvar__(self) -> str:

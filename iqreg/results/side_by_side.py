@@ -27,7 +27,7 @@ def side_by_side(
     fits : list of results, mapping from heading to result, or QuantileProcess
     caption : str, optional
     digits : int
-        Decimals of the coefficients and errors.
+        Decimals of the coefficients and errors. A row whose error would print as 0 gets more.
 
     Returns
     -------

@@ -13,7 +13,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from iqreg import datasets
-from iqreg.datasets import light_tunnel, load_sachs, sachs
+from iqreg.datasets import files, light_tunnel, load_sachs, sachs
 
 
 @pytest.mark.parametrize(
@@ -116,6 +116,7 @@ SAVED_AS = {
     "title and code page": ("Größe\r\n\r\n" + PLAIN.replace("\n", "\r\n")).encode("cp1252"),
     "decimal commas": PLAIN.replace(",", ";").replace(".", ",").replace("1234", "1.234").encode(),
     "thousands": PLAIN.replace("1234.5", '"1,234.5"').encode("utf-8-sig"),
+    "comments": (PLAIN + "# 3 cells, from 2005\n# padded" + "," * 11 + "\n").encode(),
     "tabs and spaces": (PLAIN.replace(",", " \t ") + "\t\t\n").encode(),
 }
 
@@ -134,6 +135,7 @@ def test_files_as_people_save_them(tmp_path, form):
         (PLAIN.replace("RAF", "other"), "no column 'RAF'"),
         (PLAIN.replace("pma", "pmä"), "unknown code page"),
         (PLAIN[:-20], "Line 4"),
+        (PLAIN.replace("\n1234.5", "\n#DIV/0!", 1), "'RAF'.*line 2 has '#DIV/0!'"),
     ],
 )
 def test_unreadable_files_are_named_with_the_cause(tmp_path, text, cause):
@@ -141,6 +143,12 @@ def test_unreadable_files_are_named_with_the_cause(tmp_path, text, cause):
     with pytest.raises(ValueError, match=cause) as caught:
         load_sachs(tmp_path / "cells.csv")
     assert "cells.csv" in str(caught.value)
+
+
+def test_a_row_that_starts_with_a_hash_is_data():
+    table = files.read_table(b"run,a,b\n#1,2,3\n#2,,5\n# a note\n", "runs.csv", ["a", "b"], "run")
+    assert table["run"].tolist() == ["#1", "#2"] and table["b"].tolist() == [3, 5]
+    assert files.read_table(b"a,b\n#N/A,1\n2,3\n", "runs.csv", ["a", "b"])["b"].tolist() == [1, 3]
 
 
 def test_tunnel_comes_through_causalchamber_once(tmp_path, monkeypatch):

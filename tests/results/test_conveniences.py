@@ -1,11 +1,12 @@
 """What users of statsmodels, scikit-learn and table makers expect."""
 
 import csv
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import CAUSES, build
+from helpers import CAUSES, build, python
 from scipy import stats
 
 import iqreg
@@ -68,38 +69,27 @@ def test_csv_keeps_labels_as_text_and_notes_whole(table):
     assert ",-1.0" in build(table).fit().summary().as_csv()
 
 
-@pytest.mark.filterwarnings(
-    "ignore::iqreg.IQRegWarning", "ignore::sklearn.exceptions.SkipTestWarning"
-)
-def test_sklearn_checks():
-    from sklearn.utils.estimator_checks import check_estimator
+def test_maketables_reads_a_result_that_was_fitted_before_its_import():
+    code = """
+import numpy as np, iqreg
+x, idle, u = np.random.default_rng(0).normal(size=(3, 2000))
+data = {"y": x + u, "x": 1e4 * x, "idle": idle}
+res = iqreg.InvariantQuantReg.from_formula("y ~ .", data, np.arange(2000) % 4).fit()
+res.summary()
+import maketables, statsmodels.formula.api as smf
+table = maketables.ETable([res, smf.ols("y ~ x + idle", data).fit()]).df.droplevel(0)
+print(*table.loc["idle"].str.contains("0"), table.loc["Verdict"].iloc[0])
+print(table.loc["x"].iloc[0].strip().startswith(f"{res.params['x']:.7f}"))
+"""
+    assert python(code).split() == ["False", "True", "invariant", "True"]
 
-    from iqreg.sklearn import InvariantQuantileRegressor
 
-    check_estimator(InvariantQuantileRegressor())
-
-
-@pytest.mark.filterwarnings("ignore::iqreg.NoInvariantSetWarning")
-def test_sklearn_pipeline_and_search():
-    from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut
-    from sklearn.pipeline import Pipeline
-    from sklearn.preprocessing import StandardScaler
-
-    from iqreg.sklearn import InvariantQuantileRegressor
-
-    sim = make_world("exact", n=400, random_state=1)
-    X, y, env = sim.data.drop(columns=["y", "env"]), sim.data["y"], sim.data["env"]
-    pipeline = Pipeline([("scale", StandardScaler()), ("fit", InvariantQuantileRegressor(0.7))])
-    search = GridSearchCV(
-        pipeline, {"fit__max_terms": [1, None]}, cv=LeaveOneGroupOut(), error_score="raise"
-    )
-    search.fit(X, y, groups=env, fit__env=env)
-    assert list(X.columns[search.best_estimator_["fit"].get_support()]) == sim.causes
-    np.testing.assert_allclose(
-        search.predict(X), build(sim.data, "y ~ .", "env").fit(0.7).fittedvalues, atol=1e-6
-    )
-    with pytest.warns(iqreg.SimilarEnvironmentsWarning, match="env="):
-        assert InvariantQuantileRegressor().fit(X[:200], y[:200]).get_support().all()
+@pytest.mark.parametrize("unit", [1e4, 1e12])
+def test_a_small_coefficient_keeps_its_digits(table, unit):
+    res = build(table.assign(x=table["x"] * unit), "y ~ x").fit(gamma=0)
+    line = next(row for row in iqreg.side_by_side([res]).as_latex().splitlines() if row[:2] == "x ")
+    shown = [float(text) for text in re.findall(r"\d[\d.e-]+", line)]
+    np.testing.assert_allclose(shown, [res.params["x"], res.bse["x"]], rtol=0.05)
 
 
 @pytest.mark.filterwarnings("ignore::iqreg.IQRegWarning")

@@ -20,7 +20,7 @@ def coefficients(
     picked = table[chosen]
     errors = [picked["estimate"] - picked["lower"], picked["upper"] - picked["estimate"]]
     ax.axvline(0, color=style.GREY, linewidth=0.8)
-    label = f"selected, {1 - alpha:.0%} interval"
+    label = f"in the fit, {1 - alpha:.0%} interval"
     ax.errorbar(
         picked["estimate"],
         rows[chosen],

@@ -60,9 +60,9 @@ def coefficients(
         ax.set_xlabel("Quantile τ" if i + n_columns >= len(panels) else "")
         ax.set_ylabel("" if i % n_columns else "Coefficient")
     handles = [
-        Line2D([], [], color=style.BLUE, marker="o", label=f"invariant fit, {1 - alpha:.0%} band"),
+        Line2D([], [], color=style.BLUE, marker="o", label=f"this fit, {1 - alpha:.0%} band"),
         Line2D([], [], color=style.VERMILION, linestyle="--", label="pooled fit"),
-        Patch(color=style.PALE, label="not selected"),
+        Patch(color=style.PALE, label="left out"),
     ]
     handles += [Line2D([], [], color="black", linestyle=":", label="the set changes")] * bool(
         changes
@@ -88,6 +88,6 @@ def selection(chosen: pd.DataFrame, ax: Axes | None) -> Figure:
     ax.tick_params(length=0)
     style.legend_above(
         ax,
-        [Patch(color=style.BLUE, label="selected"), Patch(color=style.PALE, label="not selected")],
+        [Patch(color=style.BLUE, label="in the fit"), Patch(color=style.PALE, label="left out")],
     )
     return fig
