@@ -13,7 +13,7 @@ FILES = {
 # Checked in each notebook's own kernel, after its last cell.
 CLAIMS = {
     "1_first_fit": [
-        'abs(pooled.params["x1"] - 3) > 1 and (pooled.pvalues[["x7", "x8"]] < 0.001).all()',
+        'abs(pooled.params["x1"] - 3) > 1 and (pooled.pvalues[["x7", "x8", "x10"]] < 0.001).all()',
         "res.selected == res.causes == sim.causes",
         'errors["invariant"] < errors["pooled"] / 2',
     ],
@@ -39,7 +39,8 @@ CLAIMS = {
         'res.diagnostics().loc["t_ir_1_weak", "share_below"] > 0.98',
         'res.verdict == "nearly invariant" and res.drift < res.pooled_drift / 3',
         'errors["pooled"].idxmax() == "t_vis_1_strong"',
-        'errors["pooled"].max() > 2 * errors["invariant"].max()',
+        'errors["pooled"].max() > 2.5 * errors["invariant"].max()',
+        'errors.eval("pooled / invariant").between(0.7, 0.8).sum() == len(errors) - 1 == 4',
         'net.score(truth)["recall"] > 0.9 and net.score(truth)["precision"] == 1',
         'set(net.undirected["reason"]) == {"a change in one does not reach the other"}',
     ],

@@ -118,20 +118,29 @@ def _left_out(res: FitView) -> Iterator[Table]:
 
 
 def _varying(res: FitView) -> Iterator[Table]:
-    def sign(row: Any) -> str:
+    def agreeing(row: Any) -> str:
         if pd.isna(row.between_sd):
             return "-"
-        word = (
-            "holds" if row.sign_holds else "so far" if row.agreeing == row.sites > 3 else "can flip"
-        )
-        return f"{word} ({row.agreeing} of {row.sites})"
+        return f"{row.agreeing} of {row.sites}"
+
+    def at_new_site(row: Any) -> str:
+        return "-" if pd.isna(row.between_sd) else "same sign" if row.sign_holds else "may flip"
 
     rows = [
-        (row.Index, number(row.effect), number(row.std_err), number(row.between_sd), sign(row))
+        (
+            row.Index,
+            number(row.effect),
+            number(row.std_err),
+            number(row.between_sd),
+            agreeing(row),
+            at_new_site(row),
+        )
         for row in res.varying.iloc[:_MOST_LISTED].itertuples()
     ]
     if rows:
-        yield Table(rows, ["Left out, by environment", "average", "std err", "between_sd", "sign"])
+        yield Table(
+            rows, ["Left out", "mean effect", "std err", "between_sd", "same sign in", "new site"]
+        )
 
 
 def _omission_notes(res: FitView) -> Iterator[str]:
@@ -142,10 +151,9 @@ def _omission_notes(res: FitView) -> Iterator[str]:
         )
     if len(res.varying):
         yield (
-            "With a term that breaks invariance, no one fit suits all environments. Its own "
-            "effect may vary, as between_sd shows, or it may unsettle the level or the other "
-            "effects. Its sign holds if a new environment should share it; the count is of those "
-            "whose own estimate does."
+            "With a term that breaks invariance, no one fit suits all environments. The last "
+            "table fits it in each of them: between_sd is how much its effect varies, and the "
+            "last column says whether a new environment should share the mean effect's sign."
         )
     changes = [
         f"{term} moves {column} from {number(value)} to {number(res.params[column])}"
