@@ -47,6 +47,12 @@ class Figures(Coefficients, Variation):
 
         return calibration(diagnostics_table(self._numeric, self._record), self.tau, ax)
 
+    def _by_environment(self) -> pd.DataFrame:
+        return diagnostics_table(self._numeric, self._record).assign(
+            level=self._record.coefficients[len(self._design.encoding.names) :],
+            std_err=np.sqrt(self._record.details.covariance.own),
+        )
+
     def plot_moments(self, *, ax: "Axes | None" = None) -> "Figure":
         """Which selected column misfits in which environment, as z-scores of the moments."""
         from iqreg.report.plots.fit import moments
@@ -57,16 +63,24 @@ class Figures(Coefficients, Variation):
             numeric.sample, columns, self._residuals, self.tau, self._record.aside
         )
         names = [numeric.column_names[j] for j in columns]
-        order = diagnostics_table(numeric, self._record)["share_below"].argsort(kind="stable")
+        key = "level" if self._design.env_intercepts else "share_below"
+        order = self._by_environment()[key].argsort(kind="stable")
         return moments(pd.DataFrame(scores, numeric.env_index, names).iloc[order], ax)
 
     def plot_diagnostics(self, *, fig: "Figure | None" = None) -> "Figure":
-        """`plot_calibration` and `plot_moments` side by side."""
-        from iqreg.report.plots.fit import diagnostic_axes
+        """`plot_calibration` and `plot_moments` side by side.
+
+        An intercept of its own puts a share tau of each environment below the fit. With
+        ``env_intercepts`` the left panel therefore shows those intercepts.
+        """
+        from iqreg.report.plots.fit import diagnostic_axes, levels
 
         columns = list(self.params.index[self._fitted])
         fig, left, right = diagnostic_axes(self.model.env_labels, columns, fig)
-        self.plot_calibration(ax=left)
+        if self._design.env_intercepts:
+            levels(self._by_environment(), self.params.iloc[self._design.encoding.intercept], left)
+        else:
+            self.plot_calibration(ax=left)
         self.plot_moments(ax=right)
         right.tick_params(labelleft=False)
         return fig

@@ -62,6 +62,13 @@ def test_side_by_side_leaves_blanks_and_keeps_names_as_text(table):
     assert "&lt;b&gt;a_&amp;" in html and "<i>" not in html and "IQREG" not in html + latex
 
 
+def test_with_intercepts_the_diagnostics_show_them(table):
+    table["y"] += table["site"].map({"a": 3, "b": -3, "c": 0})
+    left = build(table, "y ~ x + z", env_intercepts=True).fit(gamma=0).plot_diagnostics().axes[0]
+    assert [label.get_text() for label in left.get_yticklabels()] == ["b", "c", "a"]
+    np.testing.assert_allclose(np.diff(left.lines[1].get_xdata()), 3, atol=0.5)
+
+
 def test_csv_keeps_labels_as_text_and_notes_whole(table):
     table["site"] = table["site"].map({"a": "=1+1", "b": "-2+cmd", "c": "@c"})
     rows = list(csv.reader(build(table).cross_validate().summary().as_csv().splitlines()))
@@ -105,7 +112,7 @@ def test_plots_stay_bounded(n_env):
         res.plot_tradeoff(),
     )
     assert all(fig.get_figheight() < 10 for fig in figures)
-    ax = figures[0].axes[0]
+    ax = res.plot_calibration().axes[0]
     ends = np.array(ax.collections[0].get_segments())[:, :, 0]
     assert ends.min() >= 0 and ends.max() <= 1 and (np.diff(ax.lines[1].get_xdata()) >= 0).all()
     plt.close("all")

@@ -79,6 +79,22 @@ def calibration(table: pd.DataFrame, tau: float, ax: Axes | None) -> Figure:
     return fig
 
 
+def levels(table: pd.DataFrame, mean: float, ax: Axes) -> None:
+    """``table`` has each environment's own ``level``, its ``std_err`` and ``set_aside``."""
+    table = table.sort_values("level", kind="stable")
+    _, ax = style.row_axes(ax, list(table.index))
+    level, rows, size = table["level"], np.arange(len(table)), style.marker_size(len(table))
+    half, aside = 1.96 * table["std_err"], table["set_aside"].to_numpy()
+    ax.axvline(mean, color=style.VERMILION, linestyle="--", label="mean")
+    ax.hlines(rows, level - half, level + half, color=style.BLUE, linewidth=size / 4)
+    label = "95% interval, given the slopes"
+    ax.plot(level[~aside], rows[~aside], "o", color=style.BLUE, markersize=size, label=label)
+    if aside.any():
+        ax.plot(level[aside], rows[aside], "X", color="black", label="set aside")
+    ax.set(xlabel="Own intercept", ylabel=style.text(table.index.name))
+    style.legend_above(ax)
+
+
 def moments(scores: pd.DataFrame, ax: Axes | None) -> Figure:
     """``scores`` has a row per environment and a column per coefficient."""
     own = ax is None
