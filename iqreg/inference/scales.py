@@ -66,11 +66,14 @@ def precisions(scaled: Scaled, columns: Ints, residuals: Floats, sizes: bool = T
     if bases := list(heavy.values()):
         if len(bases) > 1 and (basis := known.basis(scaled.data.y - residuals)):
             bases.append(basis)
-        fitted = _by_size(known, bases, logs, min(n, len(known.rows)) - sample.n_env)
+        # A column can be heavy just because another sets the noise, so the others come first.
+        light = slopes[~np.isin(slopes, list(heavy))]
+        rest = logs - _linear(scaled, light, logs, w, n)
+        fitted = _by_size(known, bases, rest, min(n, len(known.rows)) - sample.n_env)
     if fitted is None:
         fitted = _linear(scaled, slopes, logs, w, n)
     else:
         # A line in a heavy column would be set by the few largest rows, and be wrong just there.
         fitted -= np.einsum("i,i", w, fitted) / w.sum()
-        fitted += _linear(scaled, slopes[~np.isin(slopes, list(heavy))], logs - fitted, w, n)
+        fitted += _linear(scaled, light, logs - fitted, w, n)
     return np.exp(np.negative(fitted, out=fitted), out=fitted)

@@ -8,6 +8,9 @@ from scipy import stats
 
 import iqreg
 from iqreg import InvariantQuantReg
+from iqreg.core.sample import Sample
+from iqreg.core.scaling import standardised
+from iqreg.inference.scales import precisions
 
 
 def draw(rng, n_env, size, noise):
@@ -142,3 +145,14 @@ def test_errors_between_environments_are_those_of_the_sites_mean():
     )
     assert float(res.t_test("x = 1").pvalue) == pytest.approx(float(res.wald_test("x = 1").pvalue))
     assert "P>|t|" in str(res.summary())
+
+
+def test_a_column_is_no_size_if_another_explains_its_link_to_the_noise():
+    rng = np.random.default_rng(0)
+    noisy = rng.integers(2, size=3000)
+    heavy, y = rng.normal(size=(2, 3000)) * (1 + 29 * noisy)
+    x = np.array([np.ones(3000), noisy, heavy])
+    sample = Sample(x, y, np.full(3000, 1 / 3000), np.array([0, 3000]), np.ones(1), 0, False)
+    logs = np.log(precisions(standardised(sample), np.arange(3), y))
+    assert abs(logs[noisy == 0].mean() - logs[noisy == 1].mean() - np.log(30)) < 0.15
+    assert max(logs[noisy == 0].std(), logs[noisy == 1].std()) < 0.1
