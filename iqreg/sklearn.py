@@ -106,6 +106,8 @@ class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore
     [0, 1, 2]
     """
 
+    _env_column: str | None = None  # a regressor pickled by 0.2 has none of its own
+
     def __init__(
         self,
         quantile: float = 0.5,

@@ -108,3 +108,10 @@ def test_routing_carries_env_to_the_score(table):
             regressor.set_score_request(env=True), X, y, cv=KFold(3), params={"env": table["site"]}
         )
     assert scores.min() > 0.85 and regressor.fit(X, y, table["site"]).score(X, y) < 0.3
+
+
+def test_a_regressor_pickled_without_an_env_column_still_predicts(table):
+    regressor = InvariantQuantileRegressor().fit(X := table[["x"]], table["y"], table["site"])
+    expected = regressor.predict(X)
+    del regressor._env_column
+    np.testing.assert_array_equal(regressor.predict(X), expected)
