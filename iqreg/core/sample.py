@@ -94,6 +94,10 @@ class Sample:
     def env_sums(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.starts[:-1])
 
+    def env_means(self, x: Floats) -> Floats:
+        """(columns, environments): the weighted means of (columns, rows)."""
+        return np.add.reduceat(x * self.weights, self.starts[:-1], axis=1)
+
     def take(self, rows: Ints) -> "Sample":
         """The sample of the given rows, which must stay grouped by environment.
 

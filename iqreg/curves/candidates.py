@@ -118,7 +118,7 @@ def product_hints(sample: Sample, terms: Terms, moves: Floats) -> dict[tuple[int
     columns = [j for term in members for j in terms.columns[term]]
     owner = np.repeat(members, [len(terms.columns[term]) for term in members])
     x = sample.x[columns]
-    x = x - sample.per_row(np.add.reduceat(x * sample.weights, sample.starts[:-1], axis=1).T).T
+    x = x - sample.per_row(sample.env_means(x).T).T
     sums = (x * moves) @ x.T
     x *= x
     variances = (x * sample.mass**2) @ x.T * (moves @ moves) / (sample.mass @ sample.mass)

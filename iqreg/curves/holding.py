@@ -41,7 +41,7 @@ class _Folds:
         z = np.vstack([*parts, sample.y])
         self._centre = z @ sample.mass
         z -= self._centre[:, None]
-        means = np.add.reduceat(z * sample.weights, sample.starts[:-1], axis=1)
+        means = sample.env_means(z)
         within = z - sample.per_row(means.T).T * sample.levels
         root = inverse_roots((within[:-1] * sample.mass @ within[:-1].T)[None])[0]
         r = within[-1] - root.T @ root @ (within[:-1] @ (sample.mass * within[-1])) @ within[:-1]

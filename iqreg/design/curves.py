@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from iqreg._shapes import Product, Shapes
 from iqreg._typing import Floats, Ints
 from iqreg.design.design import Design
 from iqreg.design.encoding import Encoding, Term
+from iqreg.design.environments import varies_within
 
 
 def lines(encoding: Encoding) -> frozenset[int]:
@@ -56,8 +55,7 @@ def check_curves(encoding: Encoding, curves: bool | None) -> None:
 
 def check_smooths_vary(encoding: Encoding, x: Floats, starts: Ints) -> None:
     for term in (term for term in encoding.terms if encoding.factors[term.factors[0]].smooth):
-        values = x[term.columns[0]]
-        if (values == np.repeat(values[starts[:-1]], np.diff(starts))).all():
+        if not varies_within(x[list(term.columns)], starts).any():
             raise ValueError(
                 f"{term.name} is constant within every environment, and a shape must show within "
                 "them. Write a spline of fixed flexibility, cr(x, df=3, constraints='center')."

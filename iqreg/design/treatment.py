@@ -12,7 +12,7 @@ from iqreg._validation import listing
 from iqreg.design import table
 from iqreg.design.design import Design
 from iqreg.design.encoding import codes_of, sorted_labels
-from iqreg.design.environments import match_environments
+from iqreg.design.environments import match_environments, varies_within
 
 PER_UNIT = "per unit"
 
@@ -64,7 +64,7 @@ def find_treatment(design: Design, name: Any) -> Treatment:
         str(factor.columns[0]) if factor.is_its_column else term.name,
     )
     first = x[:, design.starts[:-1]]
-    by_site, levels = (x == np.repeat(first, np.diff(design.starts), axis=1)).all(), list[str]()
+    by_site, levels = not varies_within(x, design.starts).any(), list[str]()
     if (points := term.blocks[0][0][1]) is not None and factor.levels is not None:
         order = np.argsort(points.any(axis=1), kind="stable")  # the reference has no column
         points, levels = points[order], [str(factor.levels[i]) for i in order.tolist()]

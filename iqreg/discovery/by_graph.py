@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from iqreg._parallel import Workers
-from iqreg._typing import Bools, Floats, Ints
+from iqreg._typing import Floats, Ints
 from iqreg.core.sample import Sample
+from iqreg.design.environments import varies_within
 from iqreg.discovery import cache
 from iqreg.discovery.cells import Cells
 from iqreg.discovery.tables import Found, failure_table, frequency_table
@@ -104,17 +105,12 @@ def _support(
     return support
 
 
-def _varying(sample: Sample) -> Bools:
-    x = sample.x[1:]
-    return np.asarray((x != np.repeat(x[:, sample.starts[:-1]], sample.sizes, axis=1)).any(axis=1))
-
-
 def by_graph(
     cells: Cells, plan: Plan, known: Ints, env_weights: Floats, least: float, workers: Workers
 ) -> Found:
     """``known`` is (variables, environments). One that is constant within them is no node."""
     sample, taus, everything = _sample(cells, env_weights), plan.taus, cells.variables
-    if len(used := np.flatnonzero(_varying(sample))) < 2:
+    if len(used := np.flatnonzero(varies_within(sample.x[1:], sample.starts))) < 2:
         raise ValueError("Discovery needs two variables that vary within the environments.")
     x, names = sample.x[np.r_[0, 1 + used]], [everything[j] for j in used]
     logged = in_logs(sample, x[1:])

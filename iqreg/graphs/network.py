@@ -107,6 +107,9 @@ def find_graph(
         own = [np.flatnonzero(column) for column in parents.T]
         return np.array([disturbed(laws, j, own[j], kinds[j][sets[j]], known[j]) for j in range(p)])
 
-    passed_on = _passed_on(laws, arrows, far_given(arrows), known)
+    far = far_given(arrows)
+    passed_on = _passed_on(laws, arrows, far, known)
+    if not passed_on.all():
+        far = far_given(arrows & passed_on)
     link = expit(np.maximum(forth, forth.T) - unlinked)
-    return Graph(arrows, link, expit(forth - forth.T), passed_on, far_given(arrows & passed_on))
+    return Graph(arrows, link, expit(forth - forth.T), passed_on, far)

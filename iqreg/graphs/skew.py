@@ -22,9 +22,7 @@ def logarithms(values: Floats) -> Floats:
 
 def _standard(sample: Sample, values: Floats) -> Floats:
     def means(v: Floats) -> Floats:
-        return np.repeat(
-            np.add.reduceat(v * sample.weights, sample.starts[:-1], axis=1), sample.sizes, axis=1
-        )
+        return np.repeat(sample.env_means(v), sample.sizes, axis=1)
 
     centred = values - means(values)
     return centred / (

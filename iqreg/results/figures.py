@@ -47,12 +47,6 @@ class Figures(Coefficients, Variation):
 
         return calibration(diagnostics_table(self._numeric, self._record), self.tau, ax)
 
-    def _by_environment(self) -> pd.DataFrame:
-        return diagnostics_table(self._numeric, self._record).assign(
-            level=self._record.coefficients[len(self._design.encoding.names) :],
-            std_err=np.sqrt(self._record.details.covariance.own),
-        )
-
     def plot_moments(self, *, ax: "Axes | None" = None) -> "Figure":
         """Which selected column misfits in which environment, as z-scores of the moments."""
         from iqreg.report.plots.fit import moments
@@ -63,8 +57,9 @@ class Figures(Coefficients, Variation):
             numeric.sample, columns, self._residuals, self.tau, self._record.aside
         )
         names = [numeric.column_names[j] for j in columns]
-        key = "level" if self._design.env_intercepts else "share_below"
-        order = self._by_environment()[key].argsort(kind="stable")
+        if (key := self.env_intercepts) is None:
+            key = diagnostics_table(numeric, self._record)["share_below"]
+        order = key.argsort(kind="stable")
         return moments(pd.DataFrame(scores, numeric.env_index, names).iloc[order], ax)
 
     def plot_diagnostics(self, *, fig: "Figure | None" = None) -> "Figure":
@@ -78,7 +73,10 @@ class Figures(Coefficients, Variation):
         columns = list(self.params.index[self._fitted])
         fig, left, right = diagnostic_axes(self.model.env_labels, columns, fig)
         if self._design.env_intercepts:
-            levels(self._by_environment(), self.params.iloc[self._design.encoding.intercept], left)
+            table = diagnostics_table(self._numeric, self._record).assign(
+                level=self.env_intercepts, std_err=np.sqrt(self._record.details.covariance.own)
+            )
+            levels(table, self.params.iloc[self._design.encoding.intercept], left)
         else:
             self.plot_calibration(ax=left)
         self.plot_moments(ax=right)

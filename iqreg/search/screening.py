@@ -89,7 +89,7 @@ class Screener:
         reach = np.where(high > low, 3 * (high - low), np.inf)
         values = np.clip(values, low - reach, high + reach)
         values -= values @ sample.mass[:, None]
-        means = np.add.reduceat(values * sample.weights, sample.starts[:-1], axis=1)
+        means = sample.env_means(values)
         within = (values - np.repeat(means, sample.sizes, axis=1)) * np.sqrt(sample.mass)
         values *= np.sqrt(sample.mass)
         varies = np.linalg.norm(within, axis=1) > 1e-6 * np.linalg.norm(values, axis=1)

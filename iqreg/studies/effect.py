@@ -157,7 +157,7 @@ def between_sites(
     fits, p, own_columns = _fits(sample, terms, taus), len(sample.x), list(terms.columns[term])
     absorbed = np.setdiff1d(terms.support(terms.everything), [*fits[0].columns, *own_columns])
     columns = np.r_[absorbed, own_columns].astype(np.int64)
-    means = np.add.reduceat(sample.x[columns] * sample.weights, sample.starts[:-1], axis=1)
+    means = sample.env_means(sample.x[columns])
     centred = means - means.mean(axis=1, keepdims=True)
     free = inverse_roots((centred @ centred.T)[None])[0].any(axis=1)
     design = np.vstack([np.ones(sample.n_env), centred[free]]).T

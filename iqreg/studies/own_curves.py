@@ -43,7 +43,7 @@ def own_curves(
     ``bases`` are ever simpler columns, in the rows and at the points. The first is tried together
     with the ``others``, which are held at the environment's own means.
     """
-    means = np.add.reduceat(others * sample.weights, sample.starts[:-1], axis=1)
+    means = sample.env_means(others)
     (z, grid), others = bases[0], others - sample.per_row(means.T).T
     others = others[np.abs(others).max(axis=1) > 1e-9 * np.abs(means).max(axis=1)]
     full = np.vstack([z, others]), np.pad(grid, [(0, len(others)), (0, 0)])
