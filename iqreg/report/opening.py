@@ -90,7 +90,7 @@ def shapes_in_words(shapes: ShapesView) -> str:
     parts = [f"{named(shapes.bends)} bend{'s' * (len(shapes.bends) == 1)}"] * bool(shapes.bends)
     if shapes.products:
         parts.append(f"the fit multiplies {named(f'{a} by {b}' for a, b in shapes.products)}")
-    return "; ".join(parts) or "no bend or product of a selected term earned its columns"
+    return "; ".join(parts) or "no selected term needs a bend or a product"
 
 
 def _curves(shapes: ShapesView) -> str:

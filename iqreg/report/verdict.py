@@ -34,8 +34,8 @@ def verdict(fit: FitView) -> str:
     if fit.verdict == "invariant":
         if fit.pvalue < 0.05:
             return (
-                f"Invariant, narrowly: {subject} passes the test in {where} ({p}, against a bar "
-                "of 0.001)."
+                f"Invariant, narrowly: {subject} passes the test in {where} ({p}; a set fails "
+                "below 0.001)."
             )
         return f"Invariant: {subject} does not differ detectably between {where} ({p})."
     gap = (
