@@ -13,6 +13,7 @@ import numpy as np
 
 from iqreg._typing import Bools, Floats, Ints
 from iqreg.core import interior, ties
+from iqreg.core.order import at_ranks
 from iqreg.core.pooled import rough_fit, smooth_fit, typical_size
 from iqreg.core.rounding import Spans
 from iqreg.core.rows import first_moments
@@ -41,7 +42,7 @@ def _nearest(size: Floats, starts: Ints, share: float, reach: Floats | None) -> 
     for lo, hi in zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True):
         within = 0 if reach is None else hi - lo - np.count_nonzero(size[lo:hi])
         rank = min(int(share * (hi - lo)) + _PER_LEVEL + within, hi - lo - 1)
-        near[lo:hi] = size[lo:hi] <= np.partition(size[lo:hi], rank)[rank] * (1 + 1e-6)
+        near[lo:hi] = size[lo:hi] <= at_ranks(size[lo:hi], rank) * (1 + 1e-6)
     return near
 
 

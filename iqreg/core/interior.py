@@ -25,6 +25,7 @@ from iqreg.core.linalg import backward, cholesky, forward
 from iqreg.core.passes import add_gram
 
 _MOST_STEPS = 200
+_RUN = 128  # rows that are checked at once, in vector instructions
 _GAP = 1e-11  # the duality gap to reach, in residual scales
 
 
@@ -50,13 +51,15 @@ def _regress(
         step[a] = total
     forward(root, step)
     backward(root, step)
-    fit[:] = 0.0
+    for i in range(n):
+        fit[i] = 0.0
     for e in range(len(starts) - 1):
         top = bottom = 0.0
         for i in range(np.uint64(starts[e]), np.uint64(starts[e + 1])):
             top, bottom = top + v[i], bottom + d[i]
         step[k + e] = top / bottom
-        fit[starts[e] : starts[e + 1]] = top / bottom
+        for i in range(np.uint64(starts[e]), np.uint64(starts[e + 1])):
+            fit[i] = top / bottom
     for a in range(k):
         b, z = step[a], centred[a]
         for i in range(n):
@@ -67,10 +70,20 @@ def _regress(
 def _reach(x: Floats, dx: Floats, sign: float) -> float:
     """The inverse of the longest step along sign * dx that keeps x positive, or 1."""
     worst = 1.0
-    for i in range(len(x)):
-        if -sign * dx[i] > worst * x[i]:
-            worst = -sign * dx[i] / x[i]
+    for start in range(0, len(x), _RUN):
+        room, change, beyond = x[start : start + _RUN], dx[start : start + _RUN], 0
+        for i in range(len(room)):
+            beyond += -sign * change[i] > worst * room[i]
+        for i in range(len(room) if beyond else 0):
+            if -sign * change[i] > worst * room[i]:
+                worst = -sign * change[i] / room[i]
     return worst
+
+
+@internal
+def _move(x: Floats, length: float, dx: Floats) -> None:
+    for i in range(len(x)):
+        x[i] += length * dx[i]
 
 
 @compiled_or(uncompiled.advance)
@@ -84,7 +97,10 @@ def _advance(
     theta: Floats,
     spread: bool,
 ) -> tuple[float, float]:
-    """Take one step. Returns the duality gap and the loss."""
+    """Take one step. Returns the duality gap and the loss.
+
+    Each loop writes to one array. With more, the compiler gives up on vector instructions.
+    """
     k, n = z.shape
     a, s, u, v = state[0], state[1], state[2], state[3]  # s = 1 - a, to full precision
     da, du, dv = state[4], state[5], state[6]
@@ -93,6 +109,7 @@ def _advance(
     for i in range(n):
         d[i] = w[i] * a[i] * s[i] / (u[i] * a[i] + (v[i] + width[i] * a[i]) * s[i])
         gap += w[i] * (u[i] * s[i] + v[i] * a[i])
+    for i in range(n):
         du[i], dv[i] = -u[i], -v[i]
     centres = np.zeros((len(starts) - 1, k))
     for e in range(len(starts) - 1):
@@ -121,7 +138,9 @@ def _advance(
         _regress(centred, root, d, starts, right, step, fit)
         for i in range(n):
             da[i] = d[i] * (dv[i] - du[i] - fit[i]) / w[i]
+        for i in range(n):
             du[i] += u[i] * da[i] / s[i]
+        for i in range(n):
             dv[i] -= v[i] * da[i] / a[i]
         primal = TO_BOUNDARY / max(_reach(u, du, 1.0), _reach(v, dv, 1.0))
         dual = TO_BOUNDARY / max(_reach(a, da, 1.0), _reach(s, da, -1.0))
@@ -135,18 +154,20 @@ def _advance(
             mu = 0.5 * gap * (hoped / gap) ** 3
             for i in range(n):
                 du[i] = (mu + du[i] * da[i]) / s[i] - u[i]
+            for i in range(n):
                 dv[i] = (mu - dv[i] * da[i]) / a[i] - v[i]
+    _move(a, dual, da)
+    _move(s, -dual, da)
+    _move(u, primal, du)
+    _move(v, primal, dv)
     gap = loss = 0.0
     for i in range(n):
-        a[i], s[i] = a[i] + dual * da[i], s[i] - dual * da[i]
-        u[i], v[i] = u[i] + primal * du[i], v[i] + primal * dv[i]
         gap += w[i] * (u[i] * s[i] + v[i] * a[i])
         loss += w[i] * (tau * u[i] + (1 - tau) * v[i])
     for e in range(len(centres)):
         for c in range(k):
             step[k + e] -= centres[e, c] * step[c]
-    for c in range(len(theta)):
-        theta[c] += primal * step[c]
+    _move(theta, primal, step)
     return gap, loss
 
 

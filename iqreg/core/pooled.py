@@ -7,6 +7,7 @@ from iqreg.core.data import Spec
 from iqreg.core.linalg import solve_arrow
 from iqreg.core.newton import Minimum, expand, minimise
 from iqreg.core.objective import prepare
+from iqreg.core.order import at_ranks
 from iqreg.core.rows import first_moments
 from iqreg.core.sample import thinned
 from iqreg.core.scaling import Scaled
@@ -29,7 +30,7 @@ def typical_size(residuals: Floats) -> float:
     size = np.abs(thinned(residuals, 50_000))
     for share in (0.5, 0.9, 1.0):
         rank = int(share * (len(size) - 1))
-        if (value := float(np.partition(size, rank)[rank])) > SMALLEST_SCALE:
+        if (value := float(at_ranks(size, rank))) > SMALLEST_SCALE:
             return value
     return SMALLEST_SCALE
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iqreg._typing import Floats, Ints
+from iqreg.core.order import at_ranks
 from iqreg.core.rounding import Spans, find_spans
 from iqreg.core.units import Units
 
@@ -167,7 +168,7 @@ class Sample:
             some = thinned(values, 100_000)
             at = np.clip(np.multiply(levels, len(some)) - 0.5, 0, len(some) - 1)
             ranks = np.array([np.floor(at), np.ceil(at)], np.int64)
-            low, high = np.partition(some, ranks.ravel())[ranks]
+            low, high = at_ranks(some, ranks)
             return low + (at % 1) * (high - low)
         distinct, inverse = np.unique(values, return_inverse=True)
         mass = np.bincount(inverse, self.mass)

@@ -8,6 +8,7 @@ import numpy as np
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.data import Data, blocks
+from iqreg.core.order import at_ranks, median
 from iqreg.core.rounding import Spans
 from iqreg.core.rows import second_moments, subtract_fit
 from iqreg.core.sample import Sample, thinned
@@ -53,9 +54,10 @@ class Scaled:
         subtract_fit(self.data, -beta, values)
         return values
 
-    def values(self, columns: Ints, rows: Ints) -> Floats:
+    def values(self, columns: Ints, rows: Ints | slice) -> Floats:
         """The (columns, rows) regressors."""
-        block = self.data.x[columns[:, None], rows]
+        x = self.data.x
+        block = x[columns, rows] if isinstance(rows, slice) else x[columns[:, None], rows]
         block -= self.data.centre[columns, None]
         block *= self.data.factor[columns, None]
         return block
@@ -142,9 +144,9 @@ def _with_gram(scaled: Scaled) -> Scaled:
 def _location_and_scale(values: Floats, centred: bool) -> tuple[Floats, Floats]:
     """Rough figures per row of ``values``. They affect conditioning, not the answer."""
     some = thinned(values, 2000)
-    centre = np.median(some, axis=1) if centred else np.zeros(len(values))
+    centre = median(some) if centred else np.zeros(len(values))
     distance = np.abs(some - centre[:, None])
-    scale = 1.4826 * np.median(distance, axis=1)
+    scale = 1.4826 * median(distance)
     scale = np.where(scale > 0, scale, 2 * distance.mean(axis=1))
     for j in np.flatnonzero(scale == 0):
         scale[j] = np.abs(values[j] - centre[j]).max() or 1.0
@@ -156,9 +158,9 @@ def _fences(sample: Sample, columns: Sequence[int]) -> dict[int, Floats]:
     limits = np.empty((len(columns), 2, sample.n_env))
     heavy, which = np.zeros(len(columns), bool), np.array(columns, np.int64)
     for e in range(sample.n_env):
-        values = np.sort(thinned(sample.x[:, sample.rows(e)], 10_000)[which])
+        values = thinned(sample.x[:, sample.rows(e)], 10_000)[which]
         n = values.shape[1]
-        lower, upper = values[:, n // 4], values[:, n - 1 - n // 4]
+        lower, upper = at_ranks(values, [n // 4, n - 1 - n // 4]).T
         reach = np.where(upper > lower, FENCE * (upper - lower), np.inf)
         limits[:, 0, e], limits[:, 1, e] = lower - reach, upper + reach
         if not heavy.all():

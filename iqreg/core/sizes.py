@@ -6,6 +6,7 @@ import numpy as np
 
 from iqreg._typing import Floats
 from iqreg.core.linalg import inverse_roots
+from iqreg.core.order import at_ranks
 from iqreg.core.sample import Sample, thinned
 
 _ENOUGH = 10_000  # rows to judge a size on
@@ -25,7 +26,7 @@ class Size(NamedTuple):
 def _at(values: Floats, *shares: float) -> Floats:
     places = np.multiply(shares, len(values) - 1)
     ranks = np.array([np.floor(places + 1e-9), np.ceil(places - 1e-9)], np.int64)
-    return np.asarray(np.partition(values, ranks.ravel())[ranks].mean(axis=0))
+    return np.asarray(at_ranks(values, ranks).mean(axis=0))
 
 
 def size_of(values: Floats) -> Size | None:

@@ -148,6 +148,10 @@ def residual_squares(moments: Floats, weights: Floats, masks: Bools) -> Floats:
     return out
 
 
+def partition(table: Floats, ranks: Ints) -> None:
+    table.partition(ranks)
+
+
 def _solve(gram: Floats, right: Floats, inverse: Floats) -> Floats:
     """With the factor that `_factor` has left in ``gram``."""
     step, free = np.zeros(len(right)), np.flatnonzero(inverse)
