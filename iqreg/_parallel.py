@@ -18,15 +18,16 @@ PROGRESS_DELAY = 2.0  # seconds of silence before a bar appears
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 _LOG_INTERVAL = 60.0  # seconds between updates where they pile up, as in a log file
 _bar: ContextVar[Any] = ContextVar("bar", default=None)
+_speaking: ContextVar[bool] = ContextVar("speaking", default=False)
 _announced: set[str] = set()
 
 
 def announce(message: str) -> None:
     """Say once why the work stands still, if progress is being shown."""
+    if _speaking.get() and message not in _announced:
+        _announced.add(message)
+        print(message, file=sys.stderr, flush=True)
     if (bar := _bar.get()) is not None:
-        if message not in _announced:
-            _announced.add(message)
-            print(message, file=sys.stderr, flush=True)
         bar.delay = float("inf")  # a bar would only show this wait as a slow rate
 
 
@@ -64,6 +65,20 @@ def thread_limit(n_jobs: int | None) -> Iterator[None]:
 
 
 @contextmanager
+def _speak(on: bool) -> Iterator[None]:
+    token = _speaking.set(on)
+    try:
+        yield
+    finally:
+        _speaking.reset(token)
+
+
+def postponed(work: Callable[[], T], n_jobs: int | None) -> Callable[[], T]:
+    """Work for later, on these threads. It announces its waits if progress is shown now."""
+    return _speak(_speaking.get())(thread_limit(n_jobs)(work))
+
+
+@contextmanager
 def progress_bar(
     label: str, unit: str, total: int | None, show: bool
 ) -> Iterator[Callable[[], Any]]:
@@ -87,7 +102,8 @@ def progress_bar(
 
         token = _bar.set(bar)
         try:
-            yield tick
+            with _speak(True):
+                yield tick
         finally:
             _bar.reset(token)
 

@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 from iqreg._shapes import Bend, Product, natural_spline
 from iqreg._typing import Floats, Ints
 from iqreg.core.linalg import inverse_roots
+from iqreg.core.order import at_ranks
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms
 from iqreg.curves.space import Space
@@ -96,9 +97,8 @@ def product_block(
 
 def bins_of(x: Floats, steps: int) -> Ints:
     """Each row's place among 2 ** steps quantile bins."""
-    some = np.sort(x)
-    edges = some[(np.arange(1, 2**steps) * len(some)) >> steps]
-    return np.searchsorted(edges, x)
+    edges = at_ranks(x, (np.arange(1, 2**steps) * len(x)) >> steps)
+    return np.asarray(np.sum(x > edges[:, None], axis=0, dtype=np.int8), np.int64)
 
 
 def bend_hint(bins: Ints, steps: int, moves: Floats) -> float:

@@ -27,7 +27,7 @@ Scores = Callable[[Floats], Callable[[Floats], Floats]]
 
 
 def _scale(space: Space, r: Floats) -> float:
-    return max(space.sample.spread(r), SMALLEST_SCALE * space.sample.spread(space.sample.y))
+    return max(space.sample.spread(r), SMALLEST_SCALE * space.y_spread)
 
 
 def mean_scores(space: Space) -> Scores:

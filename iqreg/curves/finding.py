@@ -1,6 +1,7 @@
 """The shapes that one set of terms calls for."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -35,7 +36,7 @@ class Effort(NamedTuple):
 
 
 FULL = Effort(10_000, 5, 0.05, 0.002)
-GLANCE = Effort(3_000, 2, 1e-4, 0.02)
+_GLANCE = Effort(3_000, 2, 1e-4, 0.02)
 
 
 def _lines(space: Space, terms: Terms, outside: TermSet) -> list[Floats]:
@@ -95,11 +96,10 @@ class _Offers:
         return len(self.blocks) > before
 
 
-def find_shapes(
-    whole: Sample, terms: Terms, context: TermSet, taus: Sequence[float], effort: Effort = FULL
-) -> tuple[Shapes, TermSet]:
-    """The shapes beside the lines of the ``context``, and the terms that could be judged."""
-    sample, none = some_rows(whole, effort.rows), Shapes(len(terms.columns), len(whole.x))
+def _earned(
+    sample: Sample, terms: Terms, context: TermSet, taus: Sequence[float], effort: Effort
+) -> tuple[list[tuple[Block, int]], TermSet]:
+    """The blocks that are needed, each with its step; and the terms that could be judged."""
     space = Space(sample, terms.support(context)[terms.intercept >= 0 :])
     beyond = sample.effective_size * space.spare * max(min(tau, 1 - tau) for tau in taus)
     finest = int(np.clip(np.log2(2 * beyond / _ROWS_PER_COLUMN + 1), 1, effort.steps))
@@ -107,8 +107,8 @@ def find_shapes(
     r = space.residual((sample.y - sample.mean(sample.y)) * space.root) / space.root
     r = earning.settled(space, r, mean, np.empty((0, len(r))))[0]
     covered = _covered(space, terms, context, mean(r)(r))
-    if np.abs(r).max() < 1e-8 * sample.spread(sample.y):
-        return none, covered
+    if np.abs(r).max() < 1e-8 * space.y_spread:
+        return [], covered
     offers, counts = (
         _Offers(space, terms, context, covered, finest),
         (len(terms.may_bend) * effort.steps, len(terms.may_multiply) ** 2 / 2),
@@ -140,7 +140,7 @@ def find_shapes(
         )[0]
         offers.grow(each(own)(own))
     if not blocks:
-        return none, covered
+        return [], covered
     first, prices = np.pad(first, (0, len(blocks) - len(first))), costs()
     for block, cost, step in zip(blocks, prices, first, strict=True):
         cost[step] = min(cost[step], block.widths[step] + 1)
@@ -148,11 +148,31 @@ def find_shapes(
         [market(len(blocks)).choose(r, each, prices, first)[0] for each in scores], axis=0
     )
     chosen = sorted(zip(blocks, steps.tolist(), strict=True), key=lambda item: item[0].terms)
+    return [(block, step) for block, step in chosen if step], covered
+
+
+def find_shapes(
+    whole: Sample, terms: Terms, context: TermSet, taus: Sequence[float]
+) -> tuple[Shapes, TermSet]:
+    """The shapes beside the lines of the ``context``, and the terms that could be judged."""
+    sample = some_rows(whole, FULL.rows)
+    chosen, covered = _earned(sample, terms, context, taus, FULL)
     more = len(whole.y) > 3 * len(sample.y)  # all rows can tell finer shapes than some did
-    shapes = [b.shape(min(step + more, len(b.choices)), whole, terms) for b, step in chosen if step]
+    shapes = [b.shape(min(step + more, len(b.choices)), whole, terms) for b, step in chosen]
     return Shapes(
-        none.n_terms,
-        none.n_columns,
+        len(terms.columns),
+        len(whole.x),
         tuple(shape for shape in shapes if isinstance(shape, Bend)),
         tuple(shape for shape in shapes if isinstance(shape, Product)),
     ), covered
+
+
+def clearly_bent(whole: Sample, terms: Terms, selected: TermSet, tau: float) -> TermSet:
+    """The terms that bend beyond doubt: beside the selected ones or, failing that, beside all."""
+    if not terms.may_bend:
+        return frozenset()
+    sample, terms = some_rows(whole, _GLANCE.rows), replace(terms, may_multiply=frozenset())
+    chosen, judged = _earned(sample, terms, selected, [tau], _GLANCE)
+    if rest := terms.may_bend - judged:
+        chosen += _earned(sample, replace(terms, may_bend=rest), selected | rest, [tau], _GLANCE)[0]
+    return frozenset(block.terms[0] for block, _ in chosen)

@@ -19,7 +19,9 @@ def some_rows(sample: Sample, most: int) -> Sample:
         return sample
     parts = []
     for rows in map(sample.rows, range(sample.n_env)):
-        order = np.lexsort((sample.x[:, rows].sum(axis=0), sample.y[rows]))
+        order = np.argsort(y := sample.y[rows])
+        if not np.diff(y[order]).all():  # ties must not leave the choice to the order of the rows
+            order = np.lexsort((sample.x[:, rows].sum(axis=0), y))
         parts.append(rows.start + order[min(step, len(order)) // 2 :: step])
     return sample.take(np.concatenate(parts))
 
@@ -36,6 +38,7 @@ class Space:
 
     def __init__(self, sample: Sample, columns: Ints, own_lines: bool = True) -> None:
         self.sample, self.root = sample, np.sqrt(sample.mass)
+        self.y_spread = sample.spread(sample.y)
         self._own: list[tuple[slice, Floats]] = []
         self._common = np.empty((0, len(sample.y)))
         lines = (sample.x[columns] - (sample.x[columns] @ sample.mass)[:, None]) * self.root

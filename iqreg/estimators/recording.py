@@ -7,10 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from iqreg._parallel import thread_limit
+from iqreg._parallel import postponed
 from iqreg._typing import Floats
 from iqreg.core.kernels import check_loss
 from iqreg.core.terms import TermSet
+from iqreg.curves.finding import clearly_bent
 from iqreg.estimators.cautions import cautions
 from iqreg.estimators.fit import Fit
 from iqreg.estimators.options import Tuner
@@ -25,7 +26,6 @@ from iqreg.estimators.record import (
     Record,
     Search,
 )
-from iqreg.estimators.shaping import clearly_bent
 from iqreg.inference.diagnostics import null_loss
 from iqreg.inference.invariance import Statistic
 from iqreg.inference.sandwich import Covariance
@@ -39,7 +39,7 @@ _RUNNERS_UP = 5
 
 def record_of(fit: Fit, names: Names, n_jobs: int | None = None) -> Record:
     def later(work: Callable[[Fit], T]) -> Callable[[], T]:
-        return thread_limit(n_jobs)(partial(work, fit))
+        return postponed(partial(work, fit), n_jobs)
 
     screen, units = fit.screen, fit.evidence.sample.units
     own_names = Names(

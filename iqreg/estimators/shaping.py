@@ -10,7 +10,7 @@ from dataclasses import replace
 from iqreg._shapes import Product, Shapes
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
-from iqreg.curves.finding import FULL, GLANCE, find_shapes
+from iqreg.curves.finding import FULL, find_shapes
 from iqreg.curves.holding import holding
 from iqreg.curves.space import some_rows
 from iqreg.estimators.fitting import fit_sample, needs_screening
@@ -75,15 +75,3 @@ def choose_shapes(sample: Sample, terms: Terms, options: Options, taus: Sequence
         if (shapes := _merged(new, old, judged)).key == old.key:
             break
     return holding(sample.without(aside), terms, context, shapes)
-
-
-def clearly_bent(sample: Sample, terms: Terms, selected: TermSet, tau: float) -> TermSet:
-    """The terms that bend beyond doubt: beside the selected ones or, failing that, beside all."""
-    terms = replace(terms, may_multiply=frozenset())
-    if not terms.may_bend:
-        return frozenset()
-    shapes, judged = find_shapes(sample, terms, selected, [tau], GLANCE)
-    if rest := terms.may_bend - judged:
-        more = find_shapes(sample, replace(terms, may_bend=rest), selected | rest, [tau], GLANCE)[0]
-        shapes = _merged(shapes, more, judged)
-    return frozenset(bend.term for bend in shapes.bends)

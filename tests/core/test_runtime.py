@@ -171,6 +171,14 @@ def test_compiling_is_announced_once_and_a_log_is_not_flooded(capsys, monkeypatc
     assert log.count("is compiling") == 1 and log.count("work:") == 1
 
 
+@pytest.mark.parametrize("progress", [True, False])
+def test_work_after_a_fit_announces_compiling_as_the_fit_would(progress, capsys, monkeypatch):
+    monkeypatch.setattr(_parallel, "_announced", set())
+    with _parallel.progress_bar("work", "steps", None, progress):
+        later = _parallel.postponed(jit._Entry(numba.njit(lambda: 1)), None)
+    assert later() == 1 and ("is compiling" in capsys.readouterr().err) == progress
+
+
 def test_importing_and_fitting_change_no_global_state():
     code = """
 import copyreg, logging, os, signal, sys, warnings
