@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from iqreg._typing import Bools, Floats, Ints
+from iqreg.core.order import median
 from iqreg.graphs.laws import Laws
 
 COMMON, LEVEL, SPREAD, SLOPES = range(4)
@@ -22,7 +23,7 @@ UNKNOWN, TARGETED, CONTROL = range(3)  # what the user says of a node in an envi
 _UNLIKELY = 5.0  # the further cost of a control with a law of its own
 _ROUNDS = 3  # of choosing each environment's law, and refitting the common one
 _SPARE_ROWS = 5  # beyond its parents, for an environment to have slopes of its own
-_BATCH = 2**16  # families times environments
+_BATCH, _FAMILIES = 2**16, 1024  # families times environments at once, and families
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,11 +37,12 @@ class Prior:
 
 
 class _Families(NamedTuple):
-    """Families with equally many parents, one in each row."""
+    """One on the last axis of each array, in order of their size."""
 
-    nodes: Ints  # the parents, and then the child
-    own: Floats  # (families, environments): the log residual variance with own slopes
-    prior: Floats  # (families, 4)
+    k: Ints  # how many parents
+    nodes: Ints  # (nodes, families): the parents, the child, and then the others
+    own: Floats  # (environments, families): the log residual variance with own slopes
+    prior: Floats  # (4, families)
 
 
 def members(m: int) -> Bools:
@@ -70,78 +72,79 @@ def _worth_scoring(misfits: Floats, cost: float) -> Bools:
     return worth
 
 
-def _common_fit(laws: Laws, nodes: Ints, weights: Floats, levels: Floats) -> tuple[Floats, Floats]:
+def _common_fit(
+    laws: Laws, k: Ints, nodes: Ints, weights: Floats, levels: Floats
+) -> tuple[Floats, Floats]:
     """Each environment's residual variance and mean, by weighted least squares.
 
     ``levels`` are the weights of the environments' means: next to 0 where the level is their own.
     """
-    count, (n_env, m) = len(nodes), laws.means.shape
-    flat, total = laws.covariances.reshape(n_env, -1), levels.sum(axis=1, keepdims=True)
+    count, (n_env, m) = len(k), laws.means.shape
+    flat, total = laws.covariances.reshape(n_env, -1), levels.sum(axis=0)
     outer = (laws.means[:, :, None] * laws.means[:, None]).reshape(n_env, -1)
-    centre, row = levels @ laws.means / total, np.arange(count)[:, None]
-    gram = (weights @ flat + levels @ outer).reshape(count, m, m)
-    gram = gram[row[:, None], nodes[:, :, None], nodes[:, None]]
-    gram -= (total * centre[row, nodes])[:, :, None] * centre[row, nodes][:, None]
-    b = np.zeros((count, m))
-    b[row, nodes[:, :-1]] = -np.linalg.solve(gram[:, :-1, :-1], gram[:, :-1, -1:])[:, :, 0]
-    b[row, nodes[:, -1:]] = 1.0
-    variances = (b[:, :, None] * b[:, None]).reshape(count, -1) @ flat.T
-    return np.maximum(variances, 1e-30), b @ laws.means.T - np.sum(b * centre, axis=1)[:, None]
+    centre, b = laws.means.T @ levels / total, np.zeros((m, count))
+    grams = weights.T @ flat + levels.T @ outer
+    for alike in np.split(np.arange(count), np.flatnonzero(np.diff(k)) + 1):
+        own = nodes[: k[alike[0]] + 1, alike[0] : alike[-1] + 1]
+        gram, mean = grams.take((alike * m + own[:-1, None]) * m + own), centre[own, alike]
+        gram = (gram - (total[alike] * mean[:-1])[:, None] * mean).transpose(2, 0, 1)
+        b[own[:-1], alike] = -np.linalg.solve(gram[:, :, :-1], gram[:, :, -1:])[:, :, 0].T
+        b[own[-1], alike] = 1.0
+    variances = flat @ (b[:, None] * b).reshape(-1, count)
+    return np.maximum(variances, 1e-30), laws.means @ b - np.sum(b * centre, axis=0)
 
 
 def _scores(
     laws: Laws, n: Floats, families: _Families, known: Ints, from_one: bool
 ) -> tuple[Floats, Ints]:
-    """Each family's score, and the law that each environment follows in it.
+    """Each family's score, and the (families, environments) law that each follows.
 
     It starts with every level and spread free, and the median environment's as the common ones.
     The common slopes start from all environments, or ``from_one`` that is typical.
     """
-    k, cost = families.nodes.shape[1] - 1, 0.5 * np.log(np.maximum(laws.sizes, 3))
-    free = -0.5 * n * (families.own + 1) - (k + 2) * cost
-    free[:, laws.sizes <= k + _SPARE_ROWS] = -np.inf
-    best, live = np.full(len(free), -np.inf), np.arange(len(free))
-    kinds, weights = np.full(free.shape, SPREAD), n * np.exp(-families.own)
+    (k, nodes, own, prior), n, sizes = families, n[:, None], laws.sizes[:, None]
+    cost = 0.5 * np.log(np.maximum(sizes, 3))
+    free = np.where(sizes > k + _SPARE_ROWS, -0.5 * n * (own + 1) - (k + 2) * cost, -np.inf)
+    best, live = np.full(len(k), -np.inf), np.arange(len(k))
+    kinds, weights = np.full(free.shape, SPREAD), n * np.exp(-own)
     found, untouched = kinds.copy(), known != TARGETED
     typical = known == CONTROL if (known == CONTROL).any() else untouched | ~untouched.any()
-    weights *= np.where(untouched, 1, 1e-6)
+    weights[~untouched] *= 1e-6
     if from_one:
-        middle = np.argsort(families.own[:, typical], axis=1)[:, (typical.sum() - 1) // 2, None]
-        weights *= np.where(np.arange(len(n)) == np.flatnonzero(typical)[middle], 1, 1e-6)
+        middle = np.argsort(own[typical], axis=0)[(typical.sum() - 1) // 2]
+        weights *= np.where(np.arange(len(n))[:, None] == np.flatnonzero(typical)[middle], 1, 1e-6)
     for step in range(_ROUNDS):
         levels = weights * np.where(kinds == COMMON, 1, 1e-9)
-        variances, means = _common_fit(laws, families.nodes[live], weights, levels)
+        variances, means = _common_fit(laws, k, nodes, weights, levels)
         if step:
             shared = n * np.where(kinds <= LEVEL, 1, 1e-9)
             squares = shared * (variances + means**2 * (kinds == COMMON))
-            common = (squares.sum(axis=1) / shared.sum(axis=1))[:, None]
+            common = squares.sum(axis=0) / shared.sum(axis=0)
         else:
-            means -= np.median(means[:, typical], axis=1, keepdims=True)
-            common = np.exp(np.median(np.log(variances[:, typical]), axis=1, keepdims=True))
+            means -= median(means[typical].T)
+            common = np.exp(median(np.log(variances[typical]).T))
         centred = -0.5 * n * (np.log(common) + variances / common)
         spread = -0.5 * n * (np.log(variances) + 1) - 2 * cost
-        logs = np.stack([centred - 0.5 * n * means**2 / common, centred - cost, spread, free[live]])
-        logs[COMMON][:, ~untouched] = -np.inf
-        logs[LEVEL:, :, known == CONTROL] -= _UNLIKELY
+        logs = np.stack([centred - 0.5 * n * means**2 / common, centred - cost, spread, free])
+        logs[COMMON, ~untouched] = -np.inf
+        logs[LEVEL:, known == CONTROL] -= _UNLIKELY
         before, kinds = kinds, logs.argmax(axis=0)
-        follows, prior = kinds == np.arange(4)[:, None, None], families.prior[live].T
-        value = logs.max(axis=0).sum(axis=1)
-        value += np.sum(
-            gammaln(prior + follows[:, :, untouched].sum(axis=2)) - gammaln(prior), axis=0
-        )
+        follows = kinds == np.arange(4)[:, None, None]
+        value = logs.max(axis=0).sum(axis=0)
+        value += np.sum(gammaln(prior + follows[:, untouched].sum(axis=1)) - gammaln(prior), axis=0)
         # The common level, spread and slopes rest on the first one, two and three laws' rows.
-        rows = np.maximum(np.cumsum(follows[:SLOPES] @ laws.sizes, axis=0), 1)
-        value -= 0.5 * np.array([1, 1, k]) @ np.log(rows)
-        found[live[value > best[live]]] = kinds[value > best[live]]
-        best[live] = np.maximum(best[live], value)
+        rows = np.log(np.maximum(np.cumsum(laws.sizes @ follows[:SLOPES], axis=0), 1))
+        value -= 0.5 * (rows[0] + rows[1] + k * rows[2])
+        better = value > best[live]
+        found[:, live[better]], best[live[better]] = kinds[:, better], value[better]
         weights = (
             n * np.where(kinds == SLOPES, 1e-6, 1) / np.where(kinds <= LEVEL, common, variances)
         )
-        moved = (kinds != before).any(axis=1)
-        live, kinds, weights = live[moved], kinds[moved], weights[moved]
-        if not len(live):
+        if not len(moved := np.flatnonzero((kinds != before).any(axis=0))):
             break
-    return best, found
+        live, k, nodes, kinds = (a.take(moved, axis=-1) for a in (live, k, nodes, kinds))
+        weights, free, prior = (a.take(moved, axis=-1) for a in (weights, free, prior))
+    return best, found.T
 
 
 def _scored(
@@ -159,15 +162,14 @@ def _scored(
     misfits = 0.5 * np.stack([n.sum() * logs[:, :, 0], own @ n])
     sets, children = np.nonzero(_worth_scoring(misfits, 0.5 * np.log(laws.sizes.sum()))[:, :nodes])
     weights = np.array([prior.first_laws, *[prior.laws] * (m - 1)])
-    for size in np.unique(k[sets]).tolist():
-        rows = np.flatnonzero(k[sets] == size)
-        for part in np.array_split(rows, min(1 + len(rows) * n_env // _BATCH, len(rows))):
-            s, j = sets[part], children[part]
-            family = np.c_[np.nonzero(inside[s])[1].reshape(len(s), size), j]
-            scores, kinds = _scores(
-                laws, n, _Families(family, own[s, j], weights[j]), known, from_one
-            )
-            yield j, s, scores - prior.edge * size, kinds
+    order, step = np.argsort(k[sets], kind="stable"), max(min(_BATCH // n_env, _FAMILIES), 1)
+    for part in (order[i : i + step] for i in range(0, len(order), step)):
+        s, j = sets[part], children[part]
+        places = np.where(inside[s], 0, 2 - (np.arange(m) == j[:, None])).astype(np.int8)
+        arrays = np.argsort(places, axis=1, kind="stable"), own[s, j], weights[j]
+        families = _Families(k[s], *(np.ascontiguousarray(a.T) for a in arrays))
+        scores, kinds = _scores(laws, n, families, known, from_one)
+        yield j, s, scores - prior.edge * k[s], kinds
 
 
 def family_scores(laws: Laws, prior: Prior) -> Floats:

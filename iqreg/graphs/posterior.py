@@ -19,12 +19,19 @@ class Arrows(NamedTuple):
     earlier: Floats  # that it comes first; about a half if neither leads to the other
 
 
+def _log_of_sum(a: Floats, b: Floats) -> Floats:
+    """As ``np.logaddexp``, which has no vector form."""
+    high = np.maximum(a, b)
+    gap = np.maximum(np.minimum(a, b) - np.maximum(high, -1e300), -100.0)
+    return np.asarray(high + np.log1p(np.exp(gap)))
+
+
 def _over_subsets(logs: Floats) -> Floats:
     """For each set on the last axis, the log of the sum over its subsets."""
     out = logs.copy()
     for i in range(len(logs)):
         halves = out.reshape(len(logs), -1, 2, 1 << i)
-        np.logaddexp(halves[:, :, 0], halves[:, :, 1], out=halves[:, :, 1])
+        halves[:, :, 1] = _log_of_sum(halves[:, :, 0], halves[:, :, 1])
     return out
 
 

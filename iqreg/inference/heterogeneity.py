@@ -60,7 +60,7 @@ class Move:
 def varying(evidence: Evidence, selected: TermSet, terms: Iterable[int]) -> tuple[Varying, ...]:
     rows = []
     for j, own in own_effects(evidence, selected, terms).items():
-        found, sites = pool(own, 0.05), int(np.isfinite(own.values).sum())
+        found, sites = pool(own, 0.05, limits=False), int(np.isfinite(own.values).sum())
         holds = found.new_site_lower * found.new_site_upper > 0
         agreeing = int(np.sum(own.values * found.effect > 0))
         rows.append(

@@ -136,8 +136,11 @@ def _error_of_mean(own: Own, between: float) -> tuple[float, float, int]:
     return float(w @ y / w.sum()), float(np.sqrt(variance)), int(df)
 
 
-def pool(own: Own, alpha: float) -> Pooled:
-    """All NaN for fewer than two sites; all but the mean if the variation cannot be told."""
+def pool(own: Own, alpha: float, limits: bool = True) -> Pooled:
+    """All NaN for fewer than two sites; all but the mean if the variation cannot be told.
+
+    The ``limits`` of ``between_sd`` are most of the work, and NaN unless wanted.
+    """
     if (seen := ~np.isnan(own.values)).sum() < 2:
         return Pooled()
     own = own.of(seen)
@@ -145,14 +148,17 @@ def pool(own: Own, alpha: float) -> Pooled:
     values, near = (np.array([own.values, own.near]) - centre) / unit
     own = Own(values, own.variances / unit**2, near, own.dependence)
     between, freedom = between_variance(own), (len(values) - 1) * own.dependence.freedom
-    (least, most), further = (_q_profile(each, freedom, alpha) for each in (own, own.plain))
+    ends = [np.nan, np.nan]
+    if limits:
+        (least, most), further = (_q_profile(each, freedom, alpha) for each in (own, own.plain))
+        ends = [min(least, between), max(most, further[1], between)]
     mean, error, df = _error_of_mean(own, between)
     effect, sides = centre + unit * mean, stdtrit(df, 1 - alpha / 2) * np.array([-unit, unit])
     figures = [
         effect,
         unit * error,
         *(effect + sides * error),
-        *(unit * np.sqrt([between, min(least, between), max(most, further[1], between)])),
+        *(unit * np.sqrt([between, *ends])),
         chdtrc(freedom, _q(own, 0.0)),
         *(effect + sides * np.sqrt(between + error**2)),
     ]

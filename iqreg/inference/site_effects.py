@@ -15,11 +15,11 @@ from iqreg.core.linalg import inverse_roots
 from iqreg.core.rows import cell_sums
 from iqreg.inference.covariance import row_variances, squared_weight_moments
 from iqreg.inference.meta import Dependence, Own
-from iqreg.inference.sites import Sites, solve_site
+from iqreg.inference.one_site import solve_site
+from iqreg.inference.sites import Sites
 
 _LEAST_LEFT = 0.25  # of one site's variance, over all sites, for a design effect
 _SUPPORT = 0.5  # rows expected on the rarer side of the quantile, among those that set a slope
-_BAND = 4.0  # times sqrt(rows * columns): the rows that a refit may move to the other side
 
 
 def _pulls(sites: Sites, contrasts: Floats) -> Floats:
@@ -41,26 +41,13 @@ def _support(sites: Sites, contrast: Floats, pull: Floats) -> tuple[Floats, Bool
 
 
 def _refitted(sites: Sites, e: int, z: Floats, r: Floats, scores: Floats) -> int:
-    """Give a site's ``scores`` those of the regression of r on z, and return the rank of z.
-
-    The answer is near, so the far rows are merged into one above and one below.
-    """
+    """Give a site's ``scores`` those of the regression of r on z, and return the rank of z."""
     scaled, rows = sites.scaled, sites.scaled.sample.rows(e)
     w, spans = scaled.sample.weights[rows], scaled.spans and scaled.spans.of(rows)
     gram = z * w @ z.T
     z = inverse_roots((gram + 1e-13 * np.trace(gram) * np.eye(len(z)))[None])[0] @ z
-    z, size = z[z**2 @ w > 0.5], np.abs(spans.outside(r) if spans else r)
-    rank = int(np.sum(size == 0) + _BAND * np.sqrt(len(r) * (len(z) + 1)))
-    near = size <= (np.partition(size, rank)[rank] * (1 + 1e-6) if 2 * rank < len(r) else np.inf)
-    sides = np.array([w * (side & ~near) for side in (r > 0, r < 0)])
-    sides = sides[sides.any(axis=1)]
-    masses, table = sides.sum(axis=1), np.vstack([z, r])
-    table = np.hstack([table[:, near], table @ sides.T / masses])
-    width = spans and np.r_[spans.width[near], 0 * masses]
-    found = solve_site(
-        np.ascontiguousarray(table[:-1]), table[-1], np.r_[w[near], masses], sites.tau, width
-    )
-    scores[near] = found.scores[: near.sum()]
+    z = z[z**2 @ w > 0.5]
+    scores[:] = solve_site(z, r, w, sites.tau, spans).scores
     return len(z)
 
 
@@ -77,7 +64,7 @@ def _held_at(sites: Sites, contrast: Floats, pull: Floats, gaps: Floats) -> tupl
     others, ranks = np.linalg.svd(contrast[None])[2][1:], np.zeros(sample.n_env)
     for e in np.flatnonzero(gaps).tolist() if len(others) else ():
         rows = sample.rows(e)
-        z = others @ scaled.values(sites.columns, np.arange(rows.start, rows.stop))
+        z = others @ scaled.values(sites.columns, rows)
         ranks[e] = _refitted(sites, e, z, r[rows], scores[rows])
     variances = row_variances(scaled, scores, tau)
     ratio = sample.env_sums(sample.weights * scores**2) / sample.env_sums(

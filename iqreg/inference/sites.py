@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from iqreg._typing import Floats, Ints
-from iqreg.core import interior, ties
+from iqreg.core import ties
 from iqreg.core.exact import fit_exact
 from iqreg.core.linalg import inverse_roots
 from iqreg.core.pooled import SMALLEST_SCALE, typical_size
@@ -15,9 +15,10 @@ from iqreg.core.scaling import Scaled
 from iqreg.inference.assessment import Assessment
 from iqreg.inference.covariance import squared_weight_moments
 from iqreg.inference.density import hall_sheather, redundancy, residual_quantiles
+from iqreg.inference.one_site import rough_step, solve_site
 from iqreg.inference.scales import precisions
 
-_DIRECT = 8000  # rows up to which the linear programme is solved whole
+_DIRECT = 8000  # rows beyond which a site is worth the pooled fit's smoothed start
 _SHARE = 0.3  # of the rows on either side of a fit, the most that tell its density
 _EM_STEPS = 200
 
@@ -79,13 +80,6 @@ class Sites:
         return self.to_units @ vectors * np.sqrt(np.maximum(values, 0))
 
 
-def solve_site(
-    z: Floats, r: Floats, w: Floats, tau: float, width: Floats | None
-) -> interior.Vertex:
-    """Regress one environment's residuals on the independent columns z."""
-    return interior.solve(z, r, w, np.zeros(1, np.int64), tau, typical_size(r), width)
-
-
 def _own_fits(found: Assessment, columns: Ints) -> tuple[Floats, Floats, Floats]:
     """Each environment's coefficients, and the rows' residuals and scores."""
     scaled, sample, tau = found.scaled, found.sample, found.tau
@@ -101,13 +95,14 @@ def _own_fits(found: Assessment, columns: Ints) -> tuple[Floats, Floats, Floats]
             beta[e], r[rows], scores[rows] = fit.beta[columns], fit.residuals, fit.scores
             continue
         basis = roots[e, free[e]]  # a column that the others determine here keeps its coefficient
-        z = basis @ scaled.values(columns, np.arange(rows.start, rows.stop))
-        step = solve_site(z, r[rows], sample.weights[rows], tau, spans and spans.width)
-        tiny = 1e-8 * typical_size(r[rows])
-        change = step.converged * step.slopes
+        z = basis @ scaled.values(columns, rows)
+        w, tiny = sample.weights[rows], 1e-8 * typical_size(r[rows])
+        change = rough_step(z, r[rows], w, tau)
+        step = solve_site(z, r[rows] - change @ z, w, tau, spans)
+        change = step.converged * (change + step.slopes)
         left = r[rows] - change @ z
         left = spans.outside(left) if spans else left
-        change += ties.step_to_centre(z, sample.weights[rows], left * (np.abs(left) > tiny))
+        change += ties.step_to_centre(z, w, left * (np.abs(left) > tiny))
         beta[e] += change @ basis
         r[rows] -= change @ z
         r[rows] *= np.abs(r[rows]) > tiny

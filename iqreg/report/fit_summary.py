@@ -95,23 +95,24 @@ def _coefficients(table: pd.DataFrame, alpha: float, z_or_t: str) -> Iterator[Ta
 
 
 def _left_out(res: FitView) -> Iterator[Table]:
-    table = res.left_out[res.left_out["reason"] != "screened out"]
-    quiet = table["reason"] == "no signal"
-    folded = (len(table) > _MOST_LISTED or res.n_screened is not None) and quiet.any()
+    seen = [row for row in res.left_out.itertuples() if row.reason != "screened out"]
+    quiet = sum(row.reason == "no signal" for row in seen)
+    folded = (len(seen) > _MOST_LISTED or res.n_screened is not None) and quiet
     rows = [
         (
-            name,
+            row.Index,
             row.reason,
             f"{row.loss_change:+.1%}",
             pvalue(row.signal_pvalue),
             pvalue(row.added_pvalue),
         )
-        for name, row in (table[~quiet] if folded else table).iterrows()
+        for row in seen
+        if not (folded and row.reason == "no signal")
     ]
     if folded:
-        rows.append((f"{quiet.sum()} other terms", "no signal", "", "", ""))
-    if unseen := len(res.left_out) - len(table):
-        rows.append((f"{unseen} other terms", "screened out", "", "", ""))
+        rows.append((f"{quiet} other term{'s' * (quiet > 1)}", "no signal", "", "", ""))
+    if unseen := len(res.left_out) - len(seen):
+        rows.append((f"{unseen} other term{'s' * (unseen > 1)}", "screened out", "", "", ""))
     if rows:
         header = ["Left out", "reason", "loss_change", "signal_pvalue", "added_pvalue"]
         yield Table(rows, header, "llrrr")

@@ -43,19 +43,19 @@ def _confirmed(fit: FitView, roles: pd.DataFrame) -> str:
 
 
 def _unconfirmed(fit: FitView, roles: pd.DataFrame) -> Iterator[str]:
-    chosen = roles[roles["selected"] & ~roles["kept"]]
+    chosen = [row for row in roles.itertuples() if row.selected and not row.kept]
     for reason, missing in _MISSING.items():
-        if len(terms := chosen.index[chosen["reason"] == reason]):
+        if terms := [row.Index for row in chosen if row.reason == reason]:
             words = (
                 ("they act", "follow", "them") if len(terms) > 1 else ("it acts", "follows", "it")
             )
             yield f"Stable, but not confirmed: {named(terms)}. {missing.format(*words)}"
-    if len(terms := chosen.index[chosen["role"] == "varies"]):
+    if terms := [row.Index for row in chosen if row.role == "varies"]:
         yield (
             f"In the fit, with an effect that varies between environments: {named(terms)}. The "
             "table gives the average, and heterogeneity() the spread."
         )
-    if len(terms := roles.index[roles["kept"]]):
+    if terms := list(roles.index[roles["kept"]]):
         yield f"Kept at your request, as your own claim: {named(terms)}."
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from iqreg._parallel import Workers
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
-from iqreg.estimators.fitting import fit_given, fit_with
+from iqreg.estimators.fitting import fit_given, fit_with, needs_screening
 from iqreg.estimators.options import Options
 from iqreg.estimators.record import Names, Record
 from iqreg.estimators.recording import record_of
 from iqreg.inference.evidence import Evidence
-from iqreg.search.screening import Screen
+from iqreg.search.screening import Screen, is_wide
 from iqreg.selection.rule import NONE
 
 _CHAIN = 2  # quantiles per task; fixed, so that the answer does not depend on n_jobs
@@ -56,7 +56,8 @@ def _select(sample: Sample, terms: Terms, options: Options) -> tuple[TermSet, fl
 def _judge(
     sample: Sample, terms: Terms, options: Options, sets: list[TermSet]
 ) -> list[tuple[float, bool, bool]]:
-    if 4 * len(sample.x) > len(sample.y):  # too wide for a fit on all terms
+    too_wide = is_wide(len(sample.y), len(sample.x))
+    if too_wide or needs_screening(sample, replace(options, set_aside=None)):
         screen = Screen.of(sample, terms, frozenset[int]().union(*sets))
         (sample, terms), sets = screen.narrow(sample, terms), list(map(screen.narrow_terms, sets))
     selector = options.selector(Evidence(sample, terms, options.tau))
