@@ -14,10 +14,12 @@ import numpy as np
 import pandas as pd
 
 import iqreg
+from iqreg.sklearn import InvariantQuantileRegressor
 
 SAVED = Path(__file__).parent / "saved"
 NEW = {"x": [0.0, 1.5], "z": [2.0, 7.0], "job": ["a", "b"], "child": [1.0, -1.0]}
 NEW |= {"noise": [0.3, 0.1], "site": ["north", "elsewhere"]}
+EFFECT_TABLES = ("table", "tests", "sites", "by")
 PLAIN = "y ~ x + z + job + child + noise"
 
 
@@ -32,9 +34,28 @@ def table():
     return pd.DataFrame({**columns, "person": np.arange(n) // 2, "site": sites})
 
 
+def bent():
+    data = table()
+    return data.assign(y=data["y"] + (data["z"] - 5) ** 2 / 2 + data["x"] * data["z"])
+
+
+def odd():
+    """Six sites. In the last, the response has another slope and a job of its own."""
+    data = table().assign(site=[f"s{i % 6}" for i in range(240)])
+    last = data["site"] == "s5"
+    data["site"] = data["site"].replace({"s0": "north"})
+    return data.assign(y=data["y"] - 9 * last * data["x"], job=data["job"].mask(last, "d"))
+
+
 def model(formula=PLAIN, data=None, **options):
     data = table() if data is None else data
     return iqreg.InvariantQuantReg.from_formula(formula, data, env="site", **options)
+
+
+def effect():
+    data = table().assign(site=np.arange(240) % 5, treated=np.arange(240) // 5 % 2)
+    sizes = {site: float(site**2) for site in range(5)}
+    return model("y ~ treated + x + z", data).effect("treated", by=sizes)
 
 
 def objects():
@@ -54,6 +75,8 @@ def objects():
         "invariant_sets": m.invariant_sets(),
         "network": iqreg.discover(numeric, "site", taus=[0.5]),
         "baseline": iqreg.baselines.ICP.from_formula("y ~ x + z", data, "site").fit(),
+        "effect": effect(),
+        "adapted": res.adapt(data.head(30)),
         "simulation": iqreg.datasets.make_model1(20),
         "simulated_network": iqreg.datasets.make_random_network(20),
     }
@@ -89,6 +112,9 @@ def names(found):
             if inspect.isclass(thing) and not issubclass(thing, Warning):
                 only = ["solve", "allowed", "including", "excluding"] if name == "Problem" else None
                 out.update(_members(label, thing, only))
+    label, regressor = "iqreg.sklearn.InvariantQuantileRegressor", InvariantQuantileRegressor
+    out[label] = _arguments(regressor)
+    out.update(_members(label, regressor, ["fit", "predict", "score"]))
     for label, thing in found.items():
         out.update(_members(label, thing))
     return out
@@ -113,13 +139,23 @@ def tables(found):
         "frequencies": network.frequencies,
         "failures": network.failures,
         "score": network.score([("x", "y")]).to_frame().T,
+        "roles": res.roles(),
+        "process.roles": process.roles(),
+        "heterogeneity": res.heterogeneity(),
+        "env_effects": res.env_effects(),
+        "margins": res.margins(),
+        "undirected": network.undirected,
+        **{f"effect.{name}": getattr(found["effect"], name) for name in EFFECT_TABLES},
         "compare": iqreg.compare("y ~ x + z", table(), "site"),
     }
     return {name: list(frame.columns) for name, frame in frames.items()}
 
 
 def numbers(res):
-    """All that a fit, or each fit of a process, reports."""
+    """All that a fit, each fit of a process, or an effect reports."""
+    if isinstance(res, iqreg.EffectResults):
+        frames = {name: getattr(res, name) for name in EFFECT_TABLES}
+        return {f"{k} {c}": f[c].tolist() for k, f in frames.items() if f is not None for c in f}
     if isinstance(res, iqreg.QuantileProcess):
         return {f"{tau} {k}": v for tau in res for k, v in numbers(res[tau]).items()}
     new = NEW if res.model.formula else [[1.0, 0.5, 2.0]]
@@ -128,6 +164,8 @@ def numbers(res):
         "selected": res.selected,
         "scalars": [res.tau, res.gamma, res.bandwidth, res.objective, res.nobs, res.prsquared],
         "words": [res.estimator, search.optimizer],
+        "verdict": [res.verdict, *res.set_aside],
+        "drift": [res.drift],
         "test": [test.statistic, test.df],
         "search": [search.completed, search.n_solves, res.converged],
         "runners_up": [value for _, value in search.runners_up],
@@ -143,6 +181,7 @@ def numbers(res):
     for label, frame in (("tuning", res.tuning), ("explain", res.explain())):
         found |= {f"{label} {c}": frame[c] for c in frame if c != "selected"}
     found |= {f"diagnostics {c}": values for c, values in res.diagnostics().items()}
+    found |= {f"roles {c}": values for c, values in res.roles().items() if c != "evidence"}
     return {key: np.asarray(values).tolist() for key, values in found.items()}
 
 
@@ -159,6 +198,10 @@ def fits():
         "splines.iqreg": model(splines).fit(),
         "none.iqreg": model("y ~ x + z", data.assign(y=data.y * (1 + data.index % 3))).fit(),
         "arrays.iqreg": iqreg.InvariantQuantReg(data["y"], exog, data["site"]).fit(gamma=0),
+        "curves.iqreg": model("y ~ x + z + job", bent(), curves=True).fit(0.6),
+        "smooth.iqreg": model("y ~ np.log(x + 9) + s(z) + job", bent()).fit(gamma=0),
+        "aside.iqreg": model("y ~ x + z + job", odd(), groups="person").fit(set_aside=["s5"]),
+        "effect.iqreg": effect(),
         "process.pickle": model(env_intercepts=True).fit_process([0.25, 0.75]),
     }
 
