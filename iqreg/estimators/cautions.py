@@ -29,7 +29,7 @@ def _levels_are_the_cause(fit: Fit) -> bool:
     return new.rule.verdict(new.choose(leaders, lambda: None)[0]) != NONE
 
 
-def _no_invariant_set(fit: Fit) -> Iterator[Caution]:
+def _no_invariant_set(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
     if fit.options.tuner is not Tuner.RULE or fit.verdict == INVARIANT:
         return
     found, levels = (
@@ -42,10 +42,12 @@ def _no_invariant_set(fit: Fit) -> Iterator[Caution]:
             yield Caution("", levels)
         return
     what = "No set of terms passed the invariance test or came near, so this is an ordinary fit."
-    if any(fit.selector.rule.passes(c.terms) for c in fit.tuning.candidates):
+    if passing := [c.terms for c in fit.tuning.candidates if fit.selector.rule.passes(c.terms)]:
+        lost = min((sorted(fit.terms - terms) for terms in passing), key=len)
+        example = f", such as {listing((names[t] for t in lost), 3)}" * bool(lost)
         what = (
-            "The only sets that pass the invariance test leave out a term with no clear evidence "
-            "against it, so this is an ordinary fit."
+            "Some sets pass the invariance test, but only by leaving out a term with no clear "
+            f"evidence against it{example}. So this is an ordinary fit."
         )
     advice = "Something that acts on the response may be missing, or its effects may differ."
     if fit.tuning.given:
@@ -65,8 +67,9 @@ def _set_aside(fit: Fit, names: Names) -> Iterator[Caution]:
         yield Caution(
             "SetAsideWarning",
             f"The fit sets aside environment {listing(names.environments[e] for e in fit.aside)}, "
-            "where the response follows another law than in the rest, as after an intervention on "
-            "it. The coefficients do not apply there. See diagnostics(), or pass set_aside=False.",
+            "where the response depends on the terms differently from the rest, as after an "
+            "intervention on it. The coefficients do not apply there, and a new environment may "
+            "be as odd. See diagnostics(), or pass set_aside=False.",
         )
 
 
@@ -142,7 +145,7 @@ def _twins(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
 
 def cautions(fit: Fit, names: Names, wide_names: Names) -> list[Caution]:
     """``names`` are those of the screened terms, and ``wide_names`` those of all."""
-    found = [*_no_invariant_set(fit), *_set_aside(fit, names), *_too_alike(fit)]
+    found = [*_no_invariant_set(fit, names.terms), *_set_aside(fit, names), *_too_alike(fit)]
     found += [
         *_twins(fit, wide_names.terms),
         *_units(fit, names.columns),

@@ -161,9 +161,20 @@ def _omission_notes(res: FitView) -> Iterator[str]:
         for term, column, value in res.moves[:3]
     ]
     if changes:
-        more = f", and likewise for {len(res.moves) - 3} more terms" * (len(res.moves) > 3)
+        rest = len(res.moves) - 3
+        more = f"; and likewise for {rest} more left-out term{'s' * (rest > 1)}" * (rest > 0)
         yield (
-            f"Leaving out {'; leaving out '.join(changes)}{more}. That is over two standard errors."
+            f"Leaving out {'; leaving out '.join(changes)}{more}. Each move is over two of that "
+            "coefficient's standard errors. If the left-out term is an effect of the response, "
+            "the table has the value to report. If it is a cause, pass it to keep=."
+        )
+
+
+def sites_note(res: FitView) -> Iterator[str]:
+    if res.df and res.verdict != "invariant" and res.cov_type != "environments":
+        yield (
+            "The environments differ, and the standard errors hold for just these ones. For the "
+            "average over others like them, pass cov_type='environments'."
         )
 
 
@@ -203,9 +214,11 @@ def _notes(res: FitView) -> Iterator[str]:
         )
     yield from search_note(res)
     yield from data_notes(res.data)
+    yield from sites_note(res)
     yield (
         "Standard errors and tests are conditional on the selected set"
-        f"{' and its shapes' * (res.shapes is not None)}. bootstrap() shows how stable the "
+        f"{' and its shapes' * (res.shapes is not None)}, and not corrected for the choice. "
+        "bootstrap() shows how stable the "
         f"selection is{', given those shapes' * (res.shapes is not None)}."
     )
 

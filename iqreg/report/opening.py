@@ -53,7 +53,7 @@ def _unconfirmed(fit: FitView, roles: pd.DataFrame) -> Iterator[str]:
     if terms := [row.Index for row in chosen if row.role == "varies"]:
         yield (
             f"In the fit, with an effect that varies between environments: {named(terms)}. The "
-            "table gives the average, and heterogeneity() the spread."
+            "table has the pooled coefficient; heterogeneity() has the average and the spread."
         )
     if terms := list(roles.index[roles["kept"]]):
         yield f"Kept at your request, as your own claim: {named(terms)}."
@@ -70,7 +70,7 @@ def _left_out(fit: FitView) -> Iterator[str]:
         prices = [f"{term} ({change:+.1%})" for term, change in table["loss_change"].items()]
         step = "Raise max_terms, or pass" if (table["reason"] == "over max_terms").any() else "Pass"
         yield (
-            f"Left out despite a clear effect, with the change in loss if added: "
+            f"Left out although predictive, with the change in loss if added: "
             f"{named(prices)}. {step} keep= for a term that you know to be a cause, such as a "
             "randomised treatment."
         )
@@ -121,5 +121,6 @@ def opening(fit: FitView) -> Iterator[str]:
     if fit.verdict == "none" and fit.df and fit.rule in ("test", "fallback", "common"):
         yield (
             "Hidden confounding, where something unmeasured acts on both a predictor and the "
-            "response, has this result too. iqreg.baselines.HiddenICP allows for it."
+            "response, could also give this result. iqreg.baselines.HiddenICP allows for it, if "
+            "the environments only add shifts to the predictors."
         )

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from iqreg._validation import listing
-from iqreg.report.fit_summary import data_notes, search_note
+from iqreg.report.fit_summary import data_notes, search_note, sites_note
 from iqreg.report.opening import bent, named, shapes_in_words, strong_left_out
 from iqreg.report.tables import Report, Table, number, pvalue
 from iqreg.report.view import FitView, ShapesView
@@ -36,7 +36,7 @@ def _notes(fits: Sequence[FitView]) -> Iterator[str]:
     for fit in fits:
         for category, message in fit.cautions:
             where[f"Warning: {message}" if category else message].append(fit.tau)
-        for note in search_note(fit):
+        for note in (*search_note(fit), *sites_note(fit)):
             where[note].append(fit.tau)
     for message, taus in where.items():
         yield message if len(taus) == len(fits) else f"At tau = {listing(taus, 20)}: {message}"
@@ -48,7 +48,10 @@ def _notes(fits: Sequence[FitView]) -> Iterator[str]:
     if never := [name for name in data.terms if not any(name in fit.selected for fit in fits)]:
         yield f"Never selected: {listing(never, 20)}."
     yield from data_notes(data)
-    yield "A dash is not selected. Standard errors (in brackets) are conditional on the selection."
+    yield (
+        "A dash is not selected. Standard errors (in brackets) are conditional on the selection, "
+        "and not corrected for it."
+    )
 
 
 def _opening(fits: Sequence[FitView]) -> Iterator[str]:
@@ -81,7 +84,7 @@ def _opening(fits: Sequence[FitView]) -> Iterator[str]:
         yield f"Curves: {shapes_in_words(ShapesView(bends, pairs, {}))}.{average}"
     if len(strong):
         yield (
-            f"Left out despite a clear effect: {listed(strong)}. Each fit's summary has the price "
+            f"Left out although predictive: {listed(strong)}. Each fit's summary has the price "
             "in loss. Pass keep= for a term that you know to be a cause."
         )
 

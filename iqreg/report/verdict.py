@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 from iqreg.report.view import FitView
 
+_NAMED_ASIDE = 4
+
 
 def in_words(items: Sequence[object], most: int = 5, noun: str = "terms") -> str:
     """Such as "a, b and c"."""
@@ -22,8 +24,9 @@ def verdict(fit: FitView) -> str:
     aside = len(fit.set_aside)
     where = f"the {fit.data.n_env - aside} environments"
     if aside:
-        where += f" other than {in_words(fit.set_aside, 4, 'set aside')}"
-    subject = f"the effect of {in_words(fit.selected, noun='selected terms')} on {quantile_of(fit)}"
+        noun = "environment " if aside == 1 else "environments " * (aside <= _NAMED_ASIDE)
+        where += f" other than {noun}{in_words(fit.set_aside, _NAMED_ASIDE, 'set aside')}"
+    subject = f"the fit of {quantile_of(fit)} on {in_words(fit.selected, noun='selected terms')}"
     p = "p < 0.001" if fit.pvalue < 0.001 else f"p = {fit.pvalue:.3f}"
     if not fit.selected:
         same = "does not differ detectably" if fit.verdict == "invariant" else "differs"

@@ -26,7 +26,7 @@ _EVIDENCE = {
     "only where set aside": "it varies only in environments that were set aside",
     "over max_terms": "it has an effect, but the set was full",
     "direction in doubt": "it has an effect, but the other columns speak against its direction",
-    "borderline": "it has some effect, but does not pay its way",
+    "borderline": "it has an effect, but improves the fit too little for the drift that it adds",
 }
 
 

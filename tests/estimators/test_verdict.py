@@ -69,7 +69,7 @@ def test_odd_site_is_set_aside_and_still_reported(levels):
     with pytest.warns(iqreg.SetAsideWarning, match="environment 6"):
         res = model.fit()
     assert (res.selected, res.set_aside, res.verdict) == (sim.causes, [6], "invariant")
-    assert "other than 6" in words(res) and len(res.resid) == 6000
+    assert "other than environment 6" in words(res) and len(res.resid) == 6000
     assert res.diagnostics()["set_aside"].tolist() == [False] * 5 + [True]
     assert res.diagnostics()["loss"].idxmax() == 6 and pickle.loads(
         pickle.dumps(res)

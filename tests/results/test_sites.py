@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from helpers import build, simulated
 
 import iqreg
-from iqreg.datasets import make_random_scm
+from iqreg.datasets import make_random_scm, make_world
 from iqreg.inference.meta import Own, pool
 
 pytestmark = pytest.mark.filterwarnings("ignore::iqreg.NoInvariantSetWarning")
@@ -106,6 +106,16 @@ def test_intervals_at_new_sites(levels):
     few = few.fit_process([0.1, 0.9], set_aside=False)
     with pytest.warns(iqreg.InferenceWarning, match="4 environments are too few"):
         few.predict_interval(new)
+
+
+@pytest.mark.parametrize(
+    ("world", "options", "noted"),
+    [("exact", {}, False), ("drift", {}, True), ("drift", {"cov_type": "environments"}, False)],
+)
+def test_the_summary_says_when_errors_leave_out_the_sites(world, options, noted):
+    model = simulated(make_world(world, n=3000, p=6))
+    for fitted in (model.fit(**options), model.fit_process([0.4, 0.5], **options)):
+        assert ("hold for just these" in " ".join(str(fitted.summary()).split())) == noted
 
 
 def test_adapt_beats_the_common_fit_and_the_sites_own():
