@@ -8,6 +8,7 @@ from iqreg.core.data import Data
 from iqreg.core.jit import compiled_or
 from iqreg.core.passes import BLOCK, add_gram, load
 
+_STRETCH = 64 * BLOCK  # rows of one column that are read in a run, which memory serves faster
 _CALL_COST = 2e9  # multiply-adds per compiled call; Ctrl-C gets through between calls
 
 
@@ -39,14 +40,15 @@ def first_moments(data: Data, features: Ints, v: Floats) -> Floats:
     """Each environment's sum of v z."""
     out, z = np.zeros((len(data.omega), len(features))), np.empty(BLOCK)
     for e in range(len(data.omega)):
-        for start in range(data.starts[e], data.starts[e + 1], BLOCK):
-            n, part = min(BLOCK, data.starts[e + 1] - start), v[start:]
+        for lo in range(data.starts[e], data.starts[e + 1], _STRETCH):
+            hi = min(lo + _STRETCH, data.starts[e + 1])
             for a in range(len(features)):
-                load(data, e, features[a], start, n, z)
-                total = 0.0
-                for i in range(n):
-                    total += part[i] * z[i]
-                out[e, a] += total
+                for start in range(lo, hi, BLOCK):
+                    n, part, total = min(BLOCK, hi - start), v[start:], 0.0
+                    load(data, e, features[a], start, n, z)
+                    for i in range(n):
+                        total += part[i] * z[i]
+                    out[e, a] += total
     return out
 
 
@@ -69,13 +71,14 @@ def subtract_fit(data: Data, beta: Floats, r: Floats) -> None:
     """Take the fit from r. BLAS would do, but its idle threads spin and starve the next sweep."""
     z = np.empty(BLOCK)
     for e in range(len(data.omega)):
-        for start in range(data.starts[e], data.starts[e + 1], BLOCK):
-            n, part = min(BLOCK, data.starts[e + 1] - start), r[start:]
-            for i in range(n):
+        for lo in range(data.starts[e], data.starts[e + 1], _STRETCH):
+            hi, part = min(lo + _STRETCH, data.starts[e + 1]), r[lo:]
+            for i in range(hi - lo):
                 part[i] -= beta[data.n_columns + e]
             for j in range(data.n_columns):
                 b = beta[j]
-                if b != 0:
+                for start in range(lo, hi if b != 0 else lo, BLOCK):
+                    n, part = min(BLOCK, hi - start), r[start:]
                     load(data, e, j, start, n, z)
                     for i in range(n):
                         part[i] -= b * z[i]
