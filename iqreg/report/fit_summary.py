@@ -165,8 +165,8 @@ def _omission_notes(res: FitView) -> Iterator[str]:
         more = f"; and likewise for {rest} more left-out term{'s' * (rest > 1)}" * (rest > 0)
         yield (
             f"Leaving out {'; leaving out '.join(changes)}{more}. Each move is over two of that "
-            "coefficient's standard errors. If the left-out term is an effect of the response, "
-            "the table has the value to report. If it is a cause, pass it to keep=."
+            "coefficient's standard errors. Adjust for a left-out term, with keep=, only if you "
+            "know it to be a cause: an effect of the response would bias the others."
         )
 
 
