@@ -46,8 +46,8 @@ def _no_invariant_set(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
         lost = min((sorted(fit.terms - terms) for terms in passing), key=len)
         example = f", such as {listing((names[t] for t in lost), 3)}" * bool(lost)
         what = (
-            "Some sets pass the invariance test, but only by leaving out a term with no clear "
-            f"evidence against it{example}. So this is an ordinary fit."
+            "Some sets pass the invariance test, but only by leaving out a term that could be "
+            f"a cause{example}. So this is an ordinary fit."
         )
     advice = "Something that acts on the response may be missing, or its effects may differ."
     if fit.tuning.given:

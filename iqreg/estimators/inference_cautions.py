@@ -158,7 +158,7 @@ def _rounding(sample: Sample) -> Iterator[str]:
     if sample.spans:
         step = sample.spans.step
         yield (
-            f"The response {f'moves in steps of {step:.4g}' if step else 'takes few values'}, so "
+            f"The response {f'moves in steps of {step:.4g}' if step else 'has many ties'}, so "
             "errors, tests and each environment's own estimates use averaged jittering: each "
             "value is spread evenly over its step. The coefficients are the exact fit, and their "
             "errors include its distance from the jittered one."

@@ -174,7 +174,7 @@ def _notes(view: EffectView) -> Iterator[str]:
         said = named(f"{n} for {contrast}" for contrast, n in fewer.items())
         yield f"Only sites where the treatment varies can tell its effect: {said}."
     if view.step is not None:
-        steps = f"moves in steps of {view.step:.4g}" if view.step else "takes few values"
+        steps = f"moves in steps of {view.step:.4g}" if view.step else "has many ties"
         yield (
             f"The response {steps}, so its quantiles are those of averaged jittering: each value "
             "is spread evenly over its step."

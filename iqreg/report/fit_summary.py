@@ -170,6 +170,22 @@ def _omission_notes(res: FitView) -> Iterator[str]:
         )
 
 
+def claims_note(res: FitView) -> Iterator[str]:
+    if res.roles is None or not res.selected:
+        return
+    causes = res.roles["role"] == "cause"
+    if not causes.any():
+        yield (
+            "The fit knows nothing of the study's design. For a randomised treatment use "
+            "model.effect(), and adjust only for what was measured before it."
+        )
+    elif (res.roles["selected"] & (res.roles["role"] == "unconfirmed")).any():
+        yield (
+            "The causes' coefficients are adjusted for the unconfirmed terms, which can bias them. "
+            "roles() has them without, as coef_without."
+        )
+
+
 def sites_note(res: FitView) -> Iterator[str]:
     if res.df and res.verdict != "invariant" and res.cov_type != "environments":
         yield (
@@ -206,6 +222,7 @@ def data_notes(data: DataView) -> Iterator[str]:
 def _notes(res: FitView) -> Iterator[str]:
     for category, message in res.cautions:
         yield f"Warning: {message}" if category else message
+    yield from claims_note(res)
     yield from _omission_notes(res)
     if res.set_aside:
         yield (

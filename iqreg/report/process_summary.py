@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from iqreg._validation import listing
-from iqreg.report.fit_summary import data_notes, search_note, sites_note
+from iqreg.report.fit_summary import claims_note, data_notes, search_note, sites_note
 from iqreg.report.opening import bent, named, shapes_in_words, strong_left_out
 from iqreg.report.tables import Report, Table, number, pvalue
 from iqreg.report.view import FitView, ShapesView
@@ -36,10 +36,18 @@ def _notes(fits: Sequence[FitView]) -> Iterator[str]:
     for fit in fits:
         for category, message in fit.cautions:
             where[f"Warning: {message}" if category else message].append(fit.tau)
-        for note in (*search_note(fit), *sites_note(fit)):
+        for note in (*claims_note(fit), *search_note(fit), *sites_note(fit)):
             where[note].append(fit.tau)
     for message, taus in where.items():
         yield message if len(taus) == len(fits) else f"At tau = {listing(taus, 20)}: {message}"
+    failed = [abs(fit.tau - 0.5) for fit in fits if fit.df and fit.verdict != "invariant"]
+    if failed and any(
+        fit.verdict == "invariant" and abs(fit.tau - 0.5) > min(failed) + 1e-9 for fit in fits
+    ):
+        yield (
+            "The test has less power in the tails, so a pass there says little if it fails nearer "
+            "the median. Compare the drifts."
+        )
     if len({tuple(fit.selected) for fit in fits}) > 1:
         yield (
             "The set of terms changes with tau, and a coefficient can jump just because another "

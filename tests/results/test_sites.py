@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from helpers import build, simulated
 
 import iqreg
-from iqreg.datasets import make_random_scm, make_world
+from iqreg.datasets import make_model1, make_random_scm, make_world
 from iqreg.inference.meta import Own, pool
 
 pytestmark = pytest.mark.filterwarnings("ignore::iqreg.NoInvariantSetWarning")
@@ -116,6 +116,22 @@ def test_the_summary_says_when_errors_leave_out_the_sites(world, options, noted)
     model = simulated(make_world(world, n=3000, p=6))
     for fitted in (model.fit(**options), model.fit_process([0.4, 0.5], **options)):
         assert ("hold for just these" in " ".join(str(fitted.summary()).split())) == noted
+
+
+def test_the_summary_says_what_its_coefficients_do_not_show():
+    def words(fitted):
+        return " ".join(str(fitted.summary()).split())
+
+    clean = words(simulated(make_model1(500)).fit())
+    assert "model.effect()" not in clean and "coef_without" not in clean
+    rng, site = np.random.default_rng(0), np.arange(6000) % 3
+    x, noise = rng.normal(2.0 * site, 1 + site), rng.normal(size=(2, 6000))
+    data = pd.DataFrame({"y": x + noise[0], "x": x, "u": x + noise.sum(axis=0), "site": site})
+    mixed = build(data, "y ~ x + u", keep="u").fit()
+    assert mixed.causes == ["x"] and "coef_without" in words(mixed)
+    process = build(draw(0, 30, 40), "y ~ x + z", env_intercepts=True).fit_process([0.03, 0.5])
+    assert process[0.03].verdict == "invariant" != process[0.5].verdict
+    assert "model.effect()" in words(process) and "less power in the tails" in words(process)
 
 
 def test_adapt_beats_the_common_fit_and_the_sites_own():
