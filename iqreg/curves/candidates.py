@@ -97,8 +97,7 @@ def product_block(
 
 def bins_of(x: Floats, steps: int) -> Ints:
     """Each row's place among 2 ** steps quantile bins."""
-    edges = at_ranks(x, (np.arange(1, 2**steps) * len(x)) >> steps)
-    return np.asarray(np.sum(x > edges[:, None], axis=0, dtype=np.int8), np.int64)
+    return np.searchsorted(at_ranks(x, (np.arange(1, 2**steps) * len(x)) >> steps), x)
 
 
 def bend_hint(bins: Ints, steps: int, moves: Floats) -> float:
