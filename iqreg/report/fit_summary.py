@@ -151,10 +151,15 @@ def _omission_notes(res: FitView) -> Iterator[str]:
             "larger than in a fit that includes it. roles() has the evidence on every term."
         )
     if len(res.varying):
+        levels = (
+            " If the spread is slight, the term may only move the environments' levels, which "
+            "env_intercepts=True allows for."
+        )
         yield (
             "With a term that breaks invariance, no one fit suits all environments. The last "
-            "table fits it in each of them: between_sd is how much its effect varies, and the "
-            "last column says whether a new environment should share the mean effect's sign."
+            "table fits it in each of them: between_sd estimates the spread of its slope, which "
+            "heterogeneity() tests, and the last column says whether a new environment should "
+            f"share the mean effect's sign.{levels * (not res.data.env_intercepts)}"
         )
     changes = [
         f"{term} moves {column} from {number(value)} to {number(res.params[column])}"

@@ -124,6 +124,9 @@ def test_the_summary_says_what_its_coefficients_do_not_show():
 
     clean = words(simulated(make_model1(500)).fit())
     assert "model.effect()" not in clean and "coef_without" not in clean
+    levelled = words(simulated(make_model1(500), env_intercepts=True).fit())
+    assert "may only move the environments' levels" in clean
+    assert "spread of its slope" in levelled and "may only move" not in levelled
     rng, site = np.random.default_rng(0), np.arange(6000) % 3
     x, noise = rng.normal(2.0 * site, 1 + site), rng.normal(size=(2, 6000))
     data = pd.DataFrame({"y": x + noise[0], "x": x, "u": x + noise.sum(axis=0), "site": site})
