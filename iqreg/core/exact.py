@@ -19,7 +19,7 @@ from iqreg.core.rounding import Spans
 from iqreg.core.rows import first_moments
 from iqreg.core.scaling import Scaled
 
-_BAND = 4.0  # times sqrt(rows * columns): the rows within about four errors of the fit
+BAND = 4.0  # times sqrt(rows * columns): the rows within about four errors of the fit
 _PER_LEVEL = 8
 
 
@@ -85,7 +85,7 @@ def fit_exact(
     n, n_levels = len(scaled.data.y), len(scaled.level_starts) - 1
     starts = scaled.level_starts if n_levels else np.array([0, n])
     slopes = columns[1:] if n_levels else columns
-    share, reach = _BAND * np.sqrt((len(columns) + 1) / n), spans and 0.75 * spans.width
+    share, reach = BAND * np.sqrt((len(columns) + 1) / n), spans and 0.75 * spans.width
     banded = share + _PER_LEVEL * n_levels / n < 0.4
     start, r = (
         rough_fit(scaled, tau, columns) if start is None else (start, scaled.residuals(start))

@@ -77,7 +77,9 @@ def subtract_fit(data: Data, beta: Floats, r: Floats) -> None:
                 part[i] -= beta[data.n_columns + e]
             for j in range(data.n_columns):
                 b = beta[j]
-                for start in range(lo, hi if b != 0 else lo, BLOCK):
+                if b == 0:
+                    continue
+                for start in range(lo, hi, BLOCK):
                     n, part = min(BLOCK, hi - start), r[start:]
                     load(data, e, j, start, n, z)
                     for i in range(n):

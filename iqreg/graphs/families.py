@@ -165,7 +165,7 @@ def _scored(
     order, step = np.argsort(k[sets], kind="stable"), max(min(_BATCH // n_env, _FAMILIES), 1)
     for part in (order[i : i + step] for i in range(0, len(order), step)):
         s, j = sets[part], children[part]
-        places = np.where(inside[s], 0, 2 - (np.arange(m) == j[:, None])).astype(np.int8)
+        places = np.select([inside[s], np.arange(m) == j[:, None]], [0, 1], 2).astype(np.int8)
         arrays = np.argsort(places, axis=1, kind="stable"), own[s, j], weights[j]
         families = _Families(k[s], *(np.ascontiguousarray(a.T) for a in arrays))
         scores, kinds = _scores(laws, n, families, known, from_one)

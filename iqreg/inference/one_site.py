@@ -4,15 +4,14 @@ import numpy as np
 
 from iqreg._typing import Bools, Floats
 from iqreg.core import interior
+from iqreg.core.exact import BAND
 from iqreg.core.order import at_ranks
 from iqreg.core.pooled import typical_size
 from iqreg.core.rounding import Spans
 
-_BAND = 4.0  # times sqrt(rows * columns): the rows that a fit may move to the other side
-
 
 def _band(z: Floats) -> int:
-    return int(_BAND * np.sqrt(z.shape[1] * (len(z) + 1)))
+    return int(BAND * np.sqrt(z.shape[1] * (len(z) + 1)))
 
 
 def rough_step(z: Floats, r: Floats, w: Floats, tau: float) -> Floats:
