@@ -17,7 +17,7 @@ from iqreg.datasets.light_tunnel import LAMPS, SENSORS
 from iqreg.estimators.fitting import fit_with
 from iqreg.estimators.options import Options
 from iqreg.graphs.families import Prior
-from iqreg.inference.evidence import Evidence
+from iqreg.inference.submodels import Submodels
 from iqreg.selection.constants import Constants
 
 WHOLE = "the whole rule"
@@ -42,9 +42,9 @@ PARTS = {
 
 def variants(numeric, tau):
     """A fit for each. They share the sets' exact fits."""
-    evidence, options = Evidence(numeric.sample, numeric.terms, tau), Options.checked(tau)
+    submodels, options = Submodels(numeric.sample, numeric.terms, tau), Options.checked(tau)
     for name, changes in {WHOLE: {}, **PARTS}.items():
-        yield name, fit_with(evidence, replace(options, constants=Constants(**changes)))
+        yield name, fit_with(submodels, replace(options, constants=Constants(**changes)))
 
 
 def exact(seed, make):

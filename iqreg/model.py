@@ -33,7 +33,7 @@ from iqreg.estimators.record import Record
 from iqreg.estimators.recording import record_of
 from iqreg.estimators.shaping import choose_shapes, shaped
 from iqreg.estimators.tuning import LADDER
-from iqreg.inference.evidence import Evidence
+from iqreg.inference.submodels import Submodels
 from iqreg.results.effect import EffectResults
 from iqreg.results.effect_tables import effect_view
 from iqreg.results.gamma_path import GammaPath, tabulate_path
@@ -45,7 +45,7 @@ from iqreg.results.specification import Moments, NumericDesign, Specification
 from iqreg.results.validation import CrossValidation, tabulate_folds
 from iqreg.search import Optimizer
 from iqreg.selection.constants import TOLERANCE
-from iqreg.studies.focus import Focus
+from iqreg.studies.column_subset import ColumnSubset
 from iqreg.studies.gamma_path import gamma_path
 from iqreg.studies.invariant_sets import all_sets, effect_limits, pvalues_of_sets
 from iqreg.studies.process import fit_common, fit_process
@@ -245,8 +245,8 @@ class InvariantQuantReg(Specification):
         options = self._options(tau, locals())
         with thread_limit(n_jobs), progress_bar("search", "fits", None, progress) as tick:
             model, numeric = self._shaped(options, [options.tau], moments)
-            evidence = Evidence(numeric.sample, numeric.terms, options.tau)
-            record = record_of(fit_with(evidence, options, tick=tick), numeric.all_names, n_jobs)
+            submodels = Submodels(numeric.sample, numeric.terms, options.tau)
+            record = record_of(fit_with(submodels, options, tick=tick), numeric.all_names, n_jobs)
         _warn([record])
         return InvariantQuantRegResults(model, numeric, record)
 
@@ -430,9 +430,9 @@ class InvariantQuantReg(Specification):
             )
             sample, layout = shaped(sample, layout, find_shapes(sample, own, chosen, [tau])[0])
         tested = layout.with_products(chosen)
-        test = Focus(sample, layout, tau, tested)[tested].test
+        test = ColumnSubset(sample, layout, tau, tested)[tested].test
         null = invariance_null(
-            self.endog_names, tau, self._numeric.names(chosen), self._numeric.sample.levels
+            self.endog_names, tau, self._numeric.names(chosen), self._numeric.sample.env_intercepts
         )
         return ChiSquaredTest(test.value, test.df, null)
 
@@ -467,7 +467,7 @@ class InvariantQuantReg(Specification):
             intervals=pd.DataFrame(limits, numeric.column_names, ["lower", "upper"])[
                 numeric.own_columns
             ],
-            env_intercepts=numeric.sample.levels,
+            env_intercepts=numeric.sample.env_intercepts,
         )
 
     def _options(self, tau: float, arguments: Mapping[str, Any]) -> Options:

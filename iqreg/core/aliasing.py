@@ -12,7 +12,7 @@ def _moments(scaled: Scaled, columns: Ints) -> tuple[Floats, Floats]:
     """The columns' second moments, and each environment's means if it has a level to take them."""
     data = scaled.data
     gram = data.gram[:, columns[:, None], columns]
-    pooled, means = np.tensordot(data.omega, gram, 1), gram[:, :1].sum(axis=1) * data.levels
+    pooled, means = np.tensordot(data.omega, gram, 1), gram[:, :1].sum(axis=1) * data.env_intercepts
     within = pooled - means.T * data.omega @ means
     varies = within.diagonal() > DEPENDENT * pooled.diagonal()
     return within * np.outer(varies, varies), means
@@ -23,11 +23,11 @@ def identified(scaled: Scaled, columns: Ints) -> Ints:
     if not scaled.sample.partial or not len(columns):
         return columns
     free = inverse_roots(_moments(scaled, columns)[0][None])[0].diagonal() > 0
-    free[0] |= scaled.sample.levels
+    free[0] |= scaled.sample.env_intercepts
     return columns[free]
 
 
-def blind_directions(scaled: Scaled, columns: Ints) -> Floats | None:
+def null_space_of(scaled: Scaled, columns: Ints) -> Floats | None:
     """The changes of the coefficients, in the data's units, that move no fitted value."""
     lost = np.flatnonzero(~np.isin(columns, identified(scaled, columns)))
     if not len(lost):
@@ -46,9 +46,9 @@ def blind_directions(scaled: Scaled, columns: Ints) -> Floats | None:
     return found
 
 
-def touches(weights: Floats, blind: Floats | None) -> Bools:
+def not_estimable(weights: Floats, null_space: Floats | None) -> Bools:
     """Which rows of ``weights``, as combinations of the coefficients, the data cannot tell."""
-    if blind is None:
+    if null_space is None:
         return np.zeros(len(weights), bool)
-    own = blind[: weights.shape[1]]
+    own = null_space[: weights.shape[1]]
     return np.asarray((np.abs(weights @ own) > 1e-7 * np.abs(weights) @ np.abs(own)).any(axis=1))

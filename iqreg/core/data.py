@@ -33,7 +33,7 @@ class Data(NamedTuple):
     gram: Floats  # (environments, features, features), the weighted second moments
     whitening: Floats  # like gram; a whitened penalty inverts submatrices of it
     n_columns: int
-    levels: bool  # the first column of a support has one coefficient per environment
+    env_intercepts: bool  # the first column of a support has one coefficient per environment
 
 
 class Spec(NamedTuple):

@@ -13,8 +13,8 @@ import numpy as np
 
 from iqreg._typing import Bools, Floats, Ints
 from iqreg.core import interior, ties
-from iqreg.core.order import at_ranks
-from iqreg.core.pooled import rough_fit, smooth_fit, typical_size
+from iqreg.core.pooled import median_absolute, rough_fit, smooth_fit
+from iqreg.core.quantiles import order_statistics
 from iqreg.core.rounding import Spans
 from iqreg.core.rows import first_moments
 from iqreg.core.scaling import Scaled
@@ -23,7 +23,7 @@ BAND = 4.0  # times sqrt(rows * columns): the rows within about four errors of t
 _PER_LEVEL = 8
 
 
-class PooledFit(NamedTuple):
+class QuantileFit(NamedTuple):
     """In the solver's units."""
 
     beta: Floats
@@ -42,7 +42,7 @@ def _nearest(size: Floats, starts: Ints, share: float, reach: Floats | None) -> 
     for lo, hi in zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True):
         within = 0 if reach is None else hi - lo - np.count_nonzero(size[lo:hi])
         rank = min(int(share * (hi - lo)) + _PER_LEVEL + within, hi - lo - 1)
-        near[lo:hi] = size[lo:hi] <= at_ranks(size[lo:hi], rank) * (1 + 1e-6)
+        near[lo:hi] = size[lo:hi] <= order_statistics(size[lo:hi], rank) * (1 + 1e-6)
     return near
 
 
@@ -58,14 +58,14 @@ def _reduced(
         sums = np.vstack(
             [first_moments(scaled.data, slopes, w).T, sample.env_sums(w * r), sample.env_sums(w)]
         )
-        sums = sums if sample.levels else sums.sum(axis=1, keepdims=True)
+        sums = sums if sample.env_intercepts else sums.sum(axis=1, keepdims=True)
         blocks.append(np.flatnonzero(sums[-1] > 0))
         parts.append(sums := sums[:, blocks[-1]])
         sums[:-1] /= sums[-1]
     block = np.concatenate(blocks)
     order = np.argsort(block, kind="stable")
     table = np.hstack(parts).take(order, axis=1)
-    edges = np.searchsorted(block[order], np.arange(len(scaled.level_starts)))
+    edges = np.searchsorted(block[order], np.arange(len(scaled.intercept_starts)))
     return table[:-2], table[-2], table[-1], edges, np.flatnonzero(order < len(rows))
 
 
@@ -77,13 +77,13 @@ def fit_exact(
     *,
     close: bool = False,
     spans: Spans | None = None,
-) -> PooledFit:
+) -> QuantileFit:
     """Minimise the check loss, or its mean over the ``spans`` of a rounded response.
 
     A ``start`` that is ``close`` needs no smoothed fit first.
     """
-    n, n_levels = len(scaled.data.y), len(scaled.level_starts) - 1
-    starts = scaled.level_starts if n_levels else np.array([0, n])
+    n, n_levels = len(scaled.data.y), len(scaled.intercept_starts) - 1
+    starts = scaled.intercept_starts if n_levels else np.array([0, n])
     slopes = columns[1:] if n_levels else columns
     share, reach = BAND * np.sqrt((len(columns) + 1) / n), spans and 0.75 * spans.width
     banded = share + _PER_LEVEL * n_levels / n < 0.4
@@ -94,13 +94,13 @@ def fit_exact(
         least = scaled.sample.mean(spans.width) / 2 if spans else 0.0
         start, r = smooth_fit(scaled, tau, columns, start, r, least)
     r = r + spans.shift if spans else r
-    scale = typical_size(r)
+    scale = median_absolute(r)
     near = _nearest(np.abs(r), starts, share, reach) if banded else np.ones(n, bool)
     while True:
         rows = np.flatnonzero(near)
         z, y, w, edges, own = _reduced(scaled, slopes, r, rows, near, starts)
         width = spans and np.bincount(own, spans.width[rows], len(y)).astype(float)
-        found = interior.solve(z, y, w, edges, tau, typical_size(r[rows]), width)
+        found = interior.solve(z, y, w, edges, tau, median_absolute(r[rows]), width)
         beta = start.copy()
         beta[slopes] += found.slopes
         beta[scaled.positions(columns)[:n_levels]] += found.levels
@@ -123,4 +123,4 @@ def fit_exact(
     if spans:
         new = scaled.residuals(beta) + spans.shift
         scores = spans.scores(new, tau)
-    return PooledFit(beta, new, scores, found.converged)
+    return QuantileFit(beta, new, scores, found.converged)

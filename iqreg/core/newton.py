@@ -34,7 +34,7 @@ class Minimum(NamedTuple):
 
 @internal
 def _position(data: Data, columns: Ints, e: int, a: int) -> int:
-    return data.n_columns + e if data.levels and a == 0 else columns[a]
+    return data.n_columns + e if data.env_intercepts and a == 0 else columns[a]
 
 
 @compiled_later

@@ -47,7 +47,7 @@ def prepare(data: Data, spec: Spec, columns: Ints, instruments: Ints) -> Work:
             features[m] = instruments[c]
             a, m = m, m + 1
         penalised[c] = a
-    n = k + n_env - 1 if data.levels else k
+    n = k + n_env - 1 if data.env_intercepts else k
     roots, metric = np.zeros((n_env, q, q)), np.zeros((n, k))
     for e in range(n_env):
         if spec.whiten:

@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-12  # a kernel weight; the Gaussian falls to it at 7.3 bandwidt
 @internal
 def slot(data: Data, e: int, a: int) -> int:
     """Where the a-th column's coefficient in environment e sits among the unknowns."""
-    if not data.levels:
+    if not data.env_intercepts:
         return a
     return e if a == 0 else len(data.omega) - 1 + a
 

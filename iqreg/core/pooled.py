@@ -7,9 +7,9 @@ from iqreg.core.data import Spec
 from iqreg.core.linalg import solve_arrow
 from iqreg.core.newton import Minimum, expand, minimise
 from iqreg.core.objective import prepare
-from iqreg.core.order import at_ranks
+from iqreg.core.quantiles import order_statistics
 from iqreg.core.rows import first_moments
-from iqreg.core.sample import thinned
+from iqreg.core.sample import every_kth
 from iqreg.core.scaling import Scaled
 
 NO_INSTRUMENTS = np.empty(0, np.int64)
@@ -25,12 +25,12 @@ def convex_spec(tau: float, h: float, kernel: int = 0) -> Spec:
     return Spec(tau, h, kernel, 1.0, 0.0, False)
 
 
-def typical_size(residuals: Floats) -> float:
+def median_absolute(residuals: Floats) -> float:
     """The median absolute residual, or a higher quantile if most are 0."""
-    size = np.abs(thinned(residuals, 50_000))
+    size = np.abs(every_kth(residuals, 50_000))
     for share in (0.5, 0.9, 1.0):
         rank = int(share * (len(size) - 1))
-        if (value := float(at_ranks(size, rank))) > SMALLEST_SCALE:
+        if (value := float(order_statistics(size, rank))) > SMALLEST_SCALE:
             return value
     return SMALLEST_SCALE
 
@@ -53,7 +53,7 @@ def rough_fit(scaled: Scaled, tau: float, columns: Ints) -> tuple[Floats, Floats
     data, sample = scaled.data, scaled.sample
     moments = first_moments(data, columns, sample.mass * np.clip(data.y, -6, 6))
     theta = moments.sum(axis=0)
-    if sample.levels:
+    if sample.env_intercepts:
         theta = np.concatenate([moments[:, 0], theta[1:]])
     solve_arrow(prepare(data, convex_spec(tau, 1.0), columns, NO_INSTRUMENTS).metric, 1e-12, theta)
     beta = expand(data, columns, theta)
@@ -69,12 +69,12 @@ def smooth_fit(
     scaled: Scaled, tau: float, columns: Ints, beta: Floats, residuals: Floats, least: float
 ) -> tuple[Floats, Floats]:
     """From a rough fit, one at the bandwidth that its own residuals call for, or the ``least``."""
-    rate, scale = bandwidth_rate(len(columns), len(residuals)), 1.5 * typical_size(residuals)
+    rate, scale = bandwidth_rate(len(columns), len(residuals)), 1.5 * median_absolute(residuals)
     for _ in range(12):
         spec = convex_spec(tau, max(rate * scale, least))
         beta = minimise(scaled.data, spec, columns, NO_INSTRUMENTS, beta, tolerance=1e-4).beta
         residuals = scaled.residuals(beta)
-        guess, scale = scale, 1.5 * typical_size(residuals)
+        guess, scale = scale, 1.5 * median_absolute(residuals)
         if scale > 0.5 * guess or spec.h == least:
             break
     return beta, residuals

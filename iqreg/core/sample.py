@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.order import at_ranks
+from iqreg.core.quantiles import order_statistics
 from iqreg.core.rounding import Spans, find_spans
 from iqreg.core.units import Units
 
 Number = TypeVar("Number", bound=np.generic)
 
 
-def thinned(values: NDArray[Number], enough: int) -> NDArray[Number]:
+def every_kth(values: NDArray[Number], enough: int) -> NDArray[Number]:
     """Evenly spaced rows of a long array, for figures that only set a tuning constant."""
     return values[
         ..., :: (values.shape[-1] // enough - 1) | 1 if values.shape[-1] > 2 * enough else 1
@@ -33,7 +33,7 @@ class Sample:
     starts: Ints  # environment e owns rows starts[e]:starts[e + 1]
     env_weights: Floats  # sum to 1
     intercept: int  # the constant column, or -1
-    levels: bool  # one intercept per environment
+    env_intercepts: bool  # one intercept per environment
     groups: Ints | None = None  # cluster codes
     extra: Floats | None = None  # (functions * columns, rows): further instruments
     partial: bool = False  # rows were left out, so columns may have become dependent
@@ -157,7 +157,7 @@ class Sample:
         """y less the fit, for a coefficient per column and, optionally, a level per environment."""
         p = len(self.x)
         slopes, levels = coefficients[:p].copy(), coefficients[p:]
-        if self.levels and len(levels):
+        if self.env_intercepts and len(levels):
             slopes[self.intercept] = 0.0
             return self.y - slopes @ self.x - np.repeat(levels, self.sizes) * self.x[self.intercept]
         return self.y - slopes @ self.x
@@ -165,10 +165,10 @@ class Sample:
     def quantiles(self, values: Floats, levels: list[float]) -> Floats:
         """Weighted quantiles of one value per row; negating the values mirrors them."""
         if self.uniform:
-            some = thinned(values, 100_000)
+            some = every_kth(values, 100_000)
             at = np.clip(np.multiply(levels, len(some)) - 0.5, 0, len(some) - 1)
             ranks = np.array([np.floor(at), np.ceil(at)], np.int64)
-            low, high = at_ranks(some, ranks)
+            low, high = order_statistics(some, ranks)
             return low + (at % 1) * (high - low)
         distinct, inverse = np.unique(values, return_inverse=True)
         mass = np.bincount(inverse, self.mass)

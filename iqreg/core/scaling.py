@@ -8,10 +8,10 @@ import numpy as np
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.data import Data, blocks
-from iqreg.core.order import at_ranks, median
+from iqreg.core.quantiles import median, order_statistics
 from iqreg.core.rounding import Spans
 from iqreg.core.rows import second_moments, subtract_fit
-from iqreg.core.sample import Sample, thinned
+from iqreg.core.sample import Sample, every_kth
 from iqreg.core.sizes import Sizes
 
 FENCE = 1.5  # instruments are clipped this many interquartile ranges beyond the quartiles
@@ -36,7 +36,7 @@ class Scaled:
 
     def positions(self, columns: Ints) -> Ints:
         """Where the unknowns of a support sit in a full coefficient vector."""
-        if not self.sample.levels:
+        if not self.sample.env_intercepts:
             return columns
         return np.concatenate([self.data.n_columns + np.arange(self.sample.n_env), columns[1:]])
 
@@ -63,9 +63,9 @@ class Scaled:
         return block
 
     @cached_property
-    def level_starts(self) -> Ints:
+    def intercept_starts(self) -> Ints:
         """The blocks of rows that share an intercept, in the form of ``sample.starts``."""
-        if self.sample.levels:
+        if self.sample.env_intercepts:
             return self.data.starts
         return np.array([0, len(self.data.y)] if self.sample.intercept >= 0 else [0], np.int64)
 
@@ -93,9 +93,9 @@ class Scaled:
     def only(self, e: int) -> "Scaled":
         """One environment with a plain intercept, in the same units."""
         old, own, rows = self.data, slice(e, e + 1), self.sample.rows(e)
-        part = replace(self.sample, levels=False).take(np.arange(rows.start, rows.stop))
+        part = replace(self.sample, env_intercepts=False).take(np.arange(rows.start, rows.stop))
         data = old._replace(
-            omega=part.env_weights, low=old.low[own], high=old.high[own], levels=False
+            omega=part.env_weights, low=old.low[own], high=old.high[own], env_intercepts=False
         )
         return self._on(part, data._replace(gram=old.gram[own], whitening=old.gram[own]))
 
@@ -115,7 +115,7 @@ class Scaled:
         out[:p] *= data.factor[:p, None]
         if sample.intercept >= 0:
             unit, shift = data.factor[sample.intercept], data.centre[:p] @ out[:p]
-            if sample.levels:  # the intercept proper is the weighted mean of the levels
+            if sample.env_intercepts:  # the intercept proper is the weighted mean of the levels
                 out[p:] = (out[p:] - shift) * unit
                 out[sample.intercept] = sample.env_weights @ out[p:]
             else:
@@ -128,7 +128,7 @@ class Scaled:
         if sample.intercept >= 0:
             offset = self.y_centre * self.data.factor[sample.intercept]
             out[sample.intercept] += offset
-            out[self.data.n_columns :] += offset * sample.levels
+            out[self.data.n_columns :] += offset * sample.env_intercepts
         return out
 
 
@@ -143,7 +143,7 @@ def _with_gram(scaled: Scaled) -> Scaled:
 
 def _location_and_scale(values: Floats, centred: bool) -> tuple[Floats, Floats]:
     """Rough figures per row of ``values``. They affect conditioning, not the answer."""
-    some = thinned(values, 2000)
+    some = every_kth(values, 2000)
     centre = median(some) if centred else np.zeros(len(values))
     distance = np.abs(some - centre[:, None])
     scale = 1.4826 * median(distance)
@@ -158,9 +158,9 @@ def _fences(sample: Sample, columns: Sequence[int]) -> dict[int, Floats]:
     limits = np.empty((len(columns), 2, sample.n_env))
     heavy, which = np.zeros(len(columns), bool), np.array(columns, np.int64)
     for e in range(sample.n_env):
-        values = thinned(sample.x[:, sample.rows(e)], 10_000)[which]
+        values = every_kth(sample.x[:, sample.rows(e)], 10_000)[which]
         n = values.shape[1]
-        lower, upper = at_ranks(values, [n // 4, n - 1 - n // 4]).T
+        lower, upper = order_statistics(values, [n // 4, n - 1 - n // 4]).T
         reach = np.where(upper > lower, FENCE * (upper - lower), np.inf)
         limits[:, 0, e], limits[:, 1, e] = lower - reach, upper + reach
         if not heavy.all():
@@ -199,7 +199,7 @@ def _finish(
         np.empty((0, 0, 0)),
         np.empty((0, 0, 0)),
         len(sample.x),
-        bool(sample.levels),
+        bool(sample.env_intercepts),
     )
     return _with_gram(Scaled(sample, data, tuple(instruments), *y_units))
 

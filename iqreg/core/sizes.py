@@ -6,8 +6,8 @@ import numpy as np
 
 from iqreg._typing import Floats
 from iqreg.core.linalg import inverse_roots
-from iqreg.core.order import at_ranks
-from iqreg.core.sample import Sample, thinned
+from iqreg.core.quantiles import order_statistics
+from iqreg.core.sample import Sample, every_kth
 
 _ENOUGH = 10_000  # rows to judge a size on
 _HEAVY = 1.5  # the standard deviation over its estimate from the quartiles
@@ -26,12 +26,12 @@ class Size(NamedTuple):
 def _at(values: Floats, *shares: float) -> Floats:
     places = np.multiply(shares, len(values) - 1)
     ranks = np.array([np.floor(places + 1e-9), np.ceil(places - 1e-9)], np.int64)
-    return np.asarray(at_ranks(values, ranks).mean(axis=0))
+    return np.asarray(order_statistics(values, ranks).mean(axis=0))
 
 
 def size_of(values: Floats) -> Size | None:
     """None unless the values have a long tail."""
-    low, high = _at(some := thinned(values, _ENOUGH), 0.25, 0.75)
+    low, high = _at(some := every_kth(values, _ENOUGH), 0.25, 0.75)
     if some.std() <= _HEAVY * (high - low) / 1.349 or len(np.unique(some)) < 5:
         return None
     least, middle, most = _at(some, 0.005, 0.5, 0.995).tolist()
@@ -52,7 +52,7 @@ class Sizes:
     """The columns that span orders of magnitude, ready for regressions within environments."""
 
     def __init__(self, sample: Sample) -> None:
-        self._x, self.rows = sample.x, thinned(np.arange(len(sample.y)), _ENOUGH)
+        self._x, self.rows = sample.x, every_kth(np.arange(len(sample.y)), _ENOUGH)
         self._env = np.searchsorted(sample.starts, self.rows, "right") - 1
         self._w, self._columns = sample.mass[self.rows], dict[int, Basis | None]()
 

@@ -103,7 +103,7 @@ def centre(
 
     Scores that cannot tie are passed as None.
     """
-    starts, w, on = scaled.level_starts, scaled.sample.mass, np.flatnonzero(residuals == 0)
+    starts, w, on = scaled.intercept_starts, scaled.sample.mass, np.flatnonzero(residuals == 0)
     n_levels = len(starts) - 1
     slopes, n_blocks = columns[1:] if n_levels else columns, max(n_levels, 1)
     # A block with a row on the fit has its level tied to the slopes, so centre on those rows.

@@ -99,7 +99,7 @@ def accumulate(
     out: Floats,
 ) -> None:
     m, out[:] = len(features), 0.0
-    own = np.r_[theta[e], theta[len(data.omega) :]] if data.levels else theta
+    own = np.r_[theta[e], theta[len(data.omega) :]] if data.env_intercepts else theta
     for rows in pieces(lo, hi):
         z, w = block(data, features, e, rows), data.w[rows]
         loss, score, density, slope = parts = np.empty((4, len(w)))

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from iqreg._shapes import Bend, Product, natural_spline
 from iqreg._typing import Floats, Ints
 from iqreg.core.linalg import inverse_roots
-from iqreg.core.order import at_ranks
+from iqreg.core.quantiles import order_statistics
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms
 from iqreg.curves.space import Space
@@ -97,7 +97,7 @@ def product_block(
 
 def bins_of(x: Floats, steps: int) -> Ints:
     """Each row's place among 2 ** steps quantile bins."""
-    return np.searchsorted(at_ranks(x, (np.arange(1, 2**steps) * len(x)) >> steps), x)
+    return np.searchsorted(order_statistics(x, (np.arange(1, 2**steps) * len(x)) >> steps), x)
 
 
 def bend_hint(bins: Ints, steps: int, moves: Floats) -> float:

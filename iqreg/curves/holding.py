@@ -42,7 +42,7 @@ class _Folds:
         self._centre = z @ sample.mass
         z -= self._centre[:, None]
         means = sample.env_means(z)
-        within = z - sample.per_row(means.T).T * sample.levels
+        within = z - sample.per_row(means.T).T * sample.env_intercepts
         root = inverse_roots((within[:-1] * sample.mass @ within[:-1].T)[None])[0]
         r = within[-1] - root.T @ root @ (within[:-1] @ (sample.mass * within[-1])) @ within[:-1]
         outliers = r - np.clip(r, *(3 * sample.spread(r) * np.array([-1, 1])))

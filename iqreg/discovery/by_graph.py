@@ -16,7 +16,7 @@ from iqreg.discovery.tables import Found, failure_table, frequency_table
 from iqreg.discovery.tasks import Plan
 from iqreg.graphs.network import Graph, find_graph
 from iqreg.graphs.skew import in_logs, logarithms
-from iqreg.selection.arrows import CONFIRMED, holding, reach, verdict
+from iqreg.selection.orientation import CONFIRMED, holding, reach, verdict
 from iqreg.studies.node import Node, fit_node
 
 _CLEAR = 3.0  # standard errors: a tail link counts at the quantiles where its slope exceeds this

@@ -28,8 +28,8 @@ class Adaptive(Estimator):
 
     @cached_property
     def _shared(self) -> tuple[Setting, Spec]:
-        options, scaled, n = self.options, self.evidence.scaled, self.sample.effective_size
-        pilot = self.evidence[self.terms.everything].fit
+        options, scaled, n = self.options, self.submodels.scaled, self.sample.effective_size
+        pilot = self.submodels[self.terms.everything].fit
         scale = max(self.sample.spread(pilot.residuals), SMALLEST_SCALE)
         rate = float(np.clip(_OVERSMOOTHING * bandwidth_rate(len(self.sample.x), n), 0.1, 0.8))
         h = rate * scale / WIDTHS[options.kernel_code]

@@ -16,7 +16,7 @@ from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled, standardised
 from iqreg.core.terms import TermSet
 from iqreg.estimators.options import Options
-from iqreg.inference.evidence import Evidence
+from iqreg.inference.submodels import Submodels
 from iqreg.search.problem import Problem, Setting
 from iqreg.search.report import Outcome, run
 
@@ -45,10 +45,10 @@ class Estimator(ABC):
 
     refits: ClassVar[bool] = False  # whether a set's coefficients are the same at every gamma
 
-    def __init__(self, evidence: Evidence, options: Options, tick: Callable[[], Any]) -> None:
-        self.evidence, self.options, self.tick = evidence, options, tick
-        self.selector = options.selector(evidence)
-        self.sample, self.terms = evidence.sample, evidence.terms
+    def __init__(self, submodels: Submodels, options: Options, tick: Callable[[], Any]) -> None:
+        self.submodels, self.options, self.tick = submodels, options, tick
+        self.selector = options.selector(submodels)
+        self.sample, self.terms = submodels.sample, submodels.terms
         self.max_terms = most = self.selector.max_terms
         if most < len(self.terms.keep):
             raise ValueError(
@@ -72,7 +72,7 @@ class Estimator(ABC):
     def solve(self, gamma: float, terms: TermSet, others: Iterable[TermSet] = ()) -> Outcome:
         """The objective of a set that was found some other way, and of its rivals."""
         problem = self.problem(gamma)
-        start = None if not self.refits else self.evidence[terms].beta
+        start = None if not self.refits else self.submodels[terms].beta
         solution = problem.probe(terms, start, np.inf)
         rivals = sorted(
             ((rival, problem.probe(rival, None, np.inf).value) for rival in others),
@@ -86,7 +86,7 @@ class Estimator(ABC):
 
     def finish(self, candidate: Candidate) -> Estimate:
         """The quantile regression of the set: exact, unless the user gave a bandwidth."""
-        found, options = self.evidence[candidate.terms], self.options
+        found, options = self.submodels[candidate.terms], self.options
         if not options.bandwidth:
             return Estimate(found.scaled, found.beta, found.converged)
         spec = convex_spec(

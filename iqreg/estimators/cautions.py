@@ -12,19 +12,19 @@ from iqreg.estimators.ksiqr import ORDER_ONE, far_from_order_one
 from iqreg.estimators.options import Tuner
 from iqreg.estimators.record import Caution, Names
 from iqreg.inference.diagnostics import same_mean_pvalue
-from iqreg.inference.evidence import Evidence
 from iqreg.inference.invariance import LEVEL
+from iqreg.inference.submodels import Submodels
 from iqreg.selection.rule import INVARIANT, NONE
 
 
 def _levels_are_the_cause(fit: Fit) -> bool:
     """Whether intercepts would halve the drift of a leading set, and let some set hold."""
-    old, rule = fit.evidence, fit.selector.rule
-    if old.sample.levels or old.sample.intercept < 0:
+    old, rule = fit.submodels, fit.selector.rule
+    if old.sample.env_intercepts or old.sample.intercept < 0:
         return False
-    new = fit.options.selector(old.on(replace(old.sample, levels=True), old.terms))
+    new = fit.options.selector(old.on(replace(old.sample, env_intercepts=True), old.terms))
     leaders = sorted({c.terms for c in fit.tuning.candidates if c.terms}, key=rule.score)[:2]
-    if not any(new.evidence[s].drift < 0.5 * old[s].drift for s in (fit.terms, *leaders)):
+    if not any(new.submodels[s].drift < 0.5 * old[s].drift for s in (fit.terms, *leaders)):
         return False
     return new.rule.verdict(new.choose(leaders, lambda: None)[0]) != NONE
 
@@ -33,7 +33,7 @@ def _no_invariant_set(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
     if fit.options.tuner is not Tuner.RULE or fit.verdict == INVARIANT:
         return
     found, levels = (
-        fit.evidence[fit.terms],
+        fit.submodels[fit.terms],
         "The environments differ in level: try env_intercepts=True.",
     )
     if fit.verdict != NONE:
@@ -55,7 +55,7 @@ def _no_invariant_set(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
     if not found.test.df:
         what = "No set can be called invariant, since the fit leaves nothing to test."
         advice = "It needs a term with a clear effect that varies within two environments or more."
-    elif not fit.evidence.terms.free:
+    elif not fit.submodels.terms.free:
         what = "The kept terms fail the invariance test, and there is no other set to try."
     if found.test.df and _levels_are_the_cause(fit):
         advice = levels
@@ -73,9 +73,9 @@ def _set_aside(fit: Fit, names: Names) -> Iterator[Caution]:
         )
 
 
-def _look_alike(evidence: Evidence) -> bool:
+def _look_alike(submodels: Submodels) -> bool:
     """Whether no variable differs between environments in location or spread."""
-    sample = evidence.sample
+    sample = submodels.sample
     variables = [v for j, v in enumerate(sample.x) if j != sample.intercept] + [sample.y]
     for values in variables:
         z = (values - sample.quantiles(values, [0.5])[0]) / (sample.spread(values) or 1.0)
@@ -86,7 +86,7 @@ def _look_alike(evidence: Evidence) -> bool:
 
 
 def _too_alike(fit: Fit) -> Iterator[Caution]:
-    evidence, everything = fit.evidence, fit.evidence.terms.everything
+    submodels, everything = fit.submodels, fit.submodels.terms.everything
     tested = (
         fit.options.estimator == "adaptive"
         or fit.tuning.given
@@ -96,16 +96,16 @@ def _too_alike(fit: Fit) -> Iterator[Caution]:
         not tested
         or fit.options.gamma == 0
         or fit.verdict != INVARIANT
-        or not fit.terms - evidence.terms.keep
+        or not fit.terms - submodels.terms.keep
     ):
         return
     n, left_out = (
-        evidence.sample.effective_size,
-        len(evidence.terms.support(everything - fit.terms)),
+        submodels.sample.effective_size,
+        len(submodels.terms.support(everything - fit.terms)),
     )
-    if evidence[fit.terms].loss > evidence[everything].loss * (1 + 3 * left_out * np.log(n) / n):
+    if submodels[fit.terms].loss > submodels[everything].loss * (1 + 3 * left_out * np.log(n) / n):
         return  # the fit gave up real signal, so invariance did rule something out
-    if evidence[everything].test.pvalue > LEVEL and _look_alike(evidence):
+    if submodels[everything].test.pvalue > LEVEL and _look_alike(submodels):
         yield Caution(
             "SimilarEnvironmentsWarning",
             "The environments are too alike to tell causes from effects: no variable differs "
@@ -118,7 +118,7 @@ def _too_alike(fit: Fit) -> Iterator[Caution]:
 def _units(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
     if fit.options.estimator != "ks-iqr" or fit.tuning.chosen.gamma == 0:
         return
-    sample = fit.evidence.sample
+    sample = fit.submodels.sample
     odd = [name for name, x in zip(names, sample.x, strict=True) if far_from_order_one(x)]
     spread = sample.spread(fit.residuals)
     parts = [f"columns {listing(odd, 4)} are not"] if odd else []

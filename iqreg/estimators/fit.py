@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from iqreg._typing import Floats
-from iqreg.core.aliasing import blind_directions
+from iqreg.core.aliasing import null_space_of
 from iqreg.core.terms import TermSet
 from iqreg.estimators.base import Estimate, Estimator
 from iqreg.estimators.options import Options, Tuner
 from iqreg.estimators.tuning import Tuning
 from iqreg.inference.covariance import smoothed_covariance
 from iqreg.inference.diagnostics import env_quantiles
-from iqreg.inference.evidence import Evidence
 from iqreg.inference.sandwich import Covariance
+from iqreg.inference.submodels import Submodels
 from iqreg.search.screening import Screen
 from iqreg.selection.explanation import LeftOut, explain
 from iqreg.selection.rule import NONE
@@ -24,8 +24,8 @@ from iqreg.selection.twins import twins
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    wide: Evidence  # from all terms and environments
-    whole: Evidence  # from the screened terms and all environments
+    wide: Submodels  # from all terms and environments
+    whole: Submodels  # from the screened terms and all environments
     aside: list[int]  # those that the estimator did not see
     estimator: Estimator
     tuning: Tuning
@@ -46,14 +46,14 @@ class Fit:
         return len(self.screen.terms) < self.screen.n_terms
 
     @property
-    def evidence(self) -> Evidence:
+    def submodels(self) -> Submodels:
         """From the environments that are used."""
-        return self.estimator.evidence
+        return self.estimator.submodels
 
     @property
-    def unnamed(self) -> Evidence:
+    def unnamed(self) -> Submodels:
         """From all environments but those that the user named in ``set_aside``."""
-        return self.evidence if self.options.set_aside else self.whole
+        return self.submodels if self.options.set_aside else self.whole
 
     @property
     def terms(self) -> TermSet:
@@ -84,7 +84,7 @@ class Fit:
     @cached_property
     def twins(self) -> dict[int, list[int]]:
         """In the numbering of all terms."""
-        return twins(self.wide.sample, self.wide.terms, self.screen, self.evidence[self.terms])
+        return twins(self.wide.sample, self.wide.terms, self.screen, self.submodels[self.terms])
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -106,37 +106,37 @@ class Fit:
         sample, own = self.whole.sample, self.estimate.scaled.coefficients(self.estimate.beta)
         p = len(sample.x)
         out = np.concatenate([own[:p], self.for_all(own[p:], 0.0)])
-        if sample.levels and self.aside:
+        if sample.env_intercepts and self.aside:
             levels = env_quantiles(sample, sample.residuals(out), self.options.tau, self.aside)
             out[p:][self.aside] = levels / sample.x[sample.intercept, 0]
         return out
 
     @cached_property
-    def blind(self) -> Floats | None:
+    def null_space(self) -> Floats | None:
         """The changes of the `coefficients` that the rows used cannot see, if there are any."""
-        evidence = self.evidence
-        found = blind_directions(evidence.scaled, evidence.terms.support(self.terms))
+        submodels = self.submodels
+        found = null_space_of(submodels.scaled, submodels.terms.support(self.terms))
         if found is None:
             return None
-        p = len(evidence.sample.x)
+        p = len(submodels.sample.x)
         return np.vstack([found[:p], self.for_all(found[p:], 0.0)])
 
     @property
     def residuals(self) -> Floats:
         """Of the rows used, in the units of y."""
         if self.estimate.spec is None:
-            return self.evidence[self.terms].exact.residuals * self.estimate.scaled.y_scale
+            return self.submodels[self.terms].exact.residuals * self.estimate.scaled.y_scale
         return self.estimate.scaled.residuals(self.estimate.beta) * self.estimate.scaled.y_scale
 
     @property
     def pooled(self) -> Floats:
         """The coefficients of the quantile regression on all terms, and all rows not ruled out."""
-        evidence = self.unnamed
-        return evidence.scaled.coefficients(evidence[evidence.terms.everything].beta)
+        submodels = self.unnamed
+        return submodels.scaled.coefficients(submodels[submodels.terms.everything].beta)
 
     @cached_property
     def covariance(self) -> Covariance:
-        found, estimate, spec = self.evidence[self.terms], self.estimate, self.estimate.spec
+        found, estimate, spec = self.submodels[self.terms], self.estimate, self.estimate.spec
         # Smoothing within the window of the density estimate hardly changes the variance.
         own = spec is not None and (spec.gamma > 0 or spec.h > found.density.bandwidth)
         if spec is not None and own and not self.options.units(found.sample).between:
@@ -146,6 +146,8 @@ class Fit:
         if not self.aside:
             return covariance
         p, root = len(found.sample.x), covariance.root
-        missing = np.nan if found.sample.levels else 0.0  # the fit says nothing of their levels
+        missing = (
+            np.nan if found.sample.env_intercepts else 0.0
+        )  # the fit says nothing of their levels
         root = np.vstack([root[:p], self.for_all(root[p:], 0.0)])
         return Covariance(root, self.for_all(covariance.own, missing), covariance.df)

@@ -37,7 +37,7 @@ def held_out_losses(estimator: Estimator, candidates: list[Candidate]) -> list[f
     that is held out gets its best intercept, so that only the slopes are judged.
     """
     sample, tau = estimator.sample, estimator.options.tau
-    fold = folds(sample, estimator.evidence[estimator.terms.everything].fit.residuals)
+    fold = folds(sample, estimator.submodels[estimator.terms.everything].fit.residuals)
     totals = np.zeros(len(candidates))
     for label in np.unique(fold):
         rows = np.flatnonzero(fold == label)
@@ -46,7 +46,7 @@ def held_out_losses(estimator: Estimator, candidates: list[Candidate]) -> list[f
         for c, candidate in enumerate(candidates):
             coefficients = estimator.refit(candidate, train)
             r = test.residuals(coefficients if same else coefficients[: len(sample.x)])
-            if sample.levels and not same:
+            if sample.env_intercepts and not same:
                 r -= test.per_row(env_quantiles(test, r, tau, range(test.n_env)))
             totals[c] += np.sum(sample.mass[rows] * check_loss(r, tau))
             estimator.tick()

@@ -6,9 +6,9 @@ import numpy as np
 
 from iqreg._typing import Ints
 from iqreg._validation import listing
-from iqreg.core.aliasing import touches
+from iqreg.core.aliasing import not_estimable
 from iqreg.core.pooled import SMALLEST_SCALE
-from iqreg.core.sample import Sample, thinned
+from iqreg.core.sample import Sample, every_kth
 from iqreg.estimators.fit import Fit
 from iqreg.estimators.record import Caution, Names
 from iqreg.inference.density import redundancy
@@ -25,7 +25,7 @@ def _groups(sample: Sample, columns: Sequence[int]) -> Ints | None:
 
     A lone column that is mostly one value has two: that value, and the others.
     """
-    some = thinned(sample.x[columns[0]], 500)
+    some = every_kth(sample.x[columns[0]], 500)
     values, counts = np.unique(some, return_counts=True)
     if len(columns) == 1:
         common = counts.max() >= len(some) / 2
@@ -42,10 +42,10 @@ def _groups(sample: Sample, columns: Sequence[int]) -> Ints | None:
 
 
 def _rare(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
-    sample, tau, rare = fit.evidence.sample, fit.options.tau, []
+    sample, tau, rare = fit.submodels.sample, fit.options.tau, []
     for term, codes in groups.items():
-        table = np.zeros((sample.n_env if sample.levels else 1, int(codes.max()) + 1))
-        np.add.at(table, (sample.env * sample.levels, codes), 1)
+        table = np.zeros((sample.n_env if sample.env_intercepts else 1, int(codes.max()) + 1))
+        np.add.at(table, (sample.env * sample.env_intercepts, codes), 1)
         # A level is informed only where there are other rows to compare it with.
         counts = np.minimum(table, table.sum(axis=1, keepdims=True) - table).sum(axis=0)
         if codes.any() and (fewest := int(counts.min())) < max(
@@ -61,14 +61,14 @@ def _rare(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
 
 
 def _ties(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
-    sample, tau, residuals = fit.evidence.sample, fit.options.tau, fit.residuals
+    sample, tau, residuals = fit.submodels.sample, fit.options.tau, fit.residuals
     advice = "Standard errors and tests assume a continuous response there. Choose another tau."
     if sample.spans:
         advice = (
             "Errors and tests allow for that, but the coefficients can stick at whole steps of "
             "the response. heterogeneity() has averages that do not."
         )
-    value = np.quantile(thinned(sample.y, 50_000), tau, method="nearest")
+    value = np.quantile(every_kth(sample.y, 50_000), tau, method="nearest")
     if (tied := int(np.sum(sample.y == value))) >= max(5, _MASS_POINT * len(sample.y)):
         share = tied / len(sample.y)
         yield (
@@ -76,15 +76,15 @@ def _ties(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
             f"{advice}"
         )
         return
-    size = np.abs(thinned(residuals, 50_000))
-    if np.median(size) <= 100 * SMALLEST_SCALE * fit.evidence.scaled.y_scale:
+    size = np.abs(every_kth(residuals, 50_000))
+    if np.median(size) <= 100 * SMALLEST_SCALE * fit.submodels.scaled.y_scale:
         yield (
             "The fit is perfect on most rows, so standard errors and tests mean nothing. Check "
             "whether a predictor is computed from the response."
         )
         return
-    on_fit, least = residuals == 0, 5 + len(fit.evidence.terms.support(fit.terms))
-    if on_fit.sum() < least + sample.levels * sample.n_env:
+    on_fit, least = residuals == 0, 5 + len(fit.submodels.terms.support(fit.terms))
+    if on_fit.sum() < least + sample.env_intercepts * sample.n_env:
         return
     worst, where = _MASS_POINT, ""
     places = {f"one level of {names.terms[term]!r}": codes for term, codes in groups.items()}
@@ -95,7 +95,9 @@ def _ties(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
     }.items():
         # Any fit passes through a row per coefficient.
         counts = np.bincount(codes, on_fit)
-        enough = counts >= least + sample.levels * sample.n_env * (place != "one environment")
+        enough = counts >= least + sample.env_intercepts * sample.n_env * (
+            place != "one environment"
+        )
         share = np.max(counts * enough / np.maximum(np.bincount(codes), 1))
         if share >= worst * (1.5 if where else 1):
             worst, where = share, place
@@ -107,8 +109,8 @@ def _ties(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
 
 
 def _scarcity(fit: Fit) -> Iterator[str]:
-    sample, tau = fit.evidence.sample, fit.options.tau
-    k = len(fit.evidence.terms.support(fit.terms))
+    sample, tau = fit.submodels.sample, fit.options.tau
+    k = len(fit.submodels.terms.support(fit.terms))
     copies = redundancy(sample, fit.residuals, tau)
     beyond = sample.effective_size / copies * min(tau, 1 - tau)
     if beyond < max(10, 2 * k):
@@ -118,7 +120,7 @@ def _scarcity(fit: Fit) -> Iterator[str]:
             "nearer 0.5."
         )
     if (
-        sample.levels
+        sample.env_intercepts
         and fit.options.cov_type in ("nid", "kernel")
         and beyond < _SMALL_SITES * sample.n_env
     ):
@@ -144,7 +146,7 @@ def _scarcity(fit: Fit) -> Iterator[str]:
 
 
 def _unidentified(fit: Fit, names: Names) -> Iterator[str]:
-    lost = np.flatnonzero(touches(np.eye(len(names.columns)), fit.blind)).tolist()
+    lost = np.flatnonzero(not_estimable(np.eye(len(names.columns)), fit.null_space)).tolist()
     if lost:
         yield (
             f"Without the environments that are set aside, the data cannot tell the coefficient "
@@ -166,7 +168,7 @@ def _rounding(sample: Sample) -> Iterator[str]:
 
 
 def inference_cautions(fit: Fit, names: Names) -> list[Caution]:
-    sample, columns = fit.evidence.sample, fit.evidence[fit.terms].columns_of
+    sample, columns = fit.submodels.sample, fit.submodels[fit.terms].columns_of
     found = {t: _groups(sample, columns[t]) for t in sorted(fit.terms) if columns[t]}
     groups = {t: codes for t, codes in found.items() if codes is not None}
     texts = [*_ties(fit, names, groups), *_rare(fit, names, groups), *_scarcity(fit)]

@@ -50,7 +50,7 @@ class KSIQR(Estimator):
             start, wide = scaled.zeros(), self.sample.spread(self.sample.y)
         else:
             # Without the penalty units do not matter, and the published bandwidth is 0.
-            scaled, pilot = self.evidence.scaled, self.evidence[everything]
+            scaled, pilot = self.submodels.scaled, self.submodels[everything]
             usual = bandwidth_rate(len(pilot.columns), self.sample.effective_size) * pilot.scale
             h, start, wide = (options.bandwidth or usual) / scaled.y_scale, pilot.beta, 0.0
         spec = convex_spec(options.tau, h, options.kernel_code)

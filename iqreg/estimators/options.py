@@ -10,8 +10,7 @@ from iqreg._validation import choice, count, fraction, is_number, listing, posit
 from iqreg.core.kernels import KERNELS
 from iqreg.core.sample import Sample
 from iqreg.core.units import Units
-from iqreg.inference.assessment import COV_TYPES, units_of
-from iqreg.inference.evidence import Evidence
+from iqreg.inference.submodels import COV_TYPES, Submodels, units_of
 from iqreg.search import BUILT_IN, Optimizer, Problem
 from iqreg.selection.constants import TOLERANCE, Constants
 from iqreg.selection.selector import Selector
@@ -86,8 +85,8 @@ class Options:
             set_aside,
         )
 
-    def selector(self, evidence: Evidence) -> Selector:
-        return Selector(evidence, self.constants, self.tolerance, self.max_terms)
+    def selector(self, submodels: Submodels) -> Selector:
+        return Selector(submodels, self.constants, self.tolerance, self.max_terms)
 
     def units(self, sample: Sample) -> Units:
         """What the errors take to be independent."""

@@ -11,10 +11,10 @@ from iqreg._deferred import Deferred
 from iqreg._typing import Floats
 from iqreg.core.terms import TermSet
 from iqreg.estimators.options import Options
-from iqreg.inference.evidence import Evidence
-from iqreg.inference.heterogeneity import Move, Varying, moves, varying
-from iqreg.inference.invariance import Statistic
+from iqreg.inference.heterogeneity import CoefficientChange, VaryingEffect, moves, varying
+from iqreg.inference.invariance import ChiSquared
 from iqreg.inference.sandwich import Covariance
+from iqreg.inference.submodels import Submodels
 from iqreg.selection.explanation import BREAKS, NO_SIGNAL, LeftOut
 from iqreg.selection.roles import Role
 from iqreg.selection.rule import Rule
@@ -63,7 +63,7 @@ class Losses:
 
 
 @dataclass(frozen=True)
-class Considered:
+class CandidateSet:
     """One candidate of the tuning."""
 
     gamma: float
@@ -90,21 +90,25 @@ class Invariance:
 
 
 @dataclass(frozen=True)
-class Omissions:
+class OmittedTerms:
     """What the reader loses with the terms that break invariance."""
 
-    varying: tuple[Varying, ...]
-    moves: tuple[Move, ...]
+    varying: tuple[VaryingEffect, ...]
+    moves: tuple[CoefficientChange, ...]
 
     @classmethod
     def of(
-        cls, evidence: Evidence, terms: TermSet, left_out: Sequence[LeftOut], covariance: Covariance
-    ) -> "Omissions":
+        cls,
+        submodels: Submodels,
+        terms: TermSet,
+        left_out: Sequence[LeftOut],
+        covariance: Covariance,
+    ) -> "OmittedTerms":
         rows = sorted(left_out, key=lambda row: row.loss_change)
         broken = sorted([row.term for row in rows if row.reason == BREAKS][:_MOST_DESCRIBED])
         errors = np.linalg.norm(covariance.root, axis=1)
-        signals = [row.term for row in rows if row.reason != NO_SIGNAL]
-        return cls(varying(evidence, terms, broken), moves(evidence, terms, signals, errors))
+        wald_tests = [row.term for row in rows if row.reason != NO_SIGNAL]
+        return cls(varying(submodels, terms, broken), moves(submodels, terms, wald_tests, errors))
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,14 +118,14 @@ class Details:
     search: Deferred[Search] = Deferred()
     objective: Deferred[Objective] = Deferred()
     covariance: Deferred[Covariance] = Deferred()
-    test: Deferred[Statistic] = Deferred()
+    test: Deferred[ChiSquared] = Deferred()
     losses: Deferred[Losses] = Deferred()
     pooled: Deferred[Floats] = Deferred()  # the coefficients of the fit on all terms
-    tuning: Deferred[tuple[Considered, ...]] = Deferred()
+    tuning: Deferred[tuple[CandidateSet, ...]] = Deferred()
     explanation: Deferred[tuple[LeftOut, ...]] = Deferred()
     bent: Deferred[TermSet] = Deferred()  # terms that enter as lines, and clearly are none
     invariance: Deferred[Invariance | None] = Deferred()  # these two are None in format 1
-    omissions: Deferred[Omissions | None] = Deferred()
+    omissions: Deferred[OmittedTerms | None] = Deferred()
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +143,7 @@ class Record:
     details: Details
     screened: TermSet | None = None  # the terms that screening left, if there was any
     roles: Callable[[], tuple[Role, ...]] | None = None  # if None, they must come from the rows
-    blind: Floats | None = None  # changes of the coefficients that the rows used cannot see
+    null_space: Floats | None = None  # changes of the coefficients that the rows used cannot see
     clusters: int | None = None  # in the rows used, if some were set aside
     n_jobs: int | None = None  # threads for later work; never saved, since machines differ
 

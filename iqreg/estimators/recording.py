@@ -16,18 +16,18 @@ from iqreg.estimators.cautions import cautions
 from iqreg.estimators.fit import Fit
 from iqreg.estimators.options import Tuner
 from iqreg.estimators.record import (
-    Considered,
+    CandidateSet,
     Details,
     Invariance,
     Losses,
     Names,
     Objective,
-    Omissions,
+    OmittedTerms,
     Record,
     Search,
 )
 from iqreg.inference.diagnostics import null_loss
-from iqreg.inference.invariance import Statistic
+from iqreg.inference.invariance import ChiSquared
 from iqreg.inference.sandwich import Covariance
 from iqreg.selection.explanation import SCREENED_OUT, LeftOut
 from iqreg.selection.roles import Role, roles
@@ -41,7 +41,7 @@ def record_of(fit: Fit, names: Names, n_jobs: int | None = None) -> Record:
     def later(work: Callable[[Fit], T]) -> Callable[[], T]:
         return postponed(partial(work, fit), n_jobs)
 
-    screen, units = fit.screen, fit.evidence.sample.units
+    screen, units = fit.screen, fit.submodels.sample.units
     own_names = Names(
         [names.columns[j] for j in screen.columns.tolist()],
         [names.terms[t] for t in screen.terms],
@@ -58,7 +58,7 @@ def record_of(fit: Fit, names: Names, n_jobs: int | None = None) -> Record:
         cautions=tuple(cautions(fit, own_names, names)),
         screened=frozenset(screen.terms) if fit.screened else None,
         roles=cache(later(_roles)),
-        blind=None if fit.blind is None else screen.wide_rows(fit.blind),
+        null_space=None if fit.null_space is None else screen.wide_rows(fit.null_space),
         clusters=units.n_clusters if fit.aside and units.cells else None,
         n_jobs=n_jobs,
         details=Details(
@@ -97,7 +97,7 @@ def _search(fit: Fit) -> Search:
 
 def _objective(fit: Fit) -> Objective:
     chosen, estimator = fit.tuning.chosen, fit.estimator
-    found, outcome = fit.evidence[fit.terms], chosen.outcome
+    found, outcome = fit.submodels[fit.terms], chosen.outcome
     if outcome is None and not (chosen.gamma or fit.options.bandwidth):
         return Objective(found.loss / (found.scale if estimator.refits else 1.0), 0.0, ())
     if outcome is None:
@@ -113,25 +113,25 @@ def _covariance(fit: Fit) -> Covariance:
     return fit.covariance._replace(root=fit.screen.wide_rows(fit.covariance.root))
 
 
-def _test(fit: Fit) -> Statistic:
-    test = fit.evidence[fit.terms].test
+def _test(fit: Fit) -> ChiSquared:
+    test = fit.submodels[fit.terms].test
     return replace(test, shares=fit.for_all(test.shares, np.nan))
 
 
 def _losses(fit: Fit) -> Losses:
-    evidence = fit.evidence
-    own = evidence.sample.mean(check_loss(fit.residuals, evidence.tau))
-    pooled = min(own, evidence[evidence.terms.everything].loss)
-    return Losses(own, pooled, null_loss(evidence.sample, evidence.tau))
+    submodels = fit.submodels
+    own = submodels.sample.mean(check_loss(fit.residuals, submodels.tau))
+    pooled = min(own, submodels[submodels.terms.everything].loss)
+    return Losses(own, pooled, null_loss(submodels.sample, submodels.tau))
 
 
-def _considered(fit: Fit) -> tuple[Considered, ...]:
+def _considered(fit: Fit) -> tuple[CandidateSet, ...]:
     tuning, rows = fit.tuning, []
     for c, loss in zip(tuning.shown, tuning.held_out or [np.nan] * len(tuning.shown), strict=True):
-        found, terms = fit.evidence[c.terms], fit.screen.wide_terms(c.terms)
+        found, terms = fit.submodels[c.terms], fit.screen.wide_terms(c.terms)
         chosen = c is tuning.chosen
         rows.append(
-            Considered(c.gamma, terms, found.loss, found.test.pvalue, loss, chosen, found.drift)
+            CandidateSet(c.gamma, terms, found.loss, found.test.pvalue, loss, chosen, found.drift)
         )
     return tuple(rows)
 
@@ -144,19 +144,19 @@ def _explanation(fit: Fit) -> tuple[LeftOut, ...]:
     return tuple(sorted(rows, key=lambda row: row.term))
 
 
-def _omissions(fit: Fit) -> Omissions:
-    own = Omissions.of(fit.evidence, fit.terms, fit.explanation, fit.covariance)
+def _omissions(fit: Fit) -> OmittedTerms:
+    own = OmittedTerms.of(fit.submodels, fit.terms, fit.explanation, fit.covariance)
     terms, columns = fit.screen.terms, fit.screen.columns.tolist()
-    return Omissions(
+    return OmittedTerms(
         tuple(replace(row, column=columns[row.column]) for row in own.varying),
         tuple(replace(row, term=terms[row.term], column=columns[row.column]) for row in own.moves),
     )
 
 
 def _bent(fit: Fit) -> TermSet:
-    evidence, screen = fit.evidence, fit.screen
-    terms = replace(evidence.terms, may_bend=screen.narrow_terms(fit.wide.terms.may_bend))
-    return screen.wide_terms(clearly_bent(evidence.sample, terms, fit.terms, evidence.tau))
+    submodels, screen = fit.submodels, fit.screen
+    terms = replace(submodels.terms, may_bend=screen.narrow_terms(fit.wide.terms.may_bend))
+    return screen.wide_terms(clearly_bent(submodels.sample, terms, fit.terms, submodels.tau))
 
 
 def _roles(fit: Fit) -> tuple[Role, ...]:

@@ -46,7 +46,7 @@ def _climb(estimator: Estimator) -> list[Candidate]:
         if latest.terms == estimator.terms.keep or np.log(found.variance) > best:
             break
         settled = [c.terms for c in candidates[-3:]] == [latest.terms] * 3 and gamma >= 32
-        if settled and found.pvalue > 0.05 and not found.unevenness:
+        if settled and found.pvalue > 0.05 and not found.scale_variation:
             break
     return candidates
 

@@ -18,11 +18,11 @@ _MOST_WORK = 2**18  # sets of nodes times environments; beyond it the largest en
 class Direction(NamedTuple):
     """Probabilities; NaN for a term that is not in the graph."""
 
-    cause: float = np.nan  # that the term is a parent of y
-    later: float = np.nan  # that y comes before it
+    parent: float = np.nan  # that the term is a parent of y
+    after: float = np.nan  # that y comes before it
 
 
-class Witness:
+class EdgePosterior:
     """It sums over each graph's arrows only once."""
 
     def __init__(self, scaled: Scaled, terms: Terms, prior: Prior) -> None:
@@ -30,14 +30,14 @@ class Witness:
         self._nodes = Nodes(scaled, terms)
         self._graphs: dict[tuple[TermSet, bool], dict[int, Direction]] = {}
 
-    def around(self, *sets: TermSet) -> dict[int, Direction]:
+    def directions(self, *sets: TermSet) -> dict[int, Direction]:
         """By term. The terms of these sets, in turn, have the first claim to a place.
 
         If one of them can be no node, it acts on the levels alone. They are then free, as they
         are with an intercept for each environment.
         """
         nodes = frozenset(self._nodes.choose(sets))
-        levels = self._scaled.sample.levels or not all(map(self._nodes.can_hold, sets))
+        levels = self._scaled.sample.env_intercepts or not all(map(self._nodes.can_hold, sets))
         if (nodes, levels) not in self._graphs:
             self._graphs[nodes, levels] = self._directions(sorted(nodes), levels) if nodes else {}
         return dict.fromkeys(self._terms.everything, Direction()) | self._graphs[nodes, levels]
@@ -45,7 +45,7 @@ class Witness:
     def _directions(self, nodes: list[int], levels: bool) -> dict[int, Direction]:
         sample = self._scaled.sample
         rows, sizes = typical_rows(sample), counted_rows(sample)
-        typical = replace(sample, x=sample.x[:0], extra=None, levels=levels).take(rows)
+        typical = replace(sample, x=sample.x[:0], extra=None, env_intercepts=levels).take(rows)
         laws = laws_of(typical, self._nodes.values(nodes, rows), sizes)
         used = np.argsort(-sizes, kind="stable")[: _MOST_WORK >> (1 + len(nodes))]
         laws = Laws(laws.means[used], laws.covariances[used], sizes[used])

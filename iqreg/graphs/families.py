@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from iqreg._typing import Bools, Floats, Ints
-from iqreg.core.order import median
+from iqreg.core.quantiles import median
 from iqreg.graphs.laws import Laws
 
 COMMON, LEVEL, SPREAD, SLOPES = range(4)

@@ -68,4 +68,4 @@ def laws_of(sample: Sample, values: Floats, sizes: Floats) -> Laws:
             distances[sample.rows(e)] = np.sum(inverses[e] @ centred * centred, axis=0)
         w = sample.weights / np.maximum(distances / limit, 1)
         means, covariances = _moments(sample, values, w)
-    return Laws(means * (not sample.levels), covariances, sizes)
+    return Laws(means * (not sample.env_intercepts), covariances, sizes)

@@ -7,20 +7,20 @@ from scipy.special import chdtri, fdtrc
 
 from iqreg._typing import Floats
 from iqreg.core.units import Units
-from iqreg.inference.assessment import Assessment
-from iqreg.inference.blocks import Eliminated, invert
+from iqreg.inference.blocks import SchurComplement, invert
 from iqreg.inference.covariance import left_out_moves
+from iqreg.inference.submodels import Submodel
 
 
-def _places(found: Assessment, own: Sequence[int]) -> list[int]:
-    slopes = found.columns[int(found.sample.levels) :].tolist()
+def _places(found: Submodel, own: Sequence[int]) -> list[int]:
+    slopes = found.columns[int(found.sample.env_intercepts) :].tolist()
     return [slopes.index(j) for j in own]
 
 
-def _leverages(found: Assessment, own: Sequence[int]) -> Floats:
+def _leverages(found: Submodel, own: Sequence[int]) -> Floats:
     """(rows, columns): how far each row's score moves the coefficients of the ``own`` columns."""
     sample = found.sample
-    bread = Eliminated.of_blocks(found.density.blocks, sample.levels)
+    bread = SchurComplement.of_blocks(found.density.blocks, sample.env_intercepts)
     moves = invert(bread.matrix)[_places(found, own)] @ bread.centring(sample.n_env)
     leverage = np.empty((len(sample.y), len(own)))
     for e, rows, block in found.scaled.blocks(found.columns):
@@ -28,7 +28,7 @@ def _leverages(found: Assessment, own: Sequence[int]) -> Floats:
     return leverage * sample.mass[:, None]
 
 
-def joint_covariance(fits: Sequence[Assessment], own: Sequence[int], units: Units) -> Floats:
+def joint_covariance(fits: Sequence[Submodel], own: Sequence[int], units: Units) -> Floats:
     """Of the ``own`` columns' coefficients, in the solver's units, quantile by quantile."""
     width, mass = len(own), fits[0].sample.mass
     leverage = np.hstack([_leverages(found, own) for found in fits])
@@ -62,7 +62,7 @@ def wald(estimates: Floats, covariance: Floats, units: Units) -> tuple[float, in
     return float(chdtri(df, pvalue)) if pvalue > 1e-250 else value, df
 
 
-def equal_across(fits: Sequence[Assessment], own: Sequence[int], units: Units) -> tuple[float, int]:
+def equal_across(fits: Sequence[Submodel], own: Sequence[int], units: Units) -> tuple[float, int]:
     """Test that the ``own`` columns have the same coefficients in fits at several quantiles."""
     own = [j for j in own if j in fits[0].columns]
     if not own:

@@ -15,7 +15,7 @@ def invert(matrix: Floats) -> Floats:
     return np.asarray((vectors / values) @ vectors.T / np.outer(unit, unit))
 
 
-class Eliminated(NamedTuple):
+class SchurComplement(NamedTuple):
     """A Hessian whose first column has one coefficient per environment, or none has.
 
     A score s in environment e moves the slopes by ``inverse @ (s[1:] - centres[e] * s[0])``,
@@ -27,14 +27,14 @@ class Eliminated(NamedTuple):
     matrix: Floats  # (slopes, slopes); without levels the intercept counts as a slope
 
     @classmethod
-    def of_blocks(cls, blocks: Floats, levels: bool) -> "Eliminated":
+    def of_blocks(cls, blocks: Floats, levels: bool) -> "SchurComplement":
         """From each environment's (columns, columns) part."""
         if not levels:
             return cls(np.empty(0), np.empty((0, blocks.shape[1])), blocks.sum(axis=0))
         return cls._of(blocks[:, 0, 0], blocks[:, 0, 1:], blocks[:, 1:, 1:].sum(axis=0))
 
     @classmethod
-    def of_arrow(cls, arrow: Floats, levels: bool) -> "Eliminated":
+    def of_arrow(cls, arrow: Floats, levels: bool) -> "SchurComplement":
         """From the layout of `solve_arrow`."""
         lead = len(arrow) - arrow.shape[1] + 1 if levels else 0
         upper = arrow[lead:, int(levels) :]
@@ -44,7 +44,7 @@ class Eliminated(NamedTuple):
         return cls._of(arrow[:lead, 0], arrow[:lead, 1:], corner)
 
     @classmethod
-    def _of(cls, masses: Floats, cross: Floats, corner: Floats) -> "Eliminated":
+    def _of(cls, masses: Floats, cross: Floats, corner: Floats) -> "SchurComplement":
         masses = np.maximum(masses, 1e-40)
         centres = cross / masses[:, None]
         return cls(masses, centres, corner - cross.T @ centres)

@@ -4,7 +4,7 @@ import numpy as np
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.data import Spec
-from iqreg.core.exact import PooledFit, fit_exact
+from iqreg.core.exact import QuantileFit, fit_exact
 from iqreg.core.kernels import smoothed_loss
 from iqreg.core.objective import exact_hessian, prepare
 from iqreg.core.pooled import NO_INSTRUMENTS, SMALLEST_SCALE
@@ -12,9 +12,16 @@ from iqreg.core.rows import cell_sums, first_moments, second_moments
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled
 from iqreg.core.units import sum_by
-from iqreg.inference.blocks import Eliminated, invert
+from iqreg.inference.blocks import SchurComplement, invert
 from iqreg.inference.density import WINDOW, hall_sheather, redundancy, residual_quantiles, smoothed
-from iqreg.inference.sandwich import Covariance, Meat, Parts, cell_moves, in_units, parts
+from iqreg.inference.sandwich import (
+    Covariance,
+    Meat,
+    PartitionedCovariance,
+    cell_moves,
+    in_units,
+    parts,
+)
 
 
 def score_variances(sample: Sample, scores: Floats, tau: float) -> Floats:
@@ -23,7 +30,7 @@ def score_variances(sample: Sample, scores: Floats, tau: float) -> Floats:
     A level fixes how many rows lie below it, which shows in a small environment.
     """
     variance = tau * (1 - tau)
-    if not sample.levels:
+    if not sample.env_intercepts:
         return np.full(sample.n_env, variance)
     free = np.maximum(1 - 1 / sample.effective_sizes, 0.1)
     return np.maximum(sample.env_sums(sample.weights * scores**2) / free, 0.05 * variance)
@@ -57,7 +64,7 @@ def meat_of(scaled: Scaled, columns: Ints, scores: Floats) -> Meat:
     return Meat(blocks, _sums_by_cell(scaled, columns, scores))
 
 
-def exact_meat(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Meat:
+def exact_meat(scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit) -> Meat:
     sample = scaled.sample
     variances = score_variances(sample, fit.scores, tau)
     if scaled.spans is None:
@@ -65,13 +72,13 @@ def exact_meat(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Mea
     else:
         each = row_variances(scaled, fit.scores, tau)
         blocks = second_moments(scaled.data, columns, sample.weights**2 * each)
-        variances /= sample.env_sums(sample.weights * each) if sample.levels else variances
+        variances /= sample.env_sums(sample.weights * each) if sample.env_intercepts else variances
     blocks = blocks * (variances * sample.env_weights**2)[:, None, None]
-    effect = sample.units.design_effect(fit.scores) if sample.levels else 1.0
+    effect = sample.units.design_effect(fit.scores) if sample.env_intercepts else 1.0
     return Meat(blocks, _sums_by_cell(scaled, columns, fit.scores), effect)
 
 
-def kernel_blocks(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Floats:
+def kernel_blocks(scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit) -> Floats:
     """Powell's kernel estimate of the Hessian, with one bandwidth for all rows.
 
     The bandwidth follows the distance between two residual quantiles around tau, so it
@@ -87,7 +94,7 @@ def kernel_blocks(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> 
     return second_moments(scaled.data, columns, sample.mass * smoothed(scaled, tau, r, 1 / h)[1])
 
 
-def quotient_blocks(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Floats:
+def quotient_blocks(scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit) -> Floats:
     """The Hessian of Hendricks and Koenker (1992), as in quantreg's ``se="nid"``.
 
     A row's density is 2 d over the gap between its fitted quantiles at tau - d and tau + d,
@@ -114,7 +121,7 @@ def left_out_moves(scaled: Scaled, columns: Ints, blocks: Floats, scores: Floats
     their squares add up to the covariance, which with Student's t stays valid for few units.
     """
     sample, unit = scaled.sample, scaled.sample.units.outer
-    n, bread = int(unit.max()) + 1, Eliminated.of_blocks(blocks, sample.levels)
+    n, bread = int(unit.max()) + 1, SchurComplement.of_blocks(blocks, sample.env_intercepts)
     centring, m = bread.centring(sample.n_env), len(bread.matrix)
     sums = first_moments(scaled.data, columns, sample.mass * scores)
     sums = sum_by(unit, np.einsum("eij,ej->ei", centring, sums), n)
@@ -126,11 +133,11 @@ def left_out_moves(scaled: Scaled, columns: Ints, blocks: Floats, scores: Floats
 
 
 def between_environments(
-    scaled: Scaled, columns: Ints, blocks: Floats, fit: PooledFit
+    scaled: Scaled, columns: Ints, blocks: Floats, fit: QuantileFit
 ) -> Covariance:
     """The covariance if the environments are a random draw, and any clusters across them too."""
     sample, units, omega = scaled.sample, scaled.sample.units, scaled.sample.env_weights
-    bread = Eliminated.of_blocks(blocks, sample.levels)
+    bread = SchurComplement.of_blocks(blocks, sample.env_intercepts)
     moves, levels = left_out_moves(scaled, columns, blocks, fit.scores), fit.beta[-sample.n_env :]
     n, unit = len(moves), units.outer
     pulls = np.bincount(unit, omega * (levels - omega @ levels)) / (1 - np.bincount(unit, omega))
@@ -139,11 +146,13 @@ def between_environments(
     if units.cells is not None and (sums := _sums_by_cell(scaled, columns, fit.scores)) is not None:
         slopes, noise = cell_moves(sample, bread, sums)
         joint += units.shared(np.column_stack([slopes, noise * omega[units.cells.env]]))
-    found = Parts.of_slopes(joint[:-1, :-1])
-    if sample.levels:
+    found = PartitionedCovariance.of_slopes(joint[:-1, :-1])
+    if sample.env_intercepts:
         alone = sample.env_sums((sample.mass * fit.scores) ** 2) * units.design_effect(fit.scores)
         own = np.maximum(alone, units.variances(sample.mass * fit.scores)) / bread.masses**2
-        found = Parts(found.slopes, 0 * bread.centres, own, float(joint[-1, -1]), joint[-1, :-1])
+        found = PartitionedCovariance(
+            found.slopes, 0 * bread.centres, own, float(joint[-1, -1]), joint[-1, :-1]
+        )
     df = units.with_environments.count - 1.0
     return in_units(scaled, columns, bread, found)._replace(df=df)
 
@@ -170,5 +179,5 @@ def smoothed_covariance(scaled: Scaled, spec: Spec, columns: Ints, beta: Floats)
         blocks[e] += influence @ influence.T
         if cells is not None:
             np.add.at(sums, cells.of_row[rows], influence.T)
-    bread = Eliminated.of_arrow(hessian, sample.levels)
+    bread = SchurComplement.of_arrow(hessian, sample.env_intercepts)
     return in_units(scaled, columns, bread, parts(sample, bread, Meat(blocks, sums)))

@@ -14,15 +14,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.exact import PooledFit
+from iqreg.core.exact import QuantileFit
 from iqreg.core.kernels import smoothed_loss
 from iqreg.core.linalg import inverse_roots
-from iqreg.core.pooled import SMALLEST_SCALE, typical_size
+from iqreg.core.pooled import SMALLEST_SCALE, median_absolute
 from iqreg.core.rounding import spread_quantiles
 from iqreg.core.rows import first_moments, leverages, second_moments
-from iqreg.core.sample import Sample, thinned
+from iqreg.core.sample import Sample, every_kth
 from iqreg.core.scaling import Scaled
-from iqreg.inference.blocks import Eliminated
+from iqreg.inference.blocks import SchurComplement
 from iqreg.inference.scales import precisions
 
 # benchmarks/calibration.py --only constants switches off each of the next three in turn.
@@ -69,7 +69,7 @@ def residual_quantiles(
     if scaled.spans is None:
         return scaled.sample.quantiles(r * precision, levels)
     arrays = r * precision, scaled.spans.width * precision, scaled.sample.mass
-    middles, widths, mass = (thinned(a, 50_000) for a in arrays)
+    middles, widths, mass = (every_kth(a, 50_000) for a in arrays)
     return spread_quantiles(middles, widths, mass, levels)
 
 
@@ -92,7 +92,7 @@ def _kernel(scaled: Scaled, tau: float, residuals: Floats, inverse: Floats) -> F
     rows are too dense or too sparse; around the smoothed level they are not.
     """
     sample, shift = scaled.sample, np.zeros(scaled.sample.n_env)
-    for _ in range(8 if sample.levels else 0):
+    for _ in range(8 if sample.env_intercepts else 0):
         score, density = smoothed(scaled, tau, residuals - sample.per_row(shift), inverse)
         score -= sample.mean(score)  # what smoothing adds would push every level the same way
         slope = sample.env_sums(sample.weights * density)
@@ -101,7 +101,7 @@ def _kernel(scaled: Scaled, tau: float, residuals: Floats, inverse: Floats) -> F
         shift += step
         if np.mean(np.abs(step) / reach) < 0.05:
             break
-    residuals = residuals - sample.per_row(shift) if sample.levels else residuals
+    residuals = residuals - sample.per_row(shift) if sample.env_intercepts else residuals
     if scaled.spans:
         return smoothed(scaled, tau, residuals, inverse)[1]
     u = residuals * inverse
@@ -112,7 +112,7 @@ def _kernel(scaled: Scaled, tau: float, residuals: Floats, inverse: Floats) -> F
 def _free_mass(scaled: Scaled, f: Floats, copies: float) -> float:
     """The total of f that is left to inform slopes, once each level has taken its row."""
     weighted = scaled.sample.mass * f
-    if not scaled.sample.levels:
+    if not scaled.sample.env_intercepts:
         return float(weighted.sum())
     totals = scaled.sample.env_sums(weighted)
     taken = np.minimum(copies * scaled.sample.env_sums(weighted**2) / totals, totals)
@@ -141,19 +141,19 @@ def _height(scaled: Scaled, tau: float, rows: _Rows, h: float) -> tuple[float, F
     return max(height - 0.4 * slopes / (n * h), 0.25 * height), kernel
 
 
-def estimate_density(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) -> Density:
+def estimate_density(scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit) -> Density:
     sample, data, r = scaled.sample, scaled.data, fit.residuals
-    model, k = precisions(scaled, columns, r), len(columns) - sample.levels
+    model, k = precisions(scaled, columns, r), len(columns) - sample.env_intercepts
     n = sample.mean(model) ** 2 / sample.mean(sample.mass * model**2)  # quiet rows count most
     n /= (copies := redundancy(sample, r, tau))
     rows, d = (
         _Rows(r, model, copies, n, k),
         min(hall_sheather(tau, n) + k / n, 0.75 * min(tau, 1 - tau)),
     )
-    wide = d + copies * (len(scaled.level_starts) - 1) / (2 * sample.effective_size)
+    wide = d + copies * (len(scaled.intercept_starts) - 1) / (2 * sample.effective_size)
     low, high = residual_quantiles(scaled, r, model, [tau - wide, tau + wide])
     # On a mass point the quantiles coincide, and the density has no finite value.
-    least = max(0.01 * d * typical_size(r), SMALLEST_SCALE)
+    least = max(0.01 * d * median_absolute(r), SMALLEST_SCALE)
     h = max(WINDOW * (high - low) * d / (2 * wide), least)
     height, kernel = _height(scaled, tau, rows, h)
     for _ in range(4):
@@ -169,9 +169,9 @@ def estimate_density(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) 
 
     w = sample.mass * model
     model_blocks = second_moments(data, columns, w)
-    hessian = Eliminated.of_blocks(model_blocks, sample.levels)
+    hessian = SchurComplement.of_blocks(model_blocks, sample.env_intercepts)
     roots = inverse_roots(hessian.matrix[None])
-    if sample.levels:
+    if sample.env_intercepts:
         roots = np.pad(roots @ hessian.centring(sample.n_env), [(0, 0), (1, 0), (0, 0)])
     # A row's leverage is about one over the rows like it, and the kernel covers 3.5 bandwidths.
     odds = leverages(data, columns, roots)
@@ -179,7 +179,7 @@ def estimate_density(scaled: Scaled, columns: Ints, tau: float, fit: PooledFit) 
     odds *= copies * PRIOR_ROWS / (3.5 * WINDOW * d)
     w *= odds
     odds += 1
-    if sample.levels:
+    if sample.env_intercepts:
         level = _level_parts(
             scaled, columns, model_blocks, first_moments(data, columns, kernel), copies
         )

@@ -87,7 +87,7 @@ def standardised_moments(
 def null_loss(sample: Sample, tau: float) -> float:
     """The check loss of the best constant, or of one per environment if they have levels."""
     total = 0.0
-    for rows in map(sample.rows, range(sample.n_env)) if sample.levels else [slice(None)]:
+    for rows in map(sample.rows, range(sample.n_env)) if sample.env_intercepts else [slice(None)]:
         y, mass = sample.y[rows], sample.mass[rows]
         order = np.argsort(y)
         cumulative = np.cumsum(mass[order])

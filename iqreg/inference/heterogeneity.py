@@ -6,37 +6,37 @@ from dataclasses import dataclass
 import numpy as np
 
 from iqreg._typing import Floats
-from iqreg.core.aliasing import blind_directions
+from iqreg.core.aliasing import null_space_of
 from iqreg.core.terms import TermSet
-from iqreg.inference.evidence import Evidence
-from iqreg.inference.meta import Own, pool
-from iqreg.inference.site_effects import site_effects
-from iqreg.inference.sites import fit_sites
+from iqreg.inference.meta import SiteEstimates, pool
+from iqreg.inference.site_estimates import site_estimates
+from iqreg.inference.site_fits import fit_sites
+from iqreg.inference.submodels import Submodels
 
 
-def own_effects(
-    evidence: Evidence, selected: TermSet, terms: Iterable[int] | None = None
-) -> dict[int, Own]:
+def estimates_by_column(
+    submodels: Submodels, selected: TermSet, terms: Iterable[int] | None = None
+) -> dict[int, SiteEstimates]:
     """By column. A left-out term is fitted together with the selected ones.
 
     By default all columns are covered, and otherwise those of the given left-out ``terms``.
     """
-    layout, out = evidence.terms, dict[int, Own]()
+    layout, out = submodels.terms, dict[int, SiteEstimates]()
     wanted = {} if terms is not None else {selected: layout.support(selected).tolist()}
     for term in sorted(layout.everything - selected) if terms is None else terms:
         wanted[layout.including(selected, term)] = list(layout.columns[term])
     for chosen, columns in wanted.items():
-        places = evidence[chosen].columns.tolist()
-        out |= dict.fromkeys(columns, Own(*np.full((3, evidence.sample.n_env), np.nan)))
-        blind = blind_directions(evidence.scaled, layout.support(chosen))
-        if known := [j for j in columns if blind is None or not blind[j].any()]:
-            found = site_effects(fit_sites(evidence[chosen]), [places.index(j) for j in known])
+        places = submodels[chosen].columns.tolist()
+        out |= dict.fromkeys(columns, SiteEstimates(*np.full((3, submodels.sample.n_env), np.nan)))
+        null_space = null_space_of(submodels.scaled, layout.support(chosen))
+        if known := [j for j in columns if null_space is None or not null_space[j].any()]:
+            found = site_estimates(fit_sites(submodels[chosen]), [places.index(j) for j in known])
             out |= dict(zip(known, found, strict=True))
     return dict(sorted(out.items()))
 
 
 @dataclass(frozen=True)
-class Varying:
+class VaryingEffect:
     """A column that was left out because its effect varies."""
 
     column: int
@@ -49,7 +49,7 @@ class Varying:
 
 
 @dataclass(frozen=True)
-class Move:
+class CoefficientChange:
     """The selected coefficient that leaving a term out moves most, if by over two errors."""
 
     term: int
@@ -57,27 +57,29 @@ class Move:
     with_term: float
 
 
-def varying(evidence: Evidence, selected: TermSet, terms: Iterable[int]) -> tuple[Varying, ...]:
+def varying(
+    submodels: Submodels, selected: TermSet, terms: Iterable[int]
+) -> tuple[VaryingEffect, ...]:
     rows = []
-    for j, own in own_effects(evidence, selected, terms).items():
+    for j, own in estimates_by_column(submodels, selected, terms).items():
         found, sites = pool(own, 0.05, limits=False), int(np.isfinite(own.values).sum())
         holds = found.new_site_lower * found.new_site_upper > 0
         agreeing = int(np.sum(own.values * found.effect > 0))
         rows.append(
-            Varying(j, found.effect, found.std_err, found.between_sd, holds, agreeing, sites)
+            VaryingEffect(j, found.effect, found.std_err, found.between_sd, holds, agreeing, sites)
         )
     return tuple(rows)
 
 
 def moves(
-    evidence: Evidence, selected: TermSet, terms: Iterable[int], errors: Floats
-) -> tuple[Move, ...]:
+    submodels: Submodels, selected: TermSet, terms: Iterable[int], errors: Floats
+) -> tuple[CoefficientChange, ...]:
     """``errors`` are the fit's standard errors, by column."""
-    layout, scaled, rows = evidence.terms, evidence.scaled, []
+    layout, scaled, rows = submodels.terms, submodels.scaled, []
     slopes = [j for term in sorted(selected) for j in layout.columns[term]]
     for term in terms if slopes else ():
         before, after = (
-            scaled.coefficients(evidence[s].beta)
+            scaled.coefficients(submodels[s].beta)
             for s in (selected, layout.including(selected, term))
         )
         sizes = np.abs(after - before)[slopes] / np.where(
@@ -85,5 +87,5 @@ def moves(
         )
         if sizes.max() > 2:
             j = slopes[int(sizes.argmax())]
-            rows.append(Move(term, j, float(after[j])))
+            rows.append(CoefficientChange(term, j, float(after[j])))
     return tuple(rows)

@@ -17,10 +17,10 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.exact import PooledFit
+from iqreg.core.exact import QuantileFit
 from iqreg.core.leverage import huber_weights
 from iqreg.core.linalg import inverse_roots
-from iqreg.core.pooled import typical_size
+from iqreg.core.pooled import median_absolute
 from iqreg.core.rows import cell_sums, first_moments, leverages, line_minimum, second_moments
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled
@@ -35,7 +35,7 @@ _CLEAR = 5.0  # times its mean: a share of T beyond this is nearly all signal
 
 
 @dataclass(frozen=True)
-class Statistic:
+class ChiSquared:
     """The test of one set of columns."""
 
     value: float
@@ -48,10 +48,10 @@ class Statistic:
 
 
 @dataclass(frozen=True)
-class Departure:
+class InvarianceTest:
     """How far each environment's own fit lies from the common one, in the solver's units."""
 
-    test: Statistic
+    test: ChiSquared
     gaps: Floats  # mean squares, less what noise explains, so some are negative
     floors: Floats  # what noise explains
     relative: float  # the mean of the gaps, in residual scales squared, if the noise were normal
@@ -68,7 +68,7 @@ def _independent_variance(
     are in effect permuted within each environment (Box and Watson, 1962).
     """
     kurtosis, variances = 1 / (tau * (1 - tau)) - 6, 2 * ranks
-    if sample.levels:
+    if sample.env_intercepts:
         m, q = sample.effective_sizes, ranks
         squares = squares - (2 * q + 1) / m - q * (q + 2) * (m - 1) / (m * (m + 1))
         variances = variances * np.maximum(m - 1 - q, 0) / (m + 1)
@@ -80,7 +80,7 @@ def _rounded_ratio(sample: Sample, tau: float, scores: Floats, leverage: Floats)
     """How much less the scores of a rounded response vary than T assumes, where it matters."""
     variances = tau * (1 - tau) - (scores + 1 - tau) * (tau - scores)
     assumed = np.full(sample.n_env, tau * (1 - tau))
-    if sample.levels:  # the mean in each environment is allowed for already
+    if sample.env_intercepts:  # the mean in each environment is allowed for already
         leverage = leverage - sample.weights**2 * sample.per_row(sample.effective_sizes)
         assumed = sample.env_sums(sample.weights * variances)
     total = max(assumed @ sample.env_sums(leverage), 1e-300)
@@ -103,7 +103,7 @@ def _shares(whiten: Floats, basis: Floats, moments: Floats) -> tuple[Floats, Flo
     return left, np.sum(left**2, axis=1)
 
 
-def _stray_shares(sample: Sample, tau: float, fit: PooledFit) -> Floats:
+def _stray_shares(sample: Sample, tau: float, fit: QuantileFit) -> Floats:
     """A share of T for each environment whose rows all lie far towards the other tail.
 
     At tau = 0.1, an environment that is raised by any amount only loses its tenth of rows under
@@ -111,25 +111,27 @@ def _stray_shares(sample: Sample, tau: float, fit: PooledFit) -> Floats:
     error is doubled, as few rows lie behind it.
     """
     shares, side = np.zeros(sample.n_env), np.sign(0.5 - tau)
-    if not side or sample.levels or sample.intercept < 0:
+    if not side or sample.env_intercepts or sample.intercept < 0:
         return shares
     tail, r = min(tau, 1 - tau), side * fit.residuals
     beyond, means = (sample.env_sums(sample.weights * v) for v in (r < 0, r))
     for e in np.flatnonzero((beyond < tail / 2) & (means > 2 * np.median(np.abs(means)))).tolist():
         own, low, high = (env_quantiles(sample, r, level, [e])[0] for level in (tail, 0.25, 0.75))
-        spread, n = max((high - low) / 1.349, typical_size(r)), sample.units.sizes[e]
+        spread, n = max((high - low) / 1.349, median_absolute(r)), sample.units.sizes[e]
         shares[e] = n * (own * normal_density(tau) / (2 * spread)) ** 2 / max(tail, 1 / n)
     return shares
 
 
 def departure(
-    scaled: Scaled, columns: Ints, tau: float, fit: PooledFit, density: Density
-) -> Departure:
+    scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit, density: Density
+) -> InvarianceTest:
     """Test a set of columns, given its pooled fit."""
     sample, data, units, k = scaled.sample, scaled.data, scaled.sample.units, len(columns)
     nothing = np.zeros(sample.n_env)
-    untestable = Departure(Statistic(0.0, 0, nothing), nothing, nothing, 0.0, 0.0, np.zeros(k))
-    if k == sample.levels or units.whole_environments:
+    untestable = InvarianceTest(
+        ChiSquared(0.0, 0, nothing), nothing, nothing, 0.0, 0.0, np.zeros(k)
+    )
+    if k == sample.env_intercepts or units.whole_environments:
         return untestable
     plain = inverse_roots(data.gram[:, columns[:, None], columns])
     leverage = leverages(data, columns, plain)
@@ -144,13 +146,15 @@ def departure(
         leverage *= w
     else:
         leverage = leverages(data, columns, roots) * w**2
-    ranks = np.count_nonzero(roots.diagonal(axis1=1, axis2=2), axis=1) - float(sample.levels)
-    if (df := int(ranks.sum()) - k + sample.levels) <= 0:
+    ranks = np.count_nonzero(roots.diagonal(axis1=1, axis2=2), axis=1) - float(
+        sample.env_intercepts
+    )
+    if (df := int(ranks.sum()) - k + sample.env_intercepts) <= 0:
         return untestable
     variances = score_variances(sample, fit.scores, tau)
     whiten = roots / np.sqrt(variances)[:, None, None]
     jacobian = whiten @ jacobian
-    if sample.levels:  # each level absorbs one direction of its environment's moments
+    if sample.env_intercepts:  # each level absorbs one direction of its environment's moments
         level = jacobian[:, :, :1] / np.linalg.norm(jacobian[:, :, :1], axis=1, keepdims=True)
         rest = np.eye(k) - level * level.transpose(0, 2, 1)
         whiten, jacobian = rest @ whiten, rest @ jacobian[:, :, 1:]
@@ -169,10 +173,10 @@ def departure(
         # Squared scores shrink just when an environment has too few rows beyond the fit, so
         # they are scaled to their variance under invariance.
         wanted = variances
-        if scaled.spans and not sample.levels:
+        if scaled.spans and not sample.env_intercepts:
             wanted = sample.env_sums(sample.weights * row_variances(scaled, fit.scores, tau))
         ratios = wanted / (sample.env_sums(sample.weights * fit.scores**2) + 1e-12)
-        if sample.levels:
+        if sample.env_intercepts:
             counts = units.per_env
             ratios *= (1 - 1 / sample.effective_sizes) * counts / np.maximum(counts - 1, 1)
         sums = cell_sums(data, columns, w * fit.scores, cells.of_row, len(cells.env))
@@ -182,7 +186,7 @@ def departure(
             return untestable
         expected *= mean / df
     value = _as_chi_squared(float(shares.sum()), mean, variance, df)
-    test = Statistic(value, df, shares * value / (shares.sum() or 1.0))
+    test = ChiSquared(value, df, shares * value / (shares.sum() or 1.0))
     sizes = np.sum(whiten**2, axis=1)
     varies = sizes > 1e-12 * sizes.max(axis=0)
     along = np.einsum("eij,ei->ej", whiten, left) ** 2 / np.where(varies, sizes, np.inf)
@@ -198,6 +202,6 @@ def departure(
     for e in np.flatnonzero(shares > _CLEAR * (expected + 2)).tolist():
         step = roots[e].T @ roots[e] @ moments[e]
         worth[e] = line_minimum(data, columns, fit.residuals, tau, e, step) / shares[e]
-    return Departure(
+    return InvarianceTest(
         test, worth * (shares - expected), floors, float(relative), float(noise), by_column
     )

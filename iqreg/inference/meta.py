@@ -5,7 +5,7 @@ test="adhoc"``: the variance between sites by restricted maximum likelihood, its
 interval (Viechtbauer, 2007), and Knapp and Hartung's t interval for the mean, never narrower
 than the usual one. The interval of the variance is widened, if need be, to hold its estimate.
 
-Small sites have two estimates each (see `site_effects`). The test of no variation uses the
+Small sites have two estimates each (see `site_estimates`). The test of no variation uses the
 steady one. The error of the mean, and the upper limit of the variance, use whichever gives more.
 """
 
@@ -17,22 +17,24 @@ from scipy.special import chdtrc, chdtri, ndtr, ndtri, stdtrit
 from iqreg._typing import Bools, Floats, Ints
 
 
-class Dependence(NamedTuple):
+class SiteDependence(NamedTuple):
     """What the sites' estimates have in common."""
 
     shared: float = 0.0  # the share of their variance, as when the same people give them all
     freedom: float = 1.0  # Cochran's Q times this is chi-squared, on as much fewer degrees
     outer: Ints | None = None  # the cluster that each site was drawn with
-    told: bool = True  # False if variation between sites cannot be told from that between clusters
+    estimable: bool = (
+        True  # False if variation between sites cannot be told from that between clusters
+    )
 
 
-class Own(NamedTuple):
+class SiteEstimates(NamedTuple):
     """The sites' estimates and variances, with NaN where a site cannot tell."""
 
     values: Floats
     variances: Floats
     near: Floats  # each one's estimate by one step from a common value
-    dependence: Dependence = Dependence()
+    dependence: SiteDependence = SiteDependence()
 
     @property
     def apart(self) -> Floats:
@@ -46,20 +48,22 @@ class Own(NamedTuple):
         """
         return np.asarray(self.near + (self.values - self.near) * between / (between + self.apart))
 
-    def of(self, sites: Bools) -> "Own":
+    def of(self, sites: Bools) -> "SiteEstimates":
         outer = self.dependence.outer
         if outer is not None:
             outer = np.unique(outer[sites], return_inverse=True)[1]
         dependence = self.dependence._replace(outer=outer)
-        return Own(self.values[sites], self.variances[sites], self.near[sites], dependence)
+        return SiteEstimates(
+            self.values[sites], self.variances[sites], self.near[sites], dependence
+        )
 
     @property
-    def plain(self) -> "Own":
+    def plain(self) -> "SiteEstimates":
         """With the own fits at every variance."""
         return self._replace(near=self.values)
 
 
-class Pooled(NamedTuple):
+class RandomEffects(NamedTuple):
     effect: float = np.nan
     std_err: float = np.nan
     lower: float = np.nan
@@ -78,12 +82,12 @@ def _weigh(y: Floats, v: Floats, between: Any) -> tuple[Floats, Floats]:
     return w, y - np.sum(w * y, axis=-1, keepdims=True) / w.sum(axis=-1, keepdims=True)
 
 
-def _grid(own: Own, reach: float) -> Floats:
+def _grid(own: SiteEstimates, reach: float) -> Floats:
     top = reach * np.ptp([own.values, own.near]) ** 2 + own.apart.max()
     return np.r_[0.0, np.geomspace(1e-4 * own.apart.min(), top, 60)]
 
 
-def between_variance(own: Own) -> float:
+def between_variance(own: SiteEstimates) -> float:
     """By restricted maximum likelihood. No site may be NaN."""
     from scipy.optimize import brentq
 
@@ -105,12 +109,12 @@ def between_variance(own: Own) -> float:
     return float(min(peaks, key=deviance))
 
 
-def _q(own: Own, between: Any) -> Any:
+def _q(own: SiteEstimates, between: Any) -> Any:
     w, r = _weigh(own.at(between), own.apart, between)
     return np.sum(w * r**2, axis=-1) * own.dependence.freedom
 
 
-def _q_profile(own: Own, df: float, alpha: float) -> tuple[float, float]:
+def _q_profile(own: SiteEstimates, df: float, alpha: float) -> tuple[float, float]:
     """The least and the greatest variance that Cochran's Q accepts."""
     from scipy.optimize import brentq
 
@@ -124,7 +128,7 @@ def _q_profile(own: Own, df: float, alpha: float) -> tuple[float, float]:
     return lower, where_q_is(low, np.flatnonzero(q > low)[-1]) if q.max() > low else 0.0
 
 
-def _error_of_mean(own: Own, between: float) -> tuple[float, float, int]:
+def _error_of_mean(own: SiteEstimates, between: float) -> tuple[float, float, int]:
     """The mean, its error, and the degrees of freedom."""
     y, (shared, _, outer, _) = own.at(between), own.dependence
     (w, r), df = _weigh(y, own.apart, between), len(y) - 1
@@ -136,17 +140,17 @@ def _error_of_mean(own: Own, between: float) -> tuple[float, float, int]:
     return float(w @ y / w.sum()), float(np.sqrt(variance)), int(df)
 
 
-def pool(own: Own, alpha: float, limits: bool = True) -> Pooled:
+def pool(own: SiteEstimates, alpha: float, limits: bool = True) -> RandomEffects:
     """All NaN for fewer than two sites; all but the mean if the variation cannot be told.
 
     The ``limits`` of ``between_sd`` are most of the work, and NaN unless wanted.
     """
     if (seen := ~np.isnan(own.values)).sum() < 2:
-        return Pooled()
+        return RandomEffects()
     own = own.of(seen)
     centre, unit = np.median(own.values), np.sqrt(np.median(own.apart))
     values, near = (np.array([own.values, own.near]) - centre) / unit
-    own = Own(values, own.variances / unit**2, near, own.dependence)
+    own = SiteEstimates(values, own.variances / unit**2, near, own.dependence)
     between, freedom = between_variance(own), (len(values) - 1) * own.dependence.freedom
     ends = [np.nan, np.nan]
     if limits:
@@ -162,10 +166,10 @@ def pool(own: Own, alpha: float, limits: bool = True) -> Pooled:
         chdtrc(freedom, _q(own, 0.0)),
         *(effect + sides * np.sqrt(between + error**2)),
     ]
-    return Pooled(*map(float, figures if own.dependence.told else figures[:4]))
+    return RandomEffects(*map(float, figures if own.dependence.estimable else figures[:4]))
 
 
-def reach(own: Own, half: float, alpha: float) -> float:
+def reach(own: SiteEstimates, half: float, alpha: float) -> float:
     """Half of the range to expect at a new site, given half of the mean's interval.
 
     It is averaged over the variances between sites that Cochran's Q leaves open (Nagashima, Noma
@@ -181,7 +185,7 @@ def reach(own: Own, half: float, alpha: float) -> float:
     return float(sd.max() * brentq(lambda t: 2 * ndtr(-t * sd.max() / sd).mean() - alpha, 0, 40))
 
 
-def shrink(own: Own, pooled: Pooled) -> tuple[Floats, Floats]:
+def shrink(own: SiteEstimates, pooled: RandomEffects) -> tuple[Floats, Floats]:
     """Each site's best linear prediction and its error. A site with no estimate gets the mean."""
     between = pooled.between_sd**2
     trust = np.where(np.isnan(own.values), 0.0, between / (between + own.apart))

@@ -5,8 +5,8 @@ import numpy as np
 from iqreg._typing import Bools, Floats
 from iqreg.core import interior
 from iqreg.core.exact import BAND
-from iqreg.core.order import at_ranks
-from iqreg.core.pooled import typical_size
+from iqreg.core.pooled import median_absolute
+from iqreg.core.quantiles import order_statistics
 from iqreg.core.rounding import Spans
 
 
@@ -18,9 +18,9 @@ def rough_step(z: Floats, r: Floats, w: Floats, tau: float) -> Floats:
     """Least squares on the orthonormal z, moved to the quantile; 0 if `solve_site` needs none."""
     if 2 * _band(z) >= len(r):
         return np.zeros(len(z))
-    reach = 6 * typical_size(r)
+    reach = 6 * median_absolute(r)
     step = z @ (w * np.clip(r, -reach, reach))
-    return np.asarray(step + at_ranks(r - step @ z, int(tau * len(r))) * (z @ w))
+    return np.asarray(step + order_statistics(r - step @ z, int(tau * len(r))) * (z @ w))
 
 
 def _merged(
@@ -35,7 +35,7 @@ def _merged(
     width = spans and np.concatenate([spans.width[rows], 0 * masses])
     weights, no_levels = np.concatenate([w[rows], masses]), np.zeros(1, np.int64)
     z, y = np.ascontiguousarray(table[:-1]), table[-1]
-    found = interior.solve(z, y, weights, no_levels, tau, typical_size(y), width)
+    found = interior.solve(z, y, weights, no_levels, tau, median_absolute(y), width)
     scores = np.where(r < 0, tau - 1, tau)
     scores[rows] = found.scores[: len(rows)]
     return found._replace(scores=scores)
@@ -49,7 +49,7 @@ def solve_site(z: Floats, r: Floats, w: Floats, tau: float, spans: Spans | None)
     size = np.abs(spans.outside(r) if spans else r)
     rank = len(r) - np.count_nonzero(size) + _band(z)
     while 2 * rank < len(r):
-        edge = at_ranks(size, rank)
+        edge = order_statistics(size, rank)
         found = _merged(z, r, w, tau, spans, near := size <= edge * (1 + 1e-6))
         left = r - found.slopes @ z
         left = spans.outside(left) if spans else left

@@ -12,7 +12,7 @@ _CLIP = 3.0  # robust standard deviations
 _OUTLIERS = 0.05
 
 
-def bulk(sample: Sample, residuals: Floats, tau: float) -> Floats:
+def winsorised(sample: Sample, residuals: Floats, tau: float) -> Floats:
     """The residuals with outliers pulled in: on either side of the fit, a twentieth at most."""
     levels = [_OUTLIERS * tau, 0.25, 0.5, 0.75, 1 - _OUTLIERS * (1 - tau)]
     least, low, middle, high, most = sample.quantiles(residuals, levels)
@@ -24,7 +24,7 @@ def bulk(sample: Sample, residuals: Floats, tau: float) -> Floats:
     )
 
 
-def unevenness(scaled: Scaled, columns: Ints, clipped: Floats) -> float:
+def scale_variation(scaled: Scaled, columns: Ints, clipped: Floats) -> float:
     """The squared relative variation of the residuals' spread between environments.
 
     It counts only what the columns do not account for, and what stands two standard

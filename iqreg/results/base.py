@@ -7,10 +7,10 @@ from iqreg.design.design import Design
 from iqreg.estimators.record import Record
 from iqreg.exceptions import SetAsideWarning, warn
 from iqreg.results.specification import NumericDesign, Specification
-from iqreg.studies.focus import Focus
+from iqreg.studies.column_subset import ColumnSubset
 
 
-class RecordedFit:
+class ResultsBase:
     """A record and its design."""
 
     def __init__(self, model: Specification, numeric: NumericDesign, record: Record) -> None:
@@ -28,8 +28,8 @@ class RecordedFit:
         return self._numeric.up_to_date(self._record)
 
     @cached_property
-    def _focus(self) -> Focus:
-        return Focus.of(self._numeric.sample, self._numeric.terms, self._record)
+    def _column_subset(self) -> ColumnSubset:
+        return ColumnSubset.of(self._numeric.sample, self._numeric.terms, self._record)
 
     @property
     def _n_used(self) -> int:

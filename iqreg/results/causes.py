@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from iqreg.results.base import RecordedFit
+from iqreg.results.base import ResultsBase
 from iqreg.results.views import roles_table
 
 # By reason, as `selection.roles` and `selection.explanation` give them.
@@ -30,7 +30,7 @@ _EVIDENCE = {
 }
 
 
-class Causes(RecordedFit):
+class Causes(ResultsBase):
     def _roles(self) -> pd.DataFrame:
         if (table := roles_table(self._numeric, self._record)) is None:
             raise ValueError(

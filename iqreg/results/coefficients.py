@@ -8,12 +8,12 @@ import pandas as pd
 from iqreg._typing import Floats
 from iqreg.report.maketables_plugin import put_plugin_first
 from iqreg.results import hypotheses
-from iqreg.results.base import RecordedFit
+from iqreg.results.base import ResultsBase
 from iqreg.results.prediction import interval, two_sided
 from iqreg.results.views import estimated, fitted_rows, standard_errors, whole_effect
 
 
-class Coefficients(RecordedFit):
+class Coefficients(ResultsBase):
     def _series(self, values: Floats) -> pd.Series:
         names = self.model.exog_names
         return pd.Series(values[: len(names)], names, copy=True)
@@ -79,7 +79,7 @@ class Coefficients(RecordedFit):
     def _contrast(self, hypothesis: Any) -> tuple[Floats, Floats, Floats]:
         names, params = self.model.exog_names, self.params.to_numpy()
         return hypotheses.contrast(
-            names, params, self._root, self._fitted, self._record.blind, hypothesis
+            names, params, self._root, self._fitted, self._record.null_space, hypothesis
         )
 
     def t_test(self, r_matrix: Any) -> Any:
@@ -119,7 +119,7 @@ class Coefficients(RecordedFit):
         """The number of fitted coefficients, apart from one intercept."""
         levels = len(self.model.env_labels) - len(self._record.aside) - 1
         intercept = self._design.encoding.intercept >= 0
-        lost = 0 if self._record.blind is None else self._record.blind.shape[1]
+        lost = 0 if self._record.null_space is None else self._record.null_space.shape[1]
         return int(self._fitted.sum()) - lost - intercept + levels * self._design.env_intercepts
 
     @property

@@ -31,7 +31,10 @@ def _with_curves(numeric: NumericDesign, term: int, taus: Sequence[float]) -> Nu
     terms = replace(
         terms, may_bend=terms.may_bend - {term}, may_multiply=terms.may_multiply - {term}
     )
-    options, sample = Options.checked(taus[0], gamma=0), replace(numeric.sample, levels=True)
+    options, sample = (
+        Options.checked(taus[0], gamma=0),
+        replace(numeric.sample, env_intercepts=True),
+    )
     return NumericDesign(with_shapes(numeric.design, choose_shapes(sample, terms, options, taus)))
 
 
@@ -85,7 +88,7 @@ def _warnings(sample: Sample, taus: Sequence[float], sites: int) -> Iterator[str
 def _sites(by_site: effect.BySite, i: int, row: figures.Row, within: bool) -> Floats:
     """(environments, 5): the weight, and the own and the shrunken estimate with their errors."""
     own, out = by_site.own[i], np.full((len(by_site.seen), 5), np.nan)
-    pooled = meta.Pooled(row.effect, row.std_err, between_sd=row.between_sd)
+    pooled = meta.RandomEffects(row.effect, row.std_err, between_sd=row.between_sd)
     weights, alone = by_site.regression.weights, np.where(by_site.supported[i], 1.0, np.nan)
     out[:, 0] = 0.0
     out[by_site.seen, :3] = np.transpose(

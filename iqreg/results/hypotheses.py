@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from iqreg._typing import Bools, Floats
 from iqreg._validation import listing
-from iqreg.core.aliasing import touches
+from iqreg.core.aliasing import not_estimable
 from iqreg.design.formula import linear_constraint
 
 
@@ -56,13 +56,13 @@ def contrast(
     params: Floats,
     root: Floats,
     fitted: Bools,
-    blind: Floats | None,
+    null_space: Floats | None,
     hypothesis: Any,
 ) -> tuple[Floats, Floats, Floats]:
     """R b, q, and the root of R b's covariance: NaN where the fit cannot tell R b."""
     matrix, values = linear_constraint(names, hypothesis)
     spread = matrix @ root
-    spread[(matrix[:, ~fitted] != 0).any(axis=1) | touches(matrix, blind)] = np.nan
+    spread[(matrix[:, ~fitted] != 0).any(axis=1) | not_estimable(matrix, null_space)] = np.nan
     return matrix @ params, values, spread
 
 

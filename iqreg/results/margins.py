@@ -9,9 +9,9 @@ import pandas as pd
 from iqreg._parallel import thread_limit
 from iqreg._typing import Floats, Ints
 from iqreg._validation import fraction
-from iqreg.core.aliasing import touches
+from iqreg.core.aliasing import not_estimable
 from iqreg.design.variables import Variables
-from iqreg.results.base import RecordedFit
+from iqreg.results.base import ResultsBase
 from iqreg.results.partial import partial_curves
 from iqreg.results.prediction import interval, two_sided
 
@@ -53,7 +53,7 @@ def _label(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-class Margins(RecordedFit):
+class Margins(ResultsBase):
     def _contrasts(self, variables: Variables, name: Hashable) -> Iterator[tuple[str, Floats]]:
         """Each one's label, and the mean change that it makes to the variable's columns."""
         sample, terms = self._numeric.sample, self._design.encoding.terms
@@ -98,7 +98,7 @@ class Margins(RecordedFit):
                 index.append((name, label))
                 rows.append(np.bincount(variables.columns(name), change, p))
         weights, covariance = np.array(rows, float).reshape(len(rows), p), record.details.covariance
-        unknown = np.where(touches(weights, record.blind), np.nan, 1.0)
+        unknown = np.where(not_estimable(weights, record.null_space), np.nan, 1.0)
         labels = pd.MultiIndex.from_tuples(index, names=["variable", "contrast"])
         effect = pd.Series(weights @ record.coefficients[:p] * unknown, labels)
         error = pd.Series(np.linalg.norm(weights @ covariance.root[:p], axis=1) * unknown, labels)

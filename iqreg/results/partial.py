@@ -8,14 +8,14 @@ import pandas as pd
 
 from iqreg._typing import Floats
 from iqreg._validation import listing
-from iqreg.core.aliasing import blind_directions, touches
+from iqreg.core.aliasing import not_estimable, null_space_of
 from iqreg.core.terms import TermSet
 from iqreg.design.variables import Variables
 from iqreg.estimators.record import Record
 from iqreg.report.view import PartialView
 from iqreg.results.prediction import interval
 from iqreg.results.specification import NumericDesign
-from iqreg.studies.focus import Focus
+from iqreg.studies.column_subset import ColumnSubset
 from iqreg.studies.own_curves import own_curves
 
 _POINTS, _AVERAGED = 120, 500
@@ -49,21 +49,21 @@ def _averaged(
 def _with_term(numeric: NumericDesign, record: Record, terms: TermSet) -> tuple[Any, ...]:
     """The coefficients, covariance and blind directions of the fit, with any term added."""
     if terms == record.terms:
-        return record.coefficients, record.details.covariance, record.blind
-    focus = Focus.of(numeric.sample, numeric.terms, record, terms)
-    found, widen, p = focus[terms], focus.screen.wide_rows, len(numeric.sample.x)
+        return record.coefficients, record.details.covariance, record.null_space
+    subset = ColumnSubset.of(numeric.sample, numeric.terms, record, terms)
+    found, widen, p = subset[terms], subset.screen.wide_rows, len(numeric.sample.x)
     beta, n_env = widen(found.scaled.coefficients(found.beta)), numeric.sample.n_env
     coefficients = np.r_[beta[:p], np.full(n_env, beta[max(numeric.sample.intercept, 0)])]
     coefficients[p + np.delete(np.arange(n_env), list(record.aside))] = beta[p:]
-    columns = focus.evidence.terms.support(focus.screen.narrow_terms(terms))
-    blind, spread = (
-        blind_directions(found.scaled, columns),
+    columns = subset.submodels.terms.support(subset.screen.narrow_terms(terms))
+    null_space, spread = (
+        null_space_of(found.scaled, columns),
         found.covariance(record.options.cov_type),
     )
     return (
         coefficients,
         spread._replace(root=widen(spread.root)),
-        None if blind is None else widen(blind),
+        None if null_space is None else widen(null_space),
     )
 
 
@@ -78,12 +78,12 @@ def partial_curves(
         size = min(len(design.encoding.terms[t].factors) for t in reading)
         simplest = (t for t in reading if len(design.encoding.terms[t].factors) == size)
         terms = numeric.terms.with_all(terms, simplest)
-    coefficients, covariance, blind = _with_term(numeric, record, terms)
+    coefficients, covariance, null_space = _with_term(numeric, record, terms)
     variables = Variables(design, numeric.terms.with_all(frozenset(), terms.intersection(reading)))
     grid, p, columns = grid_of(variables, name), len(sample.x), variables.columns(name)
     mass = sample.mass * ~np.isin(sample.env, record.aside)
     points = _averaged(numeric, variables, name, grid, mass / mass.sum())
-    curve = np.where(touches(points.T, blind), np.nan, coefficients[:p] @ points)
+    curve = np.where(not_estimable(points.T, null_space), np.nan, coefficients[:p] @ points)
     errors = pd.Series(np.linalg.norm(covariance.root[:p].T @ points, axis=0))
     band = interval(pd.Series(curve), errors, alpha, covariance.df).to_numpy().T
     residuals, values = sample.residuals(coefficients), variables.frame[name]

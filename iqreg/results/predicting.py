@@ -15,7 +15,7 @@ from iqreg.design.build import checked_weights
 from iqreg.design.design import NEW, UNNAMED, Design, Rows
 from iqreg.estimators.record import Record
 from iqreg.exceptions import InferenceWarning, SetAsideWarning, warn
-from iqreg.results.base import RecordedFit
+from iqreg.results.base import ResultsBase
 from iqreg.results.prediction import Prediction
 from iqreg.selection.explanation import BREAKS
 from iqreg.selection.rule import INVARIANT
@@ -42,15 +42,15 @@ def at_new_sites(design: Design, rows: Rows, records: list[Record]) -> Bools:
 def fitted_at(design: Design, rows: Rows, record: Record) -> Floats:
     """NaN for a row that depends on a coefficient which the fit cannot tell."""
     values = design.times(rows, record.coefficients)
-    if record.blind is None:
+    if record.null_space is None:
         return values
-    size = np.abs(record.blind[: len(rows.x)]).T @ np.abs(rows.x)
-    size += np.abs(record.blind[len(rows.x) :]).max(axis=0)[:, None]
+    size = np.abs(record.null_space[: len(rows.x)]).T @ np.abs(rows.x)
+    size += np.abs(record.null_space[len(rows.x) :]).max(axis=0)[:, None]
     # The level of a set-aside environment was fitted to the slopes, whatever they are.
     rows = rows._replace(env=np.where(np.isin(rows.env, record.aside), NEW, rows.env))
-    unknown = (np.abs(design.times(rows, record.blind)) > 1e-6 * size).any(axis=0)
+    unknown = (np.abs(design.times(rows, record.null_space)) > 1e-6 * size).any(axis=0)
     if unknown.any():
-        names = np.array(design.encoding.names)[record.blind[: len(rows.x)].any(axis=1)]
+        names = np.array(design.encoding.names)[record.null_space[: len(rows.x)].any(axis=1)]
         warn(
             f"{unknown.sum():,} rows get no prediction: they depend on {listing(names.tolist())} "
             "in a way that only environments which were set aside show.",
@@ -85,7 +85,7 @@ class AdaptedFit:
         return pd.Series(self.params.to_numpy() @ x, labels)
 
 
-class Predicting(RecordedFit):
+class Predicting(ResultsBase):
     def predict(self, new: Any = None, *, env: Any = None, exog: Any = None) -> pd.Series:
         """The fitted quantile of each new row, with the index kept and NaN in incomplete rows.
 
@@ -107,7 +107,7 @@ class Predicting(RecordedFit):
     def _variation(self) -> Floats:
         """Over the columns in focus."""
         with thread_limit(self._record.n_jobs):
-            return variation(self._focus[self._record.terms])
+            return variation(self._column_subset[self._record.terms])
 
     def get_prediction(self, new: Any = None, *, env: Any = None, exog: Any = None) -> Prediction:
         """`predict`, with standard errors and intervals for the fitted quantile.
@@ -127,7 +127,7 @@ class Predicting(RecordedFit):
             )
         if (fresh := at_new_sites(design, rows, [self._current])).any():
             self._warn_of_odd_sites("These errors hold")
-            moves = self._variation.T @ rows.x[self._focus.screen.columns]
+            moves = self._variation.T @ rows.x[self._column_subset.screen.columns]
             variance += fresh * np.sum(moves**2, axis=0)
             dfs = np.where(fresh, max(self._n_used - 1, 1), df)
         else:
@@ -192,16 +192,16 @@ class Predicting(RecordedFit):
             )
         mass = np.ones(len(y)) if w is None else checked_weights(w, usable)
         usable &= mass > 0
-        screen, codes = self._focus.screen, None
+        screen, codes = self._column_subset.screen, None
         if clusters is not None:
             codes = pd.factorize(clusters[usable])[0]
         x, y = x[screen.columns][:, usable], y[usable]
         with thread_limit(self._record.n_jobs):
-            found = self._focus[terms]
+            found = self._column_subset[terms]
             common, root = self._record.coefficients[screen.columns], self._variation
             if terms != self._record.terms:
                 common, root = found.scaled.coefficients(found.beta)[: len(x)], variation(found)
-            columns = self._focus.evidence.terms.support(screen.narrow_terms(terms))
+            columns = self._column_subset.submodels.terms.support(screen.narrow_terms(terms))
             change, far = adapted(
                 found, columns, root, Site(x, y - common @ x, mass[usable], codes)
             )

@@ -23,7 +23,7 @@ from iqreg.results.saving import Saveable
 from iqreg.results.specification import NumericDesign, Specification
 from iqreg.results.views import fit_view
 from iqreg.storage.states import PROCESS, Saved
-from iqreg.studies.focus import Focus
+from iqreg.studies.column_subset import ColumnSubset
 from iqreg.studies.new_sites import aside_of, interval_margin, own_margins
 
 if TYPE_CHECKING:
@@ -142,11 +142,11 @@ class QuantileProcess(Saveable, Summarised):
         records, terms = [self._records[tau] for tau in fits], self._numeric.terms
         common = terms.including(frozenset().union(*(r.terms for r in records)), min(found))
         used = self._numeric.sample.without(aside_of(records))
-        focus = Focus(used, terms, records[0].options.tau, common)
+        subset = ColumnSubset(used, terms, records[0].options.tau, common)
         with thread_limit(records[0].n_jobs):
             statistic, df = equal_across(
-                [focus.evidence.at(tau)[focus.screen.narrow_terms(common)] for tau in fits],
-                focus.evidence.terms.columns[focus.screen.terms.index(min(found))],
+                [subset.submodels.at(tau)[subset.screen.narrow_terms(common)] for tau in fits],
+                subset.submodels.terms.columns[subset.screen.terms.index(min(found))],
                 records[0].options.units(used),
             )
         null = f"{self._numeric.names(found)[0]} has the same effect at tau = {listing(fits, 20)}."

@@ -14,9 +14,9 @@ from iqreg.results import hypotheses
 from iqreg.results.bootstrap import BootstrapResults, tabulate_draws
 from iqreg.results.causes import Causes
 from iqreg.results.display import Summarised
-from iqreg.results.figures import Figures
 from iqreg.results.hypotheses import ChiSquaredTest
 from iqreg.results.margins import Margins
+from iqreg.results.plots import Plots
 from iqreg.results.predicting import Predicting
 from iqreg.results.saving import Saveable
 from iqreg.results.specification import NumericDesign, Specification
@@ -63,7 +63,7 @@ class SearchReport:
     gate_history: pd.DataFrame | None
 
 
-class InvariantQuantRegResults(Causes, Figures, Margins, Predicting, Saveable, Summarised):
+class InvariantQuantRegResults(Causes, Plots, Margins, Predicting, Saveable, Summarised):
     """What `InvariantQuantReg.fit` returns.
 
     Standard errors and tests take the selected set as given; `bootstrap` also shows the

@@ -9,15 +9,15 @@ from iqreg._parallel import thread_limit
 from iqreg._validation import fraction, listing
 from iqreg.exceptions import InferenceWarning, warn
 from iqreg.inference import meta
-from iqreg.results.base import RecordedFit
-from iqreg.studies.focus import effects_by_site
+from iqreg.results.base import ResultsBase
+from iqreg.studies.column_subset import effects_by_site
 
 _MOST_FITS = 200_000  # of a screened-out term in one environment: some minutes
 
 
-class Variation(RecordedFit):
+class Variation(ResultsBase):
     @cached_property
-    def _own(self) -> dict[int, meta.Own]:
+    def _own(self) -> dict[int, meta.SiteEstimates]:
         numeric, record = self._numeric, self._record
         with thread_limit(record.n_jobs):
             found = effects_by_site(numeric.sample, numeric.terms, record, not self._unaffordable)
@@ -26,10 +26,10 @@ class Variation(RecordedFit):
     @property
     def _unaffordable(self) -> int:
         """The number of screened-out terms, if they are too many to fit in every environment."""
-        left = len(self._numeric.terms.columns) - len(self._focus.screen.terms)
+        left = len(self._numeric.terms.columns) - len(self._column_subset.screen.terms)
         return left * (left * self._n_used > _MOST_FITS)
 
-    def _by_column(self) -> list[meta.Own]:
+    def _by_column(self) -> list[meta.SiteEstimates]:
         if self._unaffordable:
             warn(
                 f"The {self._unaffordable:,} terms that were screened out are too many to fit in "
@@ -37,7 +37,7 @@ class Variation(RecordedFit):
                 "it and the selected terms.",
                 InferenceWarning,
             )
-        absent = meta.Own(*np.full((3, self._n_used), np.nan))
+        absent = meta.SiteEstimates(*np.full((3, self._n_used), np.nan))
         return [self._own.get(j, absent) for j in range(len(self.model.exog_names))]
 
     def heterogeneity(self, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -58,7 +58,7 @@ class Variation(RecordedFit):
         """
         alpha, names = fraction("alpha", alpha), self.model.exog_names
         self._warn_of_odd_sites("The variation and the range at a new site hold")
-        if untold := [names[j] for j, own in self._own.items() if not own.dependence.told]:
+        if untold := [names[j] for j, own in self._own.items() if not own.dependence.estimable]:
             warn(
                 f"An environment has too few clusters to tell how {listing(untold)} varies between "
                 "environments from how it varies between clusters, so only its average is given.",
@@ -80,7 +80,7 @@ class Variation(RecordedFit):
             shrunken, error = meta.shrink(own, meta.pool(own, 0.05))
             columns = {
                 "own": own.values,
-                "own_se": np.sqrt(own.variances) if own.dependence.told else np.nan,
+                "own_se": np.sqrt(own.variances) if own.dependence.estimable else np.nan,
                 "shrunken": shrunken,
                 "shrunken_se": error,
             }

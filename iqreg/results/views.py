@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from iqreg._typing import Bools
-from iqreg.estimators.record import Omissions, Record
+from iqreg.estimators.record import OmittedTerms, Record
 from iqreg.inference.diagnostics import by_environment
 from iqreg.report.view import DataView, FitView, ShapesView
 from iqreg.results.hypotheses import wald_test
@@ -18,7 +18,11 @@ from iqreg.selection.roles import with_its_products
 def estimated(numeric: NumericDesign, record: Record) -> Bools:
     """The columns that are in the fit, and whose coefficient its rows can tell."""
     fitted = numeric.columns_of(record.terms)
-    return fitted if record.blind is None else fitted & ~record.blind[: len(fitted)].any(axis=1)
+    return (
+        fitted
+        if record.null_space is None
+        else fitted & ~record.null_space[: len(fitted)].any(axis=1)
+    )
 
 
 def standard_errors(numeric: NumericDesign, record: Record) -> pd.Series:
@@ -135,7 +139,7 @@ def fit_view(numeric: NumericDesign, record: Record) -> FitView:
     """The record must be up to date."""
     design, names = numeric.design, numeric.column_names
     test, losses = record.details.test, record.details.losses
-    invariance, omissions = record.invariance, record.details.omissions or Omissions((), ())
+    invariance, omissions = record.invariance, record.details.omissions or OmittedTerms((), ())
     own, terms = numeric.own_columns, numeric.all_names.terms
     varying = [row for row in omissions.varying if own[row.column]]
     smoothed = record.options.bandwidth or (record.options.estimator == "ks-iqr" and record.gamma)

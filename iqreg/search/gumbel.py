@@ -132,7 +132,7 @@ def lay_out(problem: Problem, scaled: Scaled) -> Gated:
         columns = np.array(problem.terms.columns[term])
         gate[columns] = gate[scaled.instruments_of(columns)] = position
         widths[position] = len(columns)
-    level = scaled.sample.intercept if scaled.sample.levels else -1
+    level = scaled.sample.intercept if scaled.sample.env_intercepts else -1
     return Gated(z, gate, penalised, level, problem.setting.charge * widths)
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from iqreg._typing import Bools, Floats
 from iqreg.core.terms import Terms, TermSet
-from iqreg.search.moments import Figures, StandIn
+from iqreg.search.approximation import QuadraticApproximation, SetStatistics
 
-Score = Callable[[Figures], Floats]  # lower is better
+Score = Callable[[SetStatistics], Floats]  # lower is better
 
 _MOST_LISTED = 14  # free terms
 _MOST_WORK = 2**21  # sets times environments
@@ -18,10 +18,12 @@ _SWAP_ADDS, _CHECKED, _KICKS, _BEAM = 30, 24, 10, 40
 class Ranking:
     """Sets are rows of a Boolean matrix with a column per term."""
 
-    def __init__(self, stand_in: StandIn, terms: Terms, max_terms: int, needed: Floats) -> None:
+    def __init__(
+        self, approximation: QuadraticApproximation, terms: Terms, max_terms: int, needed: Floats
+    ) -> None:
         """``needed`` is the Wald statistic that each term must reach to have signal."""
-        self._stand_in, self._terms, self._max_terms, self._needed = (
-            stand_in,
+        self._approximation, self._terms, self._max_terms, self._needed = (
+            approximation,
             terms,
             max_terms,
             needed,
@@ -31,7 +33,7 @@ class Ranking:
         self._requires = np.array([self._mask(needs) for needs in terms.requires]).reshape(p, p)
         self._nested = bool(self._requires.any())
         self._masks: list[Bools] = []
-        self._figures: list[Figures] = []
+        self._figures: list[SetStatistics] = []
         self.n_sets = 0
 
     def _mask(self, terms: TermSet) -> Bools:
@@ -39,10 +41,10 @@ class Ranking:
         mask[list(terms)] = True
         return mask
 
-    def _evaluate(self, masks: Bools) -> tuple[Bools, Figures]:
+    def _evaluate(self, masks: Bools) -> tuple[Bools, SetStatistics]:
         masks = masks[masks.sum(axis=1) <= self._max_terms]
         self._masks.append(masks)
-        self._figures.append(self._stand_in.figures(masks))
+        self._figures.append(self._approximation.figures(masks))
         self.n_sets += len(masks)
         return masks, self._figures[-1]
 
@@ -52,10 +54,10 @@ class Ranking:
         if self._nested:
             removable &= ~(masks @ self._requires)
         allowance = (np.maximum(dispersion, 1)[:, None] + 1) / 2 * self._needed
-        return self._stand_in.gains(masks, removable) / allowance
+        return self._approximation.gains(masks, removable) / allowance
 
     def _best_first(
-        self, masks: Bools, figures: Figures, scores: Floats, step: int
+        self, masks: Bools, figures: SetStatistics, scores: Floats, step: int
     ) -> Iterator[int]:
         """The rows in order of score, passing over those with a term that has no signal."""
         order = np.argsort(scores, kind="stable")[: np.isfinite(scores).sum()]
@@ -67,12 +69,14 @@ class Ranking:
     def _pruned(self, mask: Bools, wary: bool = True) -> Bools:
         """Drop the weakest terms until all have signal: several at once while there are many."""
         while True:
-            dispersion = self._stand_in.figures(mask[None]).dispersion if wary else np.ones(1)
-            signals = self._signals(mask[None], dispersion)[0]
-            if signals.min() >= 1 and mask.sum() <= self._max_terms:
+            dispersion = self._approximation.figures(mask[None]).dispersion if wary else np.ones(1)
+            wald_tests = self._signals(mask[None], dispersion)[0]
+            if wald_tests.min() >= 1 and mask.sum() <= self._max_terms:
                 return mask
             mask = mask.copy()
-            mask[np.argsort(signals, kind="stable")[: max(1, np.sum(signals < 0.2) // 2)]] = False
+            mask[np.argsort(wald_tests, kind="stable")[: max(1, np.sum(wald_tests < 0.2) // 2)]] = (
+                False
+            )
 
     def _descend(
         self, score: Score, mask: Bools, among: Bools, seen: set[bytes]
@@ -88,7 +92,7 @@ class Ranking:
             moves = np.vstack([mask | adds, drops])
             for swapping in (False, True):
                 if swapping:
-                    best = np.argsort(score(self._stand_in.figures(mask | adds)))[:_SWAP_ADDS]
+                    best = np.argsort(score(self._approximation.figures(mask | adds)))[:_SWAP_ADDS]
                     moves = (drops[:, None] | adds[best]).reshape(-1, len(mask))
                 moves, figures = self._evaluate(moves)
                 scores = score(figures)
@@ -110,7 +114,7 @@ class Ranking:
                 break
             packed = np.packbits(smaller, axis=1)
             smaller = smaller[np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True)[1]]
-            scores = score(self._stand_in.figures(smaller))
+            scores = score(self._approximation.figures(smaller))
             order = np.argsort(scores, kind="stable")[:_BEAM]
             beam = smaller[order]
             met.append((scores[order[0]], beam[0]))
@@ -119,7 +123,7 @@ class Ranking:
     def explore(self, score: Score, starts: Iterable[TermSet]) -> bool:
         """Look for the sets that score best; return whether all were listed."""
         free = list(self._terms.free)
-        if len(free) <= _MOST_LISTED and self._stand_in.n_env << len(free) <= _MOST_WORK:
+        if len(free) <= _MOST_LISTED and self._approximation.n_env << len(free) <= _MOST_WORK:
             masks = np.tile(self._keep, (1 << len(free), 1))
             masks[:, free] = np.arange(len(masks))[:, None] >> np.arange(len(free))[::-1] & 1
             self._evaluate(
@@ -152,7 +156,7 @@ class Ranking:
         """The sets met so far, best first."""
         if len(self._masks) > 1:
             self._masks = [np.vstack(self._masks)]
-            self._figures = [Figures(*map(np.concatenate, zip(*self._figures, strict=True)))]
+            self._figures = [SetStatistics(*map(np.concatenate, zip(*self._figures, strict=True)))]
         masks, scores, seen = self._masks[0], score(self._figures[0]), set()
         for row in self._best_first(masks, self._figures[0], scores, 8 * _CHECKED):
             if (terms := frozenset(np.flatnonzero(masks[row]).tolist())) not in seen:

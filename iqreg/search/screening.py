@@ -79,7 +79,7 @@ class Screener:
         for term, columns in enumerate(terms.columns):
             self._owners[list(columns)] = term
         self._bar = 2 * np.log(len(terms.columns) + 1) / sample.effective_size
-        levels = sample.n_env * sample.levels
+        levels = sample.n_env * sample.env_intercepts
         self._room = min(max((len(sample.y) - levels) // _ROWS_PER_COLUMN, 3), _MOST_COLUMNS)
 
     def _prepared(self, values: Floats) -> Floats:
@@ -93,7 +93,7 @@ class Screener:
         within = (values - np.repeat(means, sample.sizes, axis=1)) * np.sqrt(sample.mass)
         values *= np.sqrt(sample.mass)
         varies = np.linalg.norm(within, axis=1) > 1e-6 * np.linalg.norm(values, axis=1)
-        values = np.where(varies[:, None], within, values * (not sample.levels))
+        values = np.where(varies[:, None], within, values * (not sample.env_intercepts))
         return np.asarray(values / (np.linalg.norm(values, axis=1, keepdims=True) + 1e-300))
 
     def _forward(self, y: Floats, given: TermSet, banned: list[int], steps: int) -> list[int]:

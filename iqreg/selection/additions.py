@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import chdtrc
 
 from iqreg.core.terms import TermSet
-from iqreg.inference.evidence import Evidence
-from iqreg.inference.invariance import LEVEL, Statistic
+from iqreg.inference.invariance import LEVEL, ChiSquared
+from iqreg.inference.submodels import Submodels
 
 
-class Addition(NamedTuple):
+class AddedTerm(NamedTuple):
     signal_pvalue: float  # of the term's coefficients
     rise: float  # of the invariance statistic
     rise_pvalue: float
@@ -21,7 +21,7 @@ class Addition(NamedTuple):
         return self.uneven_after > self.uneven_before + margin
 
 
-def excess(test: Statistic) -> float:
+def excess(test: ChiSquared) -> float:
     """How many times more a set varies than noise explains, if it fails the test; else 1.
 
     Where a set drifts, any column correlated with it shows some of that drift. So the signal and
@@ -30,10 +30,10 @@ def excess(test: Statistic) -> float:
     return test.value / test.df if test.pvalue <= LEVEL else 1.0
 
 
-def addition(evidence: Evidence, terms: TermSet, term: int, tolerance: float) -> Addition:
-    base = evidence[terms]
-    larger = evidence.assess(evidence.terms.including(terms, term), base.start)
-    signal = larger.signals(tolerance * larger.scale).pvalue(term, excess(base.test))
+def addition(submodels: Submodels, terms: TermSet, term: int, tolerance: float) -> AddedTerm:
+    base = submodels[terms]
+    larger = submodels.assess(submodels.terms.including(terms, term), base.start)
+    signal = larger.wald_tests(tolerance * larger.scale).pvalue(term, excess(base.test))
     df, rise = larger.test.df - base.test.df, larger.test.value - base.test.value
     pvalue = float(chdtrc(df, np.maximum(rise, 0) / excess(base.test))) if df > 0 else 1.0
-    return Addition(signal, rise, pvalue, base.unevenness, larger.unevenness)
+    return AddedTerm(signal, rise, pvalue, base.scale_variation, larger.scale_variation)

@@ -6,10 +6,10 @@ import numpy as np
 
 from iqreg._typing import Floats
 from iqreg.selection.constants import Constants
-from iqreg.selection.gaps import Trial
+from iqreg.selection.gaps import SubsetFit
 from iqreg.selection.rule import INVARIANT, NONE
 
-Without = Callable[[frozenset[int]], Trial]  # chooses terms anew, without some environments
+Without = Callable[[frozenset[int]], SubsetFit]  # chooses terms anew, without some environments
 
 
 def odd_environments(without: Without, weights: Floats, constants: Constants) -> frozenset[int]:
@@ -24,7 +24,7 @@ def odd_environments(without: Without, weights: Floats, constants: Constants) ->
     return best.aside
 
 
-def _suspects(current: Trial, weights: Floats, constants: Constants) -> frozenset[int]:
+def _suspects(current: SubsetFit, weights: Floats, constants: Constants) -> frozenset[int]:
     """The worst environments, as far as those aside stay a minority in number and in weight."""
     room = int(constants.minority * len(weights)) - len(current.aside)
     worst = np.array(current.suspects(room) if room > 0 else [], np.int64)
@@ -33,8 +33,8 @@ def _suspects(current: Trial, weights: Floats, constants: Constants) -> frozense
 
 
 def _proven(
-    current: Trial, suspects: frozenset[int], without: Without, constants: Constants
-) -> Trial | None:
+    current: SubsetFit, suspects: frozenset[int], without: Without, constants: Constants
+) -> SubsetFit | None:
     """The trial without those suspects that are odd even for the fit made without them."""
     aside = current.aside | suspects
     while aside > current.aside:
@@ -46,7 +46,9 @@ def _proven(
     return None
 
 
-def _fewest(current: Trial, trial: Trial, without: Without, constants: Constants) -> Trial:
+def _fewest(
+    current: SubsetFit, trial: SubsetFit, without: Without, constants: Constants
+) -> SubsetFit:
     """Take back, one at a time, the new environments that are not needed beside the others."""
     new = sorted(trial.aside - current.aside)
     for e in new if 1 < len(new) <= constants.likely else ():
@@ -55,7 +57,7 @@ def _fewest(current: Trial, trial: Trial, without: Without, constants: Constants
     return trial
 
 
-def _needed(trial: Trial, other: Trial, constants: Constants) -> frozenset[int]:
+def _needed(trial: SubsetFit, other: SubsetFit, constants: Constants) -> frozenset[int]:
     """Those aside in ``trial`` that a fit with fewer aside, ``other``, does not make needless.
 
     If that one holds, and suits an environment, then the environment is not odd. It is the very

@@ -27,10 +27,10 @@ class LeftOut:
 
 
 def _alone(selector: Selector, selected: TermSet, term: int) -> LeftOut:
-    evidence, larger = selector.evidence, selector.evidence.terms.including(selected, term)
-    added = addition(evidence, selected, term, selector.tolerance)
+    submodels, larger = selector.submodels, selector.submodels.terms.including(selected, term)
+    added = addition(submodels, selected, term, selector.tolerance)
     signal = added.signal_pvalue < selector.prune.level
-    if not evidence[larger].columns_of[term]:
+    if not submodels[larger].columns_of[term]:
         reason = "only where set aside"
     elif added.rise_pvalue < (0.05 if signal else LEVEL):
         reason = BREAKS
@@ -41,10 +41,10 @@ def _alone(selector: Selector, selected: TermSet, term: int) -> LeftOut:
     elif added.more_uneven(selector.constants.visibly_uneven):
         reason = UNEVEN
     else:
-        arrow = selector.witness.around(selected, selector.ordinary)[term].cause
+        arrow = selector.graph.directions(selected, selector.ordinary)[term].parent
         reason = "direction in doubt" if arrow <= selector.constants.unlinked else "borderline"
-    found = evidence[larger]
-    change = found.loss / (evidence[selected].loss or np.nan) - 1
+    found = submodels[larger]
+    change = found.loss / (submodels[selected].loss or np.nan) - 1
     return LeftOut(
         term, reason, change, added.signal_pvalue, found.test.pvalue, added.rise, added.rise_pvalue
     )
@@ -55,22 +55,22 @@ def _together(selector: Selector, selected: TermSet, quiet: TermSet) -> TermSet:
 
     The second also holds for any other parent of an effect of y, so there the graph must agree.
     """
-    evidence, found = selector.evidence, frozenset[int]()
+    submodels, found = selector.submodels, frozenset[int]()
     if len(quiet) > 1:
-        larger = evidence.terms.with_all(selected, quiet)
-        both = evidence.assess(larger, evidence[selected].start)
-        signals = both.signals(selector.tolerance * both.scale)
-        if signals.joint_pvalue(quiet, excess(evidence[selected].test)) < LEVEL:
+        larger = submodels.terms.with_all(selected, quiet)
+        both = submodels.assess(larger, submodels[selected].start)
+        wald_tests = both.wald_tests(selector.tolerance * both.scale)
+        if wald_tests.joint_pvalue(quiet, excess(submodels[selected].test)) < LEVEL:
             found = quiet & selector.prune(larger)
     if rivals := quiet & selector.ordinary:
-        arrows = selector.witness.around(selected, selector.ordinary)
-        found |= {term for term in rivals if arrows[term].cause > 0.5}
+        arrows = selector.graph.directions(selected, selector.ordinary)
+        found |= {term for term in rivals if arrows[term].parent > 0.5}
     return found
 
 
 def explain(selector: Selector, selected: TermSet) -> tuple[LeftOut, ...]:
     """Add each left-out term to the selected set in turn, and see what changes."""
-    others = sorted(selector.evidence.terms.everything - selected)
+    others = sorted(selector.submodels.terms.everything - selected)
     rows = [_alone(selector, selected, term) for term in others]
     quiet = frozenset(row.term for row in rows if row.reason == NO_SIGNAL)
     joint = _together(selector, selected, quiet) if quiet else quiet

@@ -5,9 +5,8 @@ from typing import Any, Protocol
 
 from iqreg._typing import Floats
 from iqreg.core.terms import TermSet
-from iqreg.inference.assessment import Assessment
-from iqreg.inference.evidence import Evidence
 from iqreg.inference.scales import precisions
+from iqreg.inference.submodels import Submodel, Submodels
 
 
 class Scorable(Protocol):
@@ -26,7 +25,7 @@ class Scorable(Protocol):
         """The standard deviation of `relative` under invariance."""
 
     @property
-    def unevenness(self) -> Any:
+    def scale_variation(self) -> Any:
         """The squared relative variation of the residuals' spread between environments."""
 
     @property
@@ -41,14 +40,14 @@ class Scorable(Protocol):
 class Measured:
     """One set's figures from its exact fit, each computed on first use."""
 
-    def __init__(self, evidence: Evidence, terms: TermSet, precision: Floats | None) -> None:
-        self._evidence, self._terms, self._precision = evidence, terms, precision
+    def __init__(self, submodels: Submodels, terms: TermSet, precision: Floats | None) -> None:
+        self._submodels, self._terms, self._precision = submodels, terms, precision
         self.terms = len(terms)
-        self.columns = sum(len(evidence.terms.columns[term]) for term in terms)
+        self.columns = sum(len(submodels.terms.columns[term]) for term in terms)
 
     @property
-    def _found(self) -> Assessment:
-        return self._evidence[self._terms]
+    def _found(self) -> Submodel:
+        return self._submodels[self._terms]
 
     @cached_property
     def variance(self) -> float:
@@ -65,8 +64,8 @@ class Measured:
         return self._found.departure.noise
 
     @property
-    def unevenness(self) -> float:
-        return self._found.unevenness
+    def scale_variation(self) -> float:
+        return self._found.scale_variation
 
     @property
     def pvalue(self) -> float:
@@ -76,7 +75,9 @@ class Measured:
     @property
     def levels(self) -> bool:
         """Whether the level may differ between environments, by intercepts or by their traits."""
-        return self._evidence.sample.levels or bool(self._terms & self._evidence.site_level)
+        return self._submodels.sample.env_intercepts or bool(
+            self._terms & self._submodels.site_level
+        )
 
     @property
     def drift(self) -> float:
@@ -91,8 +92,8 @@ class Measured:
 class Measurements:
     """Called with a set of terms, it returns the set's figures."""
 
-    def __init__(self, evidence: Evidence, weighted: float) -> None:
-        self._evidence, self._weighted = evidence, weighted
+    def __init__(self, submodels: Submodels, weighted: float) -> None:
+        self._submodels, self._weighted = submodels, weighted
         self._sets: dict[TermSet, Measured] = {}
 
     @cached_property
@@ -103,12 +104,12 @@ class Measurements:
         the quiet ones. Every set gets the same weights, from the fit on all terms. No
         size is sought among those: a large effect of y would pass for one.
         """
-        found, sample = self._evidence[self._evidence.terms.everything], self._evidence.sample
+        found, sample = self._submodels[self._submodels.terms.everything], self._submodels.sample
         precision = precisions(found.scaled, found.columns, found.fit.residuals, sizes=False)
         varies = sample.mean(precision) ** 2 < self._weighted * sample.mean(precision**2)
         return precision if varies else None
 
     def __call__(self, terms: TermSet) -> Measured:
         if terms not in self._sets:
-            self._sets[terms] = Measured(self._evidence, terms, self.precision)
+            self._sets[terms] = Measured(self._submodels, terms, self.precision)
         return self._sets[terms]

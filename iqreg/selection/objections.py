@@ -9,15 +9,15 @@ from scipy.special import chdtrc
 from iqreg.core.terms import TermSet
 from iqreg.graphs.directions import Direction
 from iqreg.inference.invariance import LEVEL
-from iqreg.selection.additions import Addition
+from iqreg.selection.additions import AddedTerm
 from iqreg.selection.rule import Rule
 
 
 @dataclass(frozen=True, eq=False)
-class Objections:
+class ExclusionEvidence:
     rule: Rule
     directions: dict[int, Direction]  # what the graph says of each term
-    addition: Callable[[TermSet, int], Addition]
+    addition: Callable[[TermSet, int], AddedTerm]
     gain: Callable[[TermSet, int], float]  # a term's squared t-statistic, roughly but cheaply
 
     def against(self, terms: TermSet, term: int) -> bool:
@@ -44,7 +44,7 @@ class Objections:
 
         Finding no arrow is not enough, since the graph cannot see a cause that acts in a tail.
         """
-        arrow = self.directions[term].cause
+        arrow = self.directions[term].parent
         if arrow > self.rule.constants.unlinked:
             return False
         if self._later(term) or self._weak(terms, term):
@@ -72,7 +72,7 @@ class Objections:
         return rule.far_steadier(terms, rival)
 
     def _later(self, term: int) -> bool:
-        return self.directions[term].later > self.rule.constants.sure
+        return self.directions[term].after > self.rule.constants.sure
 
     def _weak(self, terms: TermSet, term: int) -> bool:
         """It does not pay its charge, once any drift that it does not remove is allowed for."""

@@ -16,9 +16,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from iqreg.core.terms import TermSet
-from iqreg.inference.assessment import Assessment
-from iqreg.inference.evidence import Evidence
 from iqreg.inference.invariance import LEVEL
+from iqreg.inference.submodels import Submodel, Submodels
 from iqreg.search.screening import Screen
 from iqreg.selection import explanation
 from iqreg.selection.explanation import LeftOut
@@ -46,7 +45,7 @@ class Role:
     without: float  # its coefficient without the unconfirmed terms
 
 
-class Selected(NamedTuple):
+class SelectedTerm(NamedTuple):
     """The figures of one selected term."""
 
     signal: bool  # whether pruning would keep it
@@ -63,7 +62,7 @@ def put_to_the_test(rule: Rule, terms: TermSet, ordinary: TermSet) -> bool:
     return beats_ordinary or rule.absorbs_differences(terms)
 
 
-def judge(term: Selected, rule: Rule, holds: bool, tested: bool) -> tuple[str, str]:
+def judge(term: SelectedTerm, rule: Rule, holds: bool, tested: bool) -> tuple[str, str]:
     """A selected term's role, and the first thing that stands between it and being a cause."""
     obstacles = (
         (term.varies_pvalue < LEVEL and term.variation > rule.tolerance, VARIES, "effect varies"),
@@ -97,7 +96,7 @@ def with_its_products(own: Role, products: Sequence[Role], selected: TermSet) ->
     return own
 
 
-def _variation(found: Assessment, columns: Sequence[int], wald: float) -> tuple[float, float]:
+def _variation(found: Submodel, columns: Sequence[int], wald: float) -> tuple[float, float]:
     """The p-value of a term's effect being the same everywhere, and its relative variation."""
     if not found.test.df or not columns:
         return np.nan, np.nan
@@ -114,32 +113,34 @@ def _screened_roles(
     twinned: TermSet,
 ) -> list[Role]:
     """A role for each of the selector's terms."""
-    evidence, layout, rule = selector.evidence, selector.evidence.terms, selector.rule
-    arrows, found = selector.witness.around(terms, selector.ordinary), evidence[terms]
+    submodels, layout, rule = selector.submodels, selector.submodels.terms, selector.rule
+    arrows, found = selector.graph.directions(terms, selector.ordinary), submodels[terms]
     holds = verdict != NONE and bool(terms)
     tested = holds and put_to_the_test(rule, terms, selector.ordinary)
     clear, rows = selector.prune(terms), {}
-    signals = found.signals() if terms else None
+    wald_tests = found.wald_tests() if terms else None
     for t in sorted(layout.everything):
-        if signals is None or t not in terms:
+        if wald_tests is None or t not in terms:
             row = left_out[t]
             role = _LEFT_OUT.get(row.reason, UNCONFIRMED)
             rows[t] = role, row.reason, row.signal_pvalue, row.added_pvalue, layout.columns[t][0]
             continue
-        varies = _variation(found, found.columns_of[t], signals.wald(t))
-        own = Selected(t in clear, signals.pvalue(t), *varies, arrows[t].cause, t in twinned)
-        column = (found.columns_of[t] or layout.columns[t])[signals.strongest(t)]
+        varies = _variation(found, found.columns_of[t], wald_tests.wald(t))
+        own = SelectedTerm(
+            t in clear, wald_tests.pvalue(t), *varies, arrows[t].parent, t in twinned
+        )
+        column = (found.columns_of[t] or layout.columns[t])[wald_tests.strongest(t)]
         rows[t] = *judge(own, rule, holds, tested), own.signal_pvalue, own.varies_pvalue, column
     rest = layout.with_all(layout.keep, (t for t in terms if rows[t][0] != UNCONFIRMED))
-    refit = evidence.scaled.coefficients(evidence[rest].beta)
+    refit = submodels.scaled.coefficients(submodels[rest].beta)
     return [
-        Role(t, role, why, arrows[t].cause, signal, varies, j, refit[j] if t in rest else np.nan)
+        Role(t, role, why, arrows[t].parent, signal, varies, j, refit[j] if t in rest else np.nan)
         for t, (role, why, signal, varies, j) in rows.items()
     ]
 
 
 def roles(
-    wide: Evidence,
+    wide: Submodels,
     screen: Screen,
     selector: Selector,
     selected: TermSet,
@@ -148,7 +149,7 @@ def roles(
 ) -> tuple[Role, ...]:
     """A role for every term. Only the ``selector`` is in the numbering of the screened ones."""
     terms, place = screen.narrow_terms(selected), {t: i for i, t in enumerate(screen.terms)}
-    pairs = twins(wide.sample, wide.terms, screen, selector.evidence[terms])
+    pairs = twins(wide.sample, wide.terms, screen, selector.submodels[terms])
     seen = {place[row.term]: row for row in left_out if row.term in place}
     found = [
         replace(row, term=screen.terms[row.term], column=int(screen.columns[row.column]))

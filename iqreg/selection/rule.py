@@ -39,7 +39,9 @@ class Rule:
         if self.passes(terms):
             return True
         everything = self.terms.everything
-        if self.constants.as_even and not self.even(terms, self.figures(everything).unevenness):
+        if self.constants.as_even and not self.even(
+            terms, self.figures(everything).scale_variation
+        ):
             return False
         return self.steadier(terms, everything) and self.verdict(terms) == NEARLY
 
@@ -72,7 +74,7 @@ class Rule:
 
     def even(self, terms: TermSet, beside: float = 0.0) -> bool:
         """Whether the residuals spread equally, or no less so than with this unevenness."""
-        return self.figures(terms).unevenness <= beside + self.constants.visibly_uneven
+        return self.figures(terms).scale_variation <= beside + self.constants.visibly_uneven
 
     def may_drop_terms(self, terms: TermSet, ordinary: TermSet) -> bool:
         """Whether the environments rule out the ordinary fit or, beside this set, the bare one."""
@@ -92,7 +94,7 @@ class Rule:
         if not (self.passes_plainly(terms) and self.even(terms)):
             return False
         bare = frozenset[int]()
-        uneven = self.figures(bare).unevenness > self.constants.bare_uneven
+        uneven = self.figures(bare).scale_variation > self.constants.bare_uneven
         return uneven or self.far_steadier(terms, bare)
 
     def far_steadier(self, terms: TermSet, other: TermSet) -> bool:

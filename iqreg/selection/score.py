@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from iqreg.inference.density import normal_density
-from iqreg.inference.evidence import Evidence
+from iqreg.inference.submodels import Submodels
 from iqreg.selection.constants import Constants
 from iqreg.selection.figures import Scorable
 
@@ -25,11 +25,11 @@ class Score:
     n_screened_out: int = 0
 
     @classmethod
-    def of(cls, evidence: Evidence, constants: Constants, tolerance: float) -> "Score":
-        tau, rows = evidence.tau, evidence.sample.effective_size
+    def of(cls, submodels: Submodels, constants: Constants, tolerance: float) -> "Score":
+        tau, rows = submodels.tau, submodels.sample.effective_size
         information = rows * normal_density(tau) ** 2 / (tau * (1 - tau))
         weight = 1 / max(tolerance, 0.01) ** 2
-        return cls(constants, weight, information, evidence.terms.n_screened_out)
+        return cls(constants, weight, information, submodels.terms.n_screened_out)
 
     def misfit(self, figures: Scorable) -> Any:
         """The score before any charge for the terms."""
@@ -37,7 +37,7 @@ class Score:
         gentle = min(c.gentle, self.weight)
         clear = np.maximum(figures.relative - c.clear * figures.noise, 0)
         drift = np.maximum(1 + gentle * figures.relative + (self.weight - gentle) * clear, 0.5)
-        spread = min(c.uneven * figures.unevenness, c.uneven_cap)
+        spread = min(c.uneven * figures.scale_variation, c.uneven_cap)
         return np.log(figures.variance) + np.log(drift) + spread
 
     @property

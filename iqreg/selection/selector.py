@@ -13,49 +13,49 @@ from functools import cache, cached_property, partial
 from typing import Any
 
 from iqreg.core.terms import TermSet
-from iqreg.graphs.directions import Witness
-from iqreg.inference.evidence import Evidence
+from iqreg.graphs.directions import EdgePosterior
+from iqreg.inference.submodels import Submodels
 from iqreg.selection.additions import addition
 from iqreg.selection.constants import Constants
 from iqreg.selection.figures import Measurements
-from iqreg.selection.objections import Objections
-from iqreg.selection.proposals import ORDINARY_GAMMA, Proposals, Proposer
-from iqreg.selection.pruning import Pruner
+from iqreg.selection.objections import ExclusionEvidence
+from iqreg.selection.proposals import ORDINARY_GAMMA, Candidates, CandidateSearch
+from iqreg.selection.pruning import BackwardElimination
 from iqreg.selection.rule import Rule
 from iqreg.selection.score import Score
 
 
 class Selector:
     def __init__(
-        self, evidence: Evidence, constants: Constants, tolerance: float, max_terms: int | None
+        self, submodels: Submodels, constants: Constants, tolerance: float, max_terms: int | None
     ) -> None:
-        self.evidence, self.constants, self.tolerance = evidence, constants, tolerance
-        self.max_terms = len(evidence.terms.columns) if max_terms is None else max_terms
-        figures = Measurements(evidence, constants.weighted)
-        score = Score.of(evidence, constants, tolerance)
-        self.rule = Rule(figures, evidence.terms, score, tolerance)
-        self.prune = Pruner(evidence, constants)
-        self.proposer = Proposer(self.rule, figures, self.prune, self.max_terms)
+        self.submodels, self.constants, self.tolerance = submodels, constants, tolerance
+        self.max_terms = len(submodels.terms.columns) if max_terms is None else max_terms
+        figures = Measurements(submodels, constants.weighted)
+        score = Score.of(submodels, constants, tolerance)
+        self.rule = Rule(figures, submodels.terms, score, tolerance)
+        self.prune = BackwardElimination(submodels, constants)
+        self.proposer = CandidateSearch(self.rule, figures, self.prune, self.max_terms)
 
     @cached_property
-    def witness(self) -> Witness:
-        return Witness(self.evidence.scaled, self.evidence.terms, self.constants.graph)
+    def graph(self) -> EdgePosterior:
+        return EdgePosterior(self.submodels.scaled, self.submodels.terms, self.constants.graph)
 
     @cached_property
     def ordinary(self) -> TermSet:
         """The terms with signal in the fit on all of them."""
-        return self.prune(self.evidence.terms.everything, most=self.max_terms)
+        return self.prune(self.submodels.terms.everything, most=self.max_terms)
 
     def choose(
         self, hints: Iterable[TermSet], tick: Callable[[], Any]
-    ) -> tuple[TermSet, Proposals]:
+    ) -> tuple[TermSet, Candidates]:
         """The chosen set, and those that it was weighed against."""
         rule, proposals = self.rule, self.proposer.propose(hints, tick)
         best = min(proposals.gammas, key=rule.score, default=None)
         plain = best is not None and rule.passes(best) and rule.qualifies(best)
         if best is not None and plain and self.proposer.all_terms_drift_clearly():
             # On many rows the ordinary fit is costly. Here it surely fails, so try every term.
-            everything, charge = self.evidence.terms.everything, rule.scoring.charge
+            everything, charge = self.submodels.terms.everything, rule.scoring.charge
             strong = {t for t in everything - best if self.proposer.gain(best, t) >= charge}
             chosen = self._settle(best, everything, self._objections(best, frozenset(strong)))
         else:
@@ -83,19 +83,21 @@ class Selector:
 
     def doubted(self, terms: TermSet) -> TermSet:
         """Those of a set's terms that act on the mean, but that the graph finds no arrow for."""
-        arrows = self.witness.around(terms, self.ordinary)
-        if not (unlinked := [t for t in terms if arrows[t].cause <= self.constants.unlinked]):
+        arrows = self.graph.directions(terms, self.ordinary)
+        if not (unlinked := [t for t in terms if arrows[t].parent <= self.constants.unlinked]):
             return frozenset()
-        mean = self.evidence[terms].mean_signals()
+        mean = self.submodels[terms].mean_wald_tests()
         return frozenset(t for t in unlinked if mean.pvalue(t) < self.prune.level)
 
-    def _objections(self, best: TermSet, rivals: TermSet) -> Objections:
-        added = cache(partial(addition, self.evidence, tolerance=self.tolerance))
-        return Objections(self.rule, self.witness.around(best, rivals), added, self.proposer.gain)
+    def _objections(self, best: TermSet, rivals: TermSet) -> ExclusionEvidence:
+        added = cache(partial(addition, self.submodels, tolerance=self.tolerance))
+        return ExclusionEvidence(
+            self.rule, self.graph.directions(best, rivals), added, self.proposer.gain
+        )
 
-    def _settle(self, best: TermSet, ordinary: TermSet, objections: Objections) -> TermSet:
+    def _settle(self, best: TermSet, ordinary: TermSet, objections: ExclusionEvidence) -> TermSet:
         """Steps 3 to 5."""
-        best, layout = self._weeded(best, objections), self.evidence.terms
+        best, layout = self._weeded(best, objections), self.submodels.terms
         left_out = sorted(ordinary - best) if self.constants.comeback else []
         back = [t for t in left_out if not objections.against(best, t)]
         if not back:
@@ -103,10 +105,10 @@ class Selector:
         chosen = self.prune(layout.with_all(best, back), most=self.max_terms)
         return chosen if self.rule.qualifies(chosen) else self.ordinary
 
-    def _weeded(self, best: TermSet, objections: Objections) -> TermSet:
+    def _weeded(self, best: TermSet, objections: ExclusionEvidence) -> TermSet:
         """If the graph speaks against a term, its own causes are tried in that term's place."""
-        layout, terms, met = self.evidence.terms, best, set[TermSet]()
-        parents = [t for t, arrow in objections.directions.items() if arrow.cause > 0.5]
+        layout, terms, met = self.submodels.terms, best, set[TermSet]()
+        parents = [t for t, arrow in objections.directions.items() if arrow.parent > 0.5]
         while self.constants.weed and terms not in met:
             met.add(terms)
             removable = layout.removable(terms)

@@ -6,18 +6,18 @@ from typing import Any
 
 from iqreg.estimators.options import Options, Unsaved
 from iqreg.estimators.record import (
+    CandidateSet,
     Caution,
-    Considered,
     Details,
     Invariance,
     Losses,
     Objective,
-    Omissions,
+    OmittedTerms,
     Record,
     Search,
 )
-from iqreg.inference.heterogeneity import Move, Varying
-from iqreg.inference.invariance import Statistic
+from iqreg.inference.heterogeneity import CoefficientChange, VaryingEffect
+from iqreg.inference.invariance import ChiSquared
 from iqreg.inference.sandwich import Covariance
 from iqreg.search import BUILT_IN
 from iqreg.selection.explanation import LeftOut
@@ -64,7 +64,7 @@ def _read_options(state: State) -> Options:
     )
 
 
-def _write_considered(row: Considered) -> State:
+def _write_considered(row: CandidateSet) -> State:
     return {
         "gamma": row.gamma,
         "terms": row.terms,
@@ -76,8 +76,8 @@ def _write_considered(row: Considered) -> State:
     }
 
 
-def _read_considered(state: State) -> Considered:
-    return Considered(
+def _read_considered(state: State) -> CandidateSet:
+    return CandidateSet(
         gamma=state["gamma"],
         terms=state["terms"],
         loss=state["loss"],
@@ -138,7 +138,7 @@ def _read_role(state: State) -> Role:
     )
 
 
-def _write_omissions(omissions: Omissions) -> State:
+def _write_omissions(omissions: OmittedTerms) -> State:
     return {
         "varying": [
             {
@@ -159,10 +159,10 @@ def _write_omissions(omissions: Omissions) -> State:
     }
 
 
-def _read_omissions(state: State) -> Omissions:
-    return Omissions(
+def _read_omissions(state: State) -> OmittedTerms:
+    return OmittedTerms(
         tuple(
-            Varying(
+            VaryingEffect(
                 column=row["column"],
                 effect=row["effect"],
                 std_err=row["std_err"],
@@ -173,7 +173,10 @@ def _read_omissions(state: State) -> Omissions:
             )
             for row in state["varying"]
         ),
-        tuple(Move(row["term"], row["column"], row["with_term"]) for row in state["moves"]),
+        tuple(
+            CoefficientChange(row["term"], row["column"], row["with_term"])
+            for row in state["moves"]
+        ),
     )
 
 
@@ -198,7 +201,7 @@ def write_record(record: Record) -> State:
         "cautions": [(caution.category, caution.message) for caution in record.cautions],
         "aside": record.aside,
         "screened": record.screened,
-        "blind": record.blind,
+        "blind": record.null_space,
         "clusters": record.clusters,
         "roles": record.roles and [_write_role(row) for row in record.roles()],
         "root": details.covariance.root,
@@ -231,7 +234,7 @@ def read_record(state: State) -> Record:
         rule=state["rule"],
         aside=state["aside"],
         screened=state["screened"],
-        blind=state["blind"],
+        null_space=state["blind"],
         clusters=state["clusters"],
         roles=None if roles is None else partial(tuple, [_read_role(row) for row in roles]),
         converged=state["converged"],
@@ -247,7 +250,7 @@ def read_record(state: State) -> Record:
             covariance=Covariance(state["root"], state["level_variances"], state["error_df"]),
             invariance=invariance
             and Invariance(invariance["verdict"], invariance["drift"], invariance["pooled_drift"]),
-            test=Statistic(test["value"], test["df"], test["shares"]),
+            test=ChiSquared(test["value"], test["df"], test["shares"]),
             losses=Losses(losses["fit"], losses["pooled"], losses["null"]),
             pooled=state["pooled"],
             bent=state["bent"],

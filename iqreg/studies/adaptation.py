@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.aliasing import blind_directions
+from iqreg.core.aliasing import null_space_of
 from iqreg.core.kernels import check_loss, smoothed_loss
 from iqreg.core.linalg import inverse_roots
 from iqreg.core.pooled import bandwidth_rate
 from iqreg.core.units import Units
-from iqreg.inference.assessment import Assessment
 from iqreg.inference.density import normal_density
 from iqreg.inference.invariance import LEVEL
+from iqreg.inference.submodels import Submodel
 
 _SMOOTHING = 0.5  # of the usual bandwidth
 
@@ -26,7 +26,7 @@ class Site(NamedTuple):
     groups: Ints | None
 
 
-def _counts(found: Assessment, site: Site) -> Floats:
+def _counts(found: Submodel, site: Site) -> Floats:
     """How many independent rows each row is worth. Clusters are as alike as the fitted ones."""
     w, old = site.weights / site.weights.sum(), found.sample
     rows = 1 / (w @ w)
@@ -36,22 +36,22 @@ def _counts(found: Assessment, site: Site) -> Floats:
     return np.asarray(w * rows / (1 + (size - 1) * min(alike, 1.0)))
 
 
-def _free_roots(found: Assessment, columns: Ints) -> tuple[Floats, Floats]:
+def _free_roots(found: Submodel, columns: Ints) -> tuple[Floats, Floats]:
     """Changes that each move the fit by about one unit of y.
 
     First those that the fitted rows can see, led by the level; then those that they cannot.
     """
     scaled, data, known, p = found.scaled, found.scaled.data, found.columns, len(found.sample.x)
-    steps, blind = np.zeros((p, len(known))), blind_directions(scaled, columns)
+    steps, null_space = np.zeros((p, len(known))), null_space_of(scaled, columns)
     gram = np.tensordot(data.omega, data.gram[:, known[:, None], known], 1)
     steps[known] = inverse_roots(gram[None])[0].T
     steps *= data.factor[:p, None]
     if (j := found.sample.intercept) >= 0:
         steps[j] -= data.centre[:p] @ steps * data.factor[j]
-    return steps, steps[:, :0] if blind is None else blind[:p] / scaled.y_scale
+    return steps, steps[:, :0] if null_space is None else null_space[:p] / scaled.y_scale
 
 
-def adapted(found: Assessment, columns: Ints, root: Floats, site: Site) -> tuple[Floats, bool]:
+def adapted(found: Submodel, columns: Ints, root: Floats, site: Site) -> tuple[Floats, bool]:
     """The most probable change of the coefficients, and whether the site is unlike the others.
 
     The prior is normal with the given root. Once in a thousand times the site's level, or all

@@ -4,22 +4,22 @@ from dataclasses import replace
 
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms
-from iqreg.estimators.record import Invariance, Omissions, Record
-from iqreg.inference.evidence import Evidence
+from iqreg.estimators.record import Invariance, OmittedTerms, Record
 from iqreg.inference.invariance import LEVEL
+from iqreg.inference.submodels import Submodels
 from iqreg.search.screening import Screen
 from iqreg.selection.roles import Role, roles
 from iqreg.selection.rule import INVARIANT, NEARLY, NONE
 
 
-def _evidence_of(sample: Sample, terms: Terms, record: Record) -> Evidence:
+def _submodels_of(sample: Sample, terms: Terms, record: Record) -> Submodels:
     """From the environments that the fit used."""
-    return Evidence(sample.without(record.aside), terms, record.options.tau)
+    return Submodels(sample.without(record.aside), terms, record.options.tau)
 
 
-def _invariance(evidence: Evidence, record: Record) -> Invariance:
+def _invariance(submodels: Submodels, record: Record) -> Invariance:
     """The verdict follows the stored test and warnings, so that the summary agrees with itself."""
-    found = Invariance.of(record.options.selector(evidence).rule, record.terms)
+    found = Invariance.of(record.options.selector(submodels).rule, record.terms)
     if record.rule == "fallback" or not record.details.test.df:
         return replace(found, verdict=NONE)
     if record.details.test.pvalue > LEVEL:
@@ -30,12 +30,12 @@ def _invariance(evidence: Evidence, record: Record) -> Invariance:
 def brought_up_to_date(sample: Sample, terms: Terms, record: Record) -> Record:
     """The record with all that this release reports. Its stored numbers stay."""
     details = record.details
-    evidence = _evidence_of(sample, terms, record)
+    submodels = _submodels_of(sample, terms, record)
     details = replace(
         details,
-        invariance=_invariance(evidence, record),
-        omissions=Omissions.of(evidence, record.terms, details.explanation, details.covariance),
-        tuning=tuple(replace(row, drift=evidence[row.terms].drift) for row in details.tuning),
+        invariance=_invariance(submodels, record),
+        omissions=OmittedTerms.of(submodels, record.terms, details.explanation, details.covariance),
+        tuning=tuple(replace(row, drift=submodels[row.terms].drift) for row in details.tuning),
     )
     return replace(record, details=details)
 
@@ -43,7 +43,7 @@ def brought_up_to_date(sample: Sample, terms: Terms, record: Record) -> Record:
 def roles_of(sample: Sample, terms: Terms, record: Record) -> tuple[Role, ...]:
     """For a record that is up to date."""
     screened = terms.everything if record.screened is None else record.screened
-    screen, wide = Screen.of(sample, terms, screened), Evidence(sample, terms, record.options.tau)
-    selector = record.options.selector(_evidence_of(*screen.narrow(sample, terms), record))
+    screen, wide = Screen.of(sample, terms, screened), Submodels(sample, terms, record.options.tau)
+    selector = record.options.selector(_submodels_of(*screen.narrow(sample, terms), record))
     verdict, left_out = record.invariance.verdict, record.details.explanation
     return roles(wide, screen, selector, record.terms, verdict, left_out)

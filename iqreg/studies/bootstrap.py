@@ -6,7 +6,7 @@ import numpy as np
 
 from iqreg._parallel import Workers
 from iqreg._typing import Floats
-from iqreg.core.aliasing import touches
+from iqreg.core.aliasing import not_estimable
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.estimators.fitting import fit_sample
@@ -18,7 +18,7 @@ def _draw(
 ) -> tuple[TermSet, Floats]:
     drawn = sample.resample(options.units(sample), np.random.default_rng(seed))
     fit = fit_sample(drawn, terms, options)
-    unknown = touches(np.eye(len(fit.whole.sample.x)), fit.blind)
+    unknown = not_estimable(np.eye(len(fit.whole.sample.x)), fit.null_space)
     return fit.selected, fit.by_column(np.where(unknown, np.nan, fit.coefficients[: len(unknown)]))
 
 

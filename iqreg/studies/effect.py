@@ -10,21 +10,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from iqreg._typing import Bools, Floats, Ints
-from iqreg.core.aliasing import blind_directions, touches
+from iqreg.core.aliasing import not_estimable, null_space_of
 from iqreg.core.linalg import inverse_roots
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms
 from iqreg.inference import meta
 from iqreg.inference.across_quantiles import joint_covariance
-from iqreg.inference.assessment import Assessment
-from iqreg.inference.evidence import Evidence
-from iqreg.inference.site_effects import contrast_effects
-from iqreg.inference.site_regression import (
+from iqreg.inference.meta_regression import (
     Estimate,
-    SiteRegression,
+    MetaRegression,
     bridge_correlation,
 )
-from iqreg.inference.sites import fit_sites
+from iqreg.inference.site_estimates import contrast_estimates
+from iqreg.inference.site_fits import fit_sites
+from iqreg.inference.submodels import Submodel, Submodels
 
 _UNIFORM = 0.5  # a site's weight falls once its treatment varies less than this share of the usual
 
@@ -34,9 +33,9 @@ class BySite:
     """One contrast's estimates, by quantile and site."""
 
     taus: Floats
-    own: list[meta.Own]  # of the sites that are ``seen``
+    own: list[meta.SiteEstimates]  # of the sites that are ``seen``
     seen: Bools
-    regression: SiteRegression
+    regression: MetaRegression
     contrast: Floats  # of the regression's coefficients
     common: Floats  # by quantile, the variance that the adjusters' slopes add
     floor: Floats  # by quantile, the variance of the fit with one effect for all sites
@@ -45,9 +44,9 @@ class BySite:
     @property
     def varies(self) -> bool:
         """Whether the sites can show how the effect varies between them."""
-        return len(self.contrast) == 1 and self.own[0].dependence.told
+        return len(self.contrast) == 1 and self.own[0].dependence.estimable
 
-    def combined(self, c: Floats) -> tuple[meta.Own, float, float]:
+    def combined(self, c: Floats) -> tuple[meta.SiteEstimates, float, float]:
         """The sites' estimates of a combination of the quantiles; its `common` and `floor`."""
         correlation = bridge_correlation(self.taus)
 
@@ -57,11 +56,11 @@ class BySite:
 
         values, variances, near = np.array([own[:3] for own in self.own]).transpose(1, 0, 2)
         dependence = self.own[int(np.abs(c).argmax())].dependence
-        own = meta.Own(c @ values, variance(variances), c @ near, dependence)
+        own = meta.SiteEstimates(c @ values, variance(variances), c @ near, dependence)
         return own, float(variance(self.common)), float(variance(self.floor))
 
     def estimate(
-        self, c: Floats, regression: SiteRegression | None = None, contrast: Floats | None = None
+        self, c: Floats, regression: MetaRegression | None = None, contrast: Floats | None = None
     ) -> Estimate:
         """Of a combination of the quantiles; by default in the contrast's own regression."""
         (own, common, floor), fit = self.combined(c), regression or self.regression
@@ -87,15 +86,15 @@ class BySite:
         return Estimate(self.estimate(c).value, float(np.sqrt(variance)), 1e9)
 
 
-def _fits(sample: Sample, terms: Terms, taus: Sequence[float]) -> list[Assessment]:
-    evidence = Evidence(replace(sample, levels=True, partial=True), terms, taus[0])
+def _fits(sample: Sample, terms: Terms, taus: Sequence[float]) -> list[Submodel]:
+    submodels = Submodels(replace(sample, env_intercepts=True, partial=True), terms, taus[0])
     return [
-        Evidence(evidence.sample, terms, tau, evidence.scaled)[terms.everything] for tau in taus
+        Submodels(submodels.sample, terms, tau, submodels.scaled)[terms.everything] for tau in taus
     ]
 
 
 def _weights(
-    sample: Sample, found: Assessment, columns: Ints, contrast: Floats, seen: Bools
+    sample: Sample, found: Submodel, columns: Ints, contrast: Floats, seen: Bools
 ) -> Floats:
     gram = found.scaled.data.gram[:, columns[:, None], columns][seen]
     spread = 1 / np.sum((inverse_roots(gram) @ contrast) ** 2, axis=1)
@@ -111,18 +110,18 @@ def within_sites(
     fits, own_columns = _fits(sample, terms, taus), list(terms.columns[term])
     first, columns = fits[0], np.array([sample.intercept, *own_columns])
     slopes = first.columns[1:].tolist()
-    blind = blind_directions(first.scaled, terms.support(terms.everything))
+    null_space = null_space_of(first.scaled, terms.support(terms.everything))
     scale = first.scaled.y_scale * first.scaled.data.factor[own_columns]
     rows = np.pad(contrasts * scale, [(0, 0), (1, 0)])
     by_tau = [
-        contrast_effects(fit_sites(f, columns), rows, rows @ f.fit.beta[columns]) for f in fits
+        contrast_estimates(fit_sites(f, columns), rows, rows @ f.fit.beta[columns]) for f in fits
     ]
     covariances = [joint_covariance([f], slopes, f.sample.units) for f in fits]
     others, found = [i for i, j in enumerate(slopes) if j not in own_columns], list[BySite | None]()
     for i, row in enumerate(rows):
         seen = np.all([~np.isnan(each[i][0].values) for each in by_tau], axis=0)
         in_units = np.bincount(own_columns, contrasts[i], len(sample.x))[None].astype(float)
-        if len(set(sample.units.outer[seen])) < 2 or touches(in_units, blind).any():
+        if len(set(sample.units.outer[seen])) < 2 or not_estimable(in_units, null_space).any():
             found.append(None)
             continue
         wide = np.array([row[1 + own_columns.index(j)] if j in own_columns else 0 for j in slopes])
@@ -130,7 +129,7 @@ def within_sites(
             np.sum((inverse_roots(v[np.ix_(others, others)][None])[0] @ v[others] @ wide) ** 2)
             for v in covariances
         ]
-        regression = SiteRegression(
+        regression = MetaRegression(
             np.ones((seen.sum(), 1)),
             _weights(sample, first, columns, row, seen),
             sample.units.outer[seen],
@@ -162,7 +161,7 @@ def between_sites(
     free = inverse_roots((centred @ centred.T)[None])[0].any(axis=1)
     design = np.vstack([np.ones(sample.n_env), centred[free]]).T
     regression, seen = (
-        SiteRegression(design, sample.env_weights, sample.units.outer),
+        MetaRegression(design, sample.env_weights, sample.units.outer),
         np.ones(sample.n_env, bool),
     )
     if not free[-len(own_columns) :].all() or regression.spare < 1:
@@ -174,7 +173,7 @@ def between_sites(
         middle = np.where(np.arange(p) == sample.intercept, 0, sample.x @ sample.mass)
         levels, traits = unit * beta[p:] + middle @ beta[:p], slice(1, -len(own_columns))
         levels -= design[:, traits] @ regression.loadings(np.eye(design.shape[1])[traits]) @ levels
-        own.append(meta.Own(levels, unit**2 * covariance.own + 1e-300, levels))
+        own.append(meta.SiteEstimates(levels, unit**2 * covariance.own + 1e-300, levels))
         roots.append(unit * covariance.root[p:])
     found_by_contrast = list[BySite | None]()
     for row in np.pad(contrasts, [(0, 0), (design.shape[1] - len(own_columns), 0)]):

@@ -9,7 +9,7 @@ from scipy.special import ndtri, stdtrit
 
 from iqreg._typing import Floats
 from iqreg.inference import meta
-from iqreg.inference.site_regression import (
+from iqreg.inference.meta_regression import (
     Estimate,
     least_pvalue,
     pointwise_level,

@@ -20,7 +20,9 @@ class Point(NamedTuple):
 
 def _point(sample: Sample, terms: Terms, options: Options) -> Point:
     fit = fit_sample(sample, terms, options)
-    return Point(fit.selected, fit.by_column(fit.coefficients), fit.evidence[fit.terms].test.pvalue)
+    return Point(
+        fit.selected, fit.by_column(fit.coefficients), fit.submodels[fit.terms].test.pvalue
+    )
 
 
 def gamma_path(

@@ -11,7 +11,7 @@ from iqreg._typing import Floats
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.search.enumeration import count_sets
-from iqreg.studies.focus import Focus
+from iqreg.studies.column_subset import ColumnSubset
 
 _BATCH = 128
 
@@ -27,9 +27,9 @@ def all_sets(wider: Terms, max_terms: int | None) -> list[TermSet]:
 
 
 def _test_batch(sample: Sample, terms: Terms, tau: float, sets: Sequence[TermSet]) -> list[float]:
-    focus = Focus(sample, terms, tau, frozenset[int]().union(*sets))
+    subset = ColumnSubset(sample, terms, tau, frozenset[int]().union(*sets))
     # The guarantee needs every set that is not refuted, so one that cannot be tested stays.
-    return [test.pvalue if test.df else 1.0 for test in (focus[chosen].test for chosen in sets)]
+    return [test.pvalue if test.df else 1.0 for test in (subset[chosen].test for chosen in sets)]
 
 
 def pvalues_of_sets(
@@ -43,11 +43,15 @@ def pvalues_of_sets(
 def _limits(
     sample: Sample, terms: Terms, tau: float, alpha: float, sets: Sequence[TermSet]
 ) -> Floats:
-    focus, p, ends = Focus(sample, terms, tau, frozenset[int]().union(*sets)), len(sample.x), []
-    for found in map(focus.__getitem__, sets):
+    subset, p, ends = (
+        ColumnSubset(sample, terms, tau, frozenset[int]().union(*sets)),
+        len(sample.x),
+        [],
+    )
+    for found in map(subset.__getitem__, sets):
         errors = np.linalg.norm(found.covariance("local").root, axis=1)
-        half = -ndtri(alpha / 2) * focus.screen.wide_rows(errors)[:p]
-        centre = focus.screen.wide_rows(found.scaled.coefficients(found.beta))[:p]
+        half = -ndtri(alpha / 2) * subset.screen.wide_rows(errors)[:p]
+        centre = subset.screen.wide_rows(found.scaled.coefficients(found.beta))[:p]
         ends += [centre - half, centre + half]
     return np.array([np.min(ends, axis=0), np.max(ends, axis=0)])
 

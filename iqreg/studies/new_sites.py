@@ -11,13 +11,13 @@ from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms
 from iqreg.estimators.heldout import environment_folds
 from iqreg.estimators.record import Record
-from iqreg.inference.assessment import Assessment
 from iqreg.inference.diagnostics import env_quantiles
-from iqreg.inference.sites import fit_sites
-from iqreg.studies.focus import Focus
+from iqreg.inference.site_fits import fit_sites
+from iqreg.inference.submodels import Submodel
+from iqreg.studies.column_subset import ColumnSubset
 
 
-def variation(found: Assessment) -> Floats:
+def variation(found: Submodel) -> Floats:
     """A root, over all design columns, of how a new site's coefficients differ from the mean."""
     root = np.zeros((len(found.sample.x), len(found.columns)))
     if len(found.columns):
@@ -56,15 +56,17 @@ def interval_margin(sample: Sample, terms: Terms, ends: Sequence[Record], covera
     the user named are not.
     """
     aside, p = aside_of(ends), len(sample.x)
-    focus = Focus(sample.without(aside), terms, ends[0].options.tau, ends[0].terms | ends[1].terms)
-    evidence, screen = focus.evidence, focus.screen
-    supports = [evidence.terms.support(screen.narrow_terms(end.terms)) for end in ends]
+    subset = ColumnSubset(
+        sample.without(aside), terms, ends[0].options.tau, ends[0].terms | ends[1].terms
+    )
+    submodels, screen = subset.submodels, subset.screen
+    supports = [submodels.terms.support(screen.narrow_terms(end.terms)) for end in ends]
     used = np.flatnonzero(~np.isin(sample.env, aside))
-    fold = environment_folds(evidence.sample, focus[ends[0].terms].fit.residuals)
+    fold = environment_folds(submodels.sample, subset[ends[0].terms].fit.residuals)
     scores = _outside(sample, [record.coefficients[:p] for record in ends])
     for label in np.unique(fold):
-        train = evidence.scaled.without(np.flatnonzero(fold == label).tolist())
-        rows = used[evidence.sample.per_row(fold == label)]
+        train = submodels.scaled.without(np.flatnonzero(fold == label).tolist())
+        rows = used[submodels.sample.per_row(fold == label)]
         fits = [
             fit_exact(train, end.options.tau, own) for end, own in zip(ends, supports, strict=True)
         ]

@@ -13,7 +13,7 @@ from iqreg.core.rows import first_moments
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.inference.across_quantiles import equal_across
-from iqreg.inference.evidence import Evidence
+from iqreg.inference.submodels import Submodels
 
 _TAIL_LEVEL = 0.01  # about the chance of any false tail link in a network
 
@@ -28,9 +28,9 @@ class Node(NamedTuple):
     drift: float  # in residual scales
 
 
-def _hints(evidence: Evidence, terms: TermSet, others: Sequence[int]) -> Floats:
+def _hints(submodels: Submodels, terms: TermSet, others: Sequence[int]) -> Floats:
     """The score test's p-value of each of the ``others`` at one quantile."""
-    found, data, sample = evidence[terms], evidence.scaled.data, evidence.sample
+    found, data, sample = submodels[terms], submodels.scaled.data, submodels.sample
     columns = np.r_[found.columns[1:], np.add(others, 1)]
     gram = np.tensordot(data.omega, data.gram[:, columns[:, None], columns], 1)
     means = data.gram[:, 0, columns]
@@ -38,23 +38,23 @@ def _hints(evidence: Evidence, terms: TermSet, others: Sequence[int]) -> Floats:
     known = inverse_roots(gram[None, :k, :k])[0] @ gram[:k, k:]
     left = gram.diagonal()[k:] - np.sum(known**2, axis=0)
     sums = first_moments(data, columns[k:], sample.mass * found.fit.scores).sum(axis=0)
-    variances = evidence.tau * (1 - evidence.tau) * left / sample.effective_size
+    variances = submodels.tau * (1 - submodels.tau) * left / sample.effective_size
     return np.where(left > 1e-9, chdtrc(1, sums**2 / np.maximum(variances, 1e-300)), 1.0)
 
 
 def _tail_parent(
-    fits: Sequence[Evidence], terms: TermSet, others: list[int], level: float, tolerance: float
+    fits: Sequence[Submodels], terms: TermSet, others: list[int], level: float, tolerance: float
 ) -> tuple[int, float] | None:
     """The best further parent, if its effect is clear at some quantile and differs between them.
 
     A standard deviation of it must move them apart by over ``tolerance`` of the residual scale.
     """
-    hints = np.min([_hints(evidence, terms, others) for evidence in fits], axis=0)
+    hints = np.min([_hints(submodels, terms, others) for submodels in fits], axis=0)
     if hints.min() >= level:
         return None
     best = others[int(hints.argmin())]
-    larger = [evidence[terms | {best}] for evidence in fits]
-    pvalue = min(found.signals().pvalue(best) for found in larger)
+    larger = [submodels[terms | {best}] for submodels in fits]
+    pvalue = min(found.wald_tests().pvalue(best) for found in larger)
     statistic, df = equal_across(larger, [best + 1], larger[0].sample.units)
     scaled, slopes = larger[0].scaled, [found.start[best + 1] for found in larger]
     gram = scaled.data.gram[:, best + 1]
@@ -77,8 +77,8 @@ def fit_node(
     """
     p, terms, tails = len(sample.x) - 1, frozenset(parents), dict[str, float]()
     layout = Terms(tuple((j + 1,) for j in range(p)), (frozenset(),) * p, frozenset(), 0)
-    first = Evidence(replace(sample, levels=True, partial=True), layout, taus[0])
-    fits = [Evidence(first.sample, layout, tau, first.scaled) for tau in taus]
+    first = Submodels(replace(sample, env_intercepts=True, partial=True), layout, taus[0])
+    fits = [Submodels(first.sample, layout, tau, first.scaled) for tau in taus]
     rest, level = list(others), _TAIL_LEVEL / (p * (p - 1) * len(taus))
     while rest and len(taus) > 1 and len(tails) < room:
         if (found := _tail_parent(fits, terms, rest, level, tolerance)) is None:
@@ -86,13 +86,13 @@ def fit_node(
         terms, tails[str(found[0])] = terms | {found[0]}, found[1]
         rest.remove(found[0])
     slopes = [
-        first.scaled.coefficients(evidence[terms].beta)[1 : p + 1].tolist() for evidence in fits
+        first.scaled.coefficients(submodels[terms].beta)[1 : p + 1].tolist() for submodels in fits
     ]
     errors = [
-        np.linalg.norm(evidence[terms].covariance("local").root[1 : p + 1], axis=1).tolist()
+        np.linalg.norm(submodels[terms].covariance("local").root[1 : p + 1], axis=1).tolist()
         if terms
         else [0.0] * p
-        for evidence in fits
+        for submodels in fits
     ]
-    middle = Evidence(replace(sample, partial=True), layout, 0.5)[terms]
+    middle = Submodels(replace(sample, partial=True), layout, 0.5)[terms]
     return Node(slopes, errors, tails, middle.test.pvalue, middle.drift / middle.scale)

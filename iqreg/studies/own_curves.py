@@ -8,8 +8,8 @@ import numpy as np
 from iqreg._typing import Floats
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms
-from iqreg.inference.evidence import Evidence
-from iqreg.inference.sites import fit_sites
+from iqreg.inference.site_fits import fit_sites
+from iqreg.inference.submodels import Submodels
 
 _ROWS_PER_COLUMN = 3.0  # on the rarer side of the quantile
 
@@ -20,11 +20,13 @@ def _departures(sample: Sample, residuals: Floats, z: Floats, grid: Floats, tau:
     ``grid`` holds those columns at the points. NaN marks what an environment's rows cannot tell.
     """
     x = np.vstack([np.ones(len(residuals)), z])
-    own = replace(sample, x=x, y=residuals, intercept=0, levels=True, extra=None, partial=True)
+    own = replace(
+        sample, x=x, y=residuals, intercept=0, env_intercepts=True, extra=None, partial=True
+    )
     terms = Terms((tuple(range(1, len(x))),), (frozenset(),), frozenset(), 0)
-    sites = fit_sites(Evidence(own, terms, tau)[terms.everything])
+    sites = fit_sites(Submodels(own, terms, tau)[terms.everything])
     points = np.vstack([np.ones(grid.shape[1]), grid])[sites.columns].T @ sites.to_units
-    unseen = np.einsum("pi,eij,pj->ep", points, sites.blind, points) > 1e-9 * np.sum(
+    unseen = np.einsum("pi,eij,pj->ep", points, sites.null_space, points) > 1e-9 * np.sum(
         points**2, axis=1
     )
     unseen |= (sample.sizes * min(tau, 1 - tau) < _ROWS_PER_COLUMN * len(x))[:, None]

@@ -13,7 +13,7 @@ from iqreg.estimators.fitting import fit_given, fit_with, needs_screening
 from iqreg.estimators.options import Options
 from iqreg.estimators.record import Names, Record
 from iqreg.estimators.recording import record_of
-from iqreg.inference.evidence import Evidence
+from iqreg.inference.submodels import Submodels
 from iqreg.search.screening import Screen, is_wide
 from iqreg.selection.rule import NONE
 
@@ -24,11 +24,11 @@ def _chain(
     sample: Sample, terms: Terms, names: Names, options: Options, taus: Sequence[float]
 ) -> list[Record]:
     """Fit neighbouring quantiles in turn, each started from the one before."""
-    evidence, records = Evidence(sample, terms, taus[0]), []
+    submodels, records = Submodels(sample, terms, taus[0]), []
     hints: list[TermSet] = []
     for tau in taus:
-        evidence = evidence.at(tau)
-        fit = fit_with(evidence, replace(options, tau=tau), hints)
+        submodels = submodels.at(tau)
+        fit = fit_with(submodels, replace(options, tau=tau), hints)
         hints = [fit.selected]
         records.append(record_of(fit, names).detached())
     return records
@@ -49,7 +49,7 @@ def fit_process(
 
 
 def _select(sample: Sample, terms: Terms, options: Options) -> tuple[TermSet, float, list[int]]:
-    fit = fit_with(Evidence(sample, terms, options.tau), options)
+    fit = fit_with(Submodels(sample, terms, options.tau), options)
     return fit.selected, fit.tuning.chosen.gamma, fit.aside
 
 
@@ -60,7 +60,7 @@ def _judge(
     if too_wide or needs_screening(sample, replace(options, set_aside=None)):
         screen = Screen.of(sample, terms, frozenset[int]().union(*sets))
         (sample, terms), sets = screen.narrow(sample, terms), list(map(screen.narrow_terms, sets))
-    selector = options.selector(Evidence(sample, terms, options.tau))
+    selector = options.selector(Submodels(sample, terms, options.tau))
     rule = selector.rule
     return [
         (
@@ -81,7 +81,7 @@ def _finish(
     gamma: float,
     aside: list[int],
 ) -> Record:
-    fit = fit_given(Evidence(sample, terms, options.tau), options, chosen, gamma, aside)
+    fit = fit_given(Submodels(sample, terms, options.tau), options, chosen, gamma, aside)
     return record_of(fit, names).detached()
 
 

@@ -17,7 +17,7 @@ from iqreg.estimators.fitting import fit_sample
 from iqreg.estimators.options import Options
 from iqreg.estimators.shaping import choose_shapes, shaped
 from iqreg.inference.diagnostics import below_fit
-from iqreg.inference.evidence import Evidence
+from iqreg.inference.submodels import Submodels
 
 _ONE_BY_ONE, _FOLDS = 20, 5  # beyond that many environments, terms are selected in so many folds
 
@@ -36,7 +36,7 @@ def _scores(sample: Sample, e: int, tau: float, fits: list[Floats]) -> list[floa
     return [float(w @ v) for r in residuals for v in (check_loss(r, tau), below_fit(y, r))]
 
 
-def _refit(whole: Evidence, terms: TermSet, without: list[int]) -> Floats:
+def _refit(whole: Submodels, terms: TermSet, without: list[int]) -> Floats:
     """The fit on all rows is only the start. The answer is exact, so it does not leak."""
     found, rest = whole[terms], whole.scaled.without(without)
     start = np.delete(found.beta, np.add(without, len(whole.sample.x)))
@@ -64,7 +64,7 @@ def _leave_out(
     sample, terms = _shaped_without(sample, terms, flexible, options, held)
     fit = fit_sample(sample.without(held), terms, options)
     folds = {}
-    whole, aside = Evidence(sample, terms, options.tau), {others[e] for e in fit.aside}
+    whole, aside = Submodels(sample, terms, options.tau), {others[e] for e in fit.aside}
     for e in held:
         if len(held) == 1 or fit.screened or fit.estimate.spec:
             fits = [fit.by_column(fit.coefficients), fit.by_column(fit.pooled)]

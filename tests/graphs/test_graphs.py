@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 from helpers import build
 
-from iqreg.graphs.directions import Witness
+from iqreg.graphs.directions import EdgePosterior
 from iqreg.graphs.families import Prior, _log_residual_variances, family_scores
 from iqreg.graphs.laws import Laws
 from iqreg.graphs.posterior import arrows
-from iqreg.inference.evidence import Evidence
+from iqreg.inference.submodels import Submodels
 
 
 def test_arrows_are_the_sum_over_all_orders_and_graphs():
@@ -60,14 +60,16 @@ def table(n=1200):
 def directions(data, formula="y ~ x + job + child + trait + idle", **options):
     model = build(data, formula, **options)
     terms = model._numeric.terms
-    found = Witness(Evidence(model._numeric.sample, terms, 0.5).scaled, terms, Prior()).around()
+    found = EdgePosterior(
+        Submodels(model._numeric.sample, terms, 0.5).scaled, terms, Prior()
+    ).directions()
     return pd.DataFrame([found[t] for t in sorted(found)], model.term_names).sort_index()
 
 
 def test_directions_around_the_response():
     found = directions(table(6000))
-    assert (found.loc[["x", "job"], "cause"] > 0.95).all() and found.loc["child", "later"] > 0.95
-    assert found.loc["idle", "cause"] < 0.05 and found.loc["trait"].isna().all()
+    assert (found.loc[["x", "job"], "parent"] > 0.95).all() and found.loc["child", "after"] > 0.95
+    assert found.loc["idle", "parent"] < 0.05 and found.loc["trait"].isna().all()
 
 
 def test_directions_follow_any_order_units_and_coding():

@@ -8,7 +8,7 @@ from helpers import build
 from scipy import optimize, stats
 
 from iqreg.core.rounding import find_spans, spread_quantiles
-from iqreg.inference.evidence import Evidence
+from iqreg.inference.submodels import Submodels
 
 pytestmark = pytest.mark.filterwarnings("ignore::iqreg.InferenceWarning")
 NORMAL = np.random.default_rng(0).normal(size=2000)
@@ -52,8 +52,8 @@ def trial(seed, sites, rows, spread=0.0, effect=0.5):
 def test_the_jittered_fit_minimises_the_averaged_loss(rows, tau):
     data = trial(0, 2, rows)
     numeric, x = build(data, "y ~ x + z")._numeric, sm.add_constant(data[["x", "z"]]).to_numpy()
-    evidence = Evidence(numeric.sample, numeric.terms, tau)
-    found = evidence.scaled.coefficients(evidence[numeric.terms.everything].fit.beta)[:3]
+    submodels = Submodels(numeric.sample, numeric.terms, tau)
+    found = submodels.scaled.coefficients(submodels[numeric.terms.everything].fit.beta)[:3]
 
     def scores(b):
         return x.T @ (stats.uniform.sf(x @ b, data["y"] - 0.5, 1) - 1 + tau) / len(x)

@@ -10,7 +10,7 @@ from matplotlib import pyplot as plt
 from scipy import stats
 
 import iqreg
-from iqreg.inference.meta import Own, pool
+from iqreg.inference.meta import SiteEstimates, pool
 
 
 def panel(seed, waves=10, people=200, spread=0.0):
@@ -98,7 +98,7 @@ def test_between_sd_lies_inside_its_interval(seed, sites, alpha):
     rng = np.random.default_rng(seed)
     variances = np.exp(3 * rng.normal(size=sites))
     values = rng.standard_t(2, sites) * np.sqrt(variances + rng.random())
-    found = pool(Own(values, variances, values * rng.random(sites)), alpha)
+    found = pool(SiteEstimates(values, variances, values * rng.random(sites)), alpha)
     assert found.between_sd_lower <= found.between_sd <= found.between_sd_upper
 
 

@@ -10,7 +10,7 @@ from matplotlib import pyplot as plt
 from scipy import stats
 
 import iqreg
-from iqreg.inference.site_regression import bridge_correlation, least_pvalue, pointwise_level
+from iqreg.inference.meta_regression import bridge_correlation, least_pvalue, pointwise_level
 
 TAUS = [0.1, 0.5, 0.9]
 

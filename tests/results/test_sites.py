@@ -10,7 +10,7 @@ from helpers import build, simulated
 
 import iqreg
 from iqreg.datasets import make_model1, make_random_scm, make_world
-from iqreg.inference.meta import Own, pool
+from iqreg.inference.meta import SiteEstimates, pool
 
 pytestmark = pytest.mark.filterwarnings("ignore::iqreg.NoInvariantSetWarning")
 
@@ -30,7 +30,7 @@ def test_meta_analysis_matches_pymare(between):
     rng = np.random.default_rng(0)
     v = rng.uniform(0.02, 0.3, 15)
     y = rng.normal(1, np.sqrt(v + between**2))
-    found, peer = pool(Own(y, v, y), 0.05), meta_regression(y, v, method="REML")
+    found, peer = pool(SiteEstimates(y, v, y), 0.05), meta_regression(y, v, method="REML")
     assert found.effect == pytest.approx(peer.fe_params.item(), abs=1e-4)
     assert found.between_sd**2 == pytest.approx(peer.tau2.item(), rel=2e-3, abs=1e-5)
     assert found.pvalue == pytest.approx(np.ravel(peer.get_heterogeneity_stats()["p(Q)"])[0])
@@ -40,7 +40,7 @@ def test_meta_analysis_matches_metafor():
     """rma(y, v, test = "adhoc") of metafor 3.8, with its confint and predict."""
     y, v = np.array([0.2, 0.9, 1.4, 0.6, 1.1, 2.0]), np.array([0.04, 0.09, 0.05, 0.2, 0.03, 0.12])
     np.testing.assert_allclose(
-        pool(Own(y, v, y), 0.05),
+        pool(SiteEstimates(y, v, y), 0.05),
         [1.0266, 0.25397, 0.37377, 1.6795, 0.55315, 0.27133, 1.5103, 2.7006e-05, -0.53801, 2.5913],
         rtol=1e-3,
     )

@@ -14,7 +14,7 @@ INVARIANT, NEARLY, NONE = "invariant", "nearly invariant", "none"
 
 
 @dataclass
-class Trial:
+class SubsetFit:
     aside: frozenset
     verdict: str
     terms: str
@@ -33,7 +33,7 @@ def set_aside(outcomes, worst, gaps, weights=(1 / 8,) * 8):
     """``outcomes`` maps those aside to a verdict and terms; elsewhere no set holds."""
 
     def without(aside):
-        return Trial(aside, *outcomes.get(tuple(sorted(aside)), (NONE, "x")), worst, gaps)
+        return SubsetFit(aside, *outcomes.get(tuple(sorted(aside)), (NONE, "x")), worst, gaps)
 
     return sorted(odd_environments(without, np.array(weights), Constants()))
 

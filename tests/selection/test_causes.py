@@ -10,7 +10,7 @@ from helpers import CAUSES, build, simulated
 
 import iqreg
 from iqreg.datasets import make_model1, make_world
-from iqreg.graphs.directions import Witness
+from iqreg.graphs.directions import EdgePosterior
 from iqreg.storage.archive import unseal
 
 pytestmark = pytest.mark.filterwarnings("ignore::iqreg.IQRegWarning")
@@ -149,8 +149,10 @@ def test_the_true_set_is_found_when_the_noise_differs(seed):
 
 
 def test_roles_are_computed_on_first_use_and_only_once(table, monkeypatch):
-    calls, original = [], Witness._directions
-    monkeypatch.setattr(Witness, "_directions", lambda *args: calls.append(1) or original(*args))
+    calls, original = [], EdgePosterior._directions
+    monkeypatch.setattr(
+        EdgePosterior, "_directions", lambda *args: calls.append(1) or original(*args)
+    )
     res = build(table, "y ~ x + job", env_intercepts=True).fit()
     assert res.verdict == "invariant" and not calls
     assert res.causes == [] and len(res.roles()) == 2 and len(calls) == 1

@@ -7,11 +7,11 @@ import pytest
 
 from iqreg.core.terms import Terms
 from iqreg.graphs.directions import Direction
-from iqreg.search.moments import Figures
-from iqreg.selection.additions import Addition
+from iqreg.search.approximation import SetStatistics
+from iqreg.selection.additions import AddedTerm
 from iqreg.selection.constants import Constants
-from iqreg.selection.objections import Objections
-from iqreg.selection.roles import Selected, judge, put_to_the_test
+from iqreg.selection.objections import ExclusionEvidence
+from iqreg.selection.roles import SelectedTerm, judge, put_to_the_test
 from iqreg.selection.rule import Rule
 from iqreg.selection.score import Score
 
@@ -25,7 +25,7 @@ class Set:
     variance: float = 1.0
     relative: float = 0.0
     pvalue: float = 0.5
-    unevenness: float = 0.0
+    scale_variation: float = 0.0
     noise: float = 0.002
     terms: int = 1
     columns: int = 1
@@ -56,22 +56,23 @@ def rule(cause=None, both=None, bare=None, child=None, tolerance=0.2, levels=Fal
 
 
 def test_score_follows_its_formula():
-    figures = Set(2.0, 0.05, unevenness=0.002, noise=0.01, terms=2, columns=5)
+    figures = Set(2.0, 0.05, scale_variation=0.002, noise=0.01, terms=2, columns=5)
     misfit = np.log(2) + np.log(1 + 25 * 0.05) + 0.2
     strict = replace(SCORE, weight=100.0).misfit(figures)  # only the clear part weighs more
     assert strict == pytest.approx(np.log(2) + np.log(1 + 25 * 0.05 + 75 * 0.03) + 0.2)
     assert SCORE.misfit(figures) == pytest.approx(misfit)
     assert SCORE(figures) == pytest.approx(misfit + (2 * 20 + 3 * 2) / 1000)
-    assert SCORE(replace(figures, unevenness=9)) - SCORE(figures) == pytest.approx(0.3)
+    assert SCORE(replace(figures, scale_variation=9)) - SCORE(figures) == pytest.approx(0.3)
     assert replace(SCORE, n_screened_out=99).charge == pytest.approx(20 + 2 * np.log(100))
 
 
 def test_the_stand_in_and_the_rows_share_one_score():
     sets = [Set(2.0, 0.05), Set(0.5, -0.2, terms=3, columns=4)]
     arrays = {
-        name: np.array([getattr(s, name, 1.0) for s in sets], float) for name in Figures._fields
+        name: np.array([getattr(s, name, 1.0) for s in sets], float)
+        for name in SetStatistics._fields
     }
-    np.testing.assert_allclose(SCORE(Figures(**arrays)), [SCORE(s) for s in sets])
+    np.testing.assert_allclose(SCORE(SetStatistics(**arrays)), [SCORE(s) for s in sets])
 
 
 @pytest.mark.parametrize(
@@ -100,8 +101,8 @@ def test_without_tolerance_only_a_pass_holds():
         ({}, CAUSE),
         ({"cause": drifting(0.05)}, CAUSE),
         ({"cause": drifting(0.05), "both": drifting(0.08, 0.9)}, BOTH),  # not clearly steadier
-        ({"cause": drifting(0.05, unevenness=0.05)}, BOTH),  # steadier only by its noise
-        ({"cause": Set(unevenness=0.05)}, CAUSE),  # the noise of y may differ
+        ({"cause": drifting(0.05, scale_variation=0.05)}, BOTH),  # steadier only by its noise
+        ({"cause": Set(scale_variation=0.05)}, CAUSE),  # the noise of y may differ
         ({"cause": Set(3.0)}, CAUSE),  # it explains little, but passes plainly
         ({"cause": Set(3.0), "levels": True}, BOTH),
         ({"cause": Set(3.0, pvalue=0.005)}, BOTH),
@@ -112,7 +113,7 @@ def test_best(options, expected):
     assert rule(**options).best([CAUSE, CHILD, BOTH], BOTH) == expected
 
 
-HARMLESS = Addition(1e-12, 1.0, 0.6, 0.0, 0.0)
+HARMLESS = AddedTerm(1e-12, 1.0, 0.6, 0.0, 0.0)
 HARMFUL = HARMLESS._replace(rise=90.0, rise_pvalue=1e-9)
 UNSURE, LATER, UNLINKED = Direction(0.5, 0.5), Direction(0.0, 1.0), Direction(0.0, 0.5)
 
@@ -136,20 +137,22 @@ UNSURE, LATER, UNLINKED = Direction(0.5, 0.5), Direction(0.0, 1.0), Direction(0.
 )
 def test_evidence_against_a_term(options, arrow, added, gain, expected):
     arrows = {0: Direction(1.0, 0.0), 1: arrow}
-    objections = Objections(rule(**options), arrows, lambda *_: added, lambda *_: gain)
+    objections = ExclusionEvidence(rule(**options), arrows, lambda *_: added, lambda *_: gain)
     assert objections.against(CAUSE, 1) == expected
 
 
 def test_a_graph_that_contradicts_the_set_has_no_say():
-    objections = Objections(rule(), {0: LATER, 1: LATER}, lambda *_: HARMLESS, lambda *_: 100)
+    objections = ExclusionEvidence(
+        rule(), {0: LATER, 1: LATER}, lambda *_: HARMLESS, lambda *_: 100
+    )
     assert not objections.against(CAUSE, 1)
-    for unevenness, expected in ((0.0, True), (0.05, False)):
-        empty = replace(objections, rule=rule(bare=Set(4.0, unevenness=unevenness)))
+    for scale_variation, expected in ((0.0, True), (0.05, False)):
+        empty = replace(objections, rule=rule(bare=Set(4.0, scale_variation=scale_variation)))
         assert empty.against(BARE, 1) == expected
 
 
 def test_only_clear_drift_beyond_the_tolerance_is_a_fault():
-    sets = [drifting(0.05), drifting(0.03), Set(relative=0.05), Set(unevenness=0.1)]
+    sets = [drifting(0.05), drifting(0.03), Set(relative=0.05), Set(scale_variation=0.1)]
     assert [rule(figures).at_fault(CAUSE) for figures in sets] == [True, False, False, False]
 
 
@@ -162,9 +165,9 @@ def test_only_clear_drift_beyond_the_tolerance_is_a_fault():
         ({}, CAUSE, True),
         ({"levels": True}, CAUSE, False),
         ({"cause": drifting(0.01)}, CAUSE, False),
-        ({"cause": Set(unevenness=0.01)}, CAUSE, False),
+        ({"cause": Set(scale_variation=0.01)}, CAUSE, False),
         ({"bare": Set(4.0)}, CAUSE, False),  # the environments are all alike
-        ({"bare": Set(4.0, unevenness=0.1)}, CAUSE, True),
+        ({"bare": Set(4.0, scale_variation=0.1)}, CAUSE, True),
     ],
 )
 def test_the_environments_must_rule_something_out(options, ordinary, expected):
@@ -188,5 +191,5 @@ def test_the_environments_must_rule_something_out(options, ordinary, expected):
     ],
 )
 def test_a_cause_needs_everything(changes, holds, tested, expected):
-    term = Selected(True, 1e-9, 0.5, 0.05, 0.99)._replace(**changes)
+    term = SelectedTerm(True, 1e-9, 0.5, 0.05, 0.99)._replace(**changes)
     assert judge(term, rule(), holds, tested) == expected

@@ -21,7 +21,7 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class SiteRegression:
+class MetaRegression:
     design: Floats  # (sites, independent columns)
     weights: Floats  # fixed beforehand, so that the estimand does not depend on the noise
     unit: Ints  # the cluster that each site was drawn with

@@ -14,15 +14,15 @@ from iqreg._typing import Bools, Floats
 from iqreg.core.linalg import inverse_roots
 from iqreg.core.rows import cell_sums
 from iqreg.inference.covariance import row_variances, squared_weight_moments
-from iqreg.inference.meta import Dependence, Own
+from iqreg.inference.meta import SiteDependence, SiteEstimates
 from iqreg.inference.one_site import solve_site
-from iqreg.inference.sites import Sites
+from iqreg.inference.site_fits import SiteFits
 
 _LEAST_LEFT = 0.25  # of one site's variance, over all sites, for a design effect
 _SUPPORT = 0.5  # rows expected on the rarer side of the quantile, among those that set a slope
 
 
-def _pulls(sites: Sites, contrasts: Floats) -> Floats:
+def _pulls(sites: SiteFits, contrasts: Floats) -> Floats:
     """(contrasts, rows): how far a row's score moves its own site's estimate."""
     pulls = np.empty((len(contrasts), len(sites.scores)))
     for e, rows, block in sites.scaled.blocks(sites.columns):
@@ -30,17 +30,17 @@ def _pulls(sites: Sites, contrasts: Floats) -> Floats:
     return pulls
 
 
-def _support(sites: Sites, contrast: Floats, pull: Floats) -> tuple[Floats, Bools]:
+def _support(sites: SiteFits, contrast: Floats, pull: Floats) -> tuple[Floats, Bools]:
     """The rows, in effect, that set each site's estimate; and whether they do for a fit alone."""
     sample, t = sites.scaled.sample, contrast / np.linalg.norm(contrast)
     squares = np.square(pull * sample.weights / (np.abs(pull).max() + 1e-300))
     support = sample.env_sums(squares) ** 2 / (sample.env_sums(squares**2) + 1e-300)
-    support *= t @ sites.blind @ t <= 1e-9
+    support *= t @ sites.null_space @ t <= 1e-9
     enough = support * min(sites.tau, 1 - sites.tau) >= _SUPPORT
     return support, enough & (sample.sizes >= len(t) + 2)
 
 
-def _refitted(sites: Sites, e: int, z: Floats, r: Floats, scores: Floats) -> int:
+def _refitted(sites: SiteFits, e: int, z: Floats, r: Floats, scores: Floats) -> int:
     """Give a site's ``scores`` those of the regression of r on z, and return the rank of z."""
     scaled, rows = sites.scaled, sites.scaled.sample.rows(e)
     w, spans = scaled.sample.weights[rows], scaled.spans and scaled.spans.of(rows)
@@ -51,7 +51,9 @@ def _refitted(sites: Sites, e: int, z: Floats, r: Floats, scores: Floats) -> int
     return len(z)
 
 
-def _held_at(sites: Sites, contrast: Floats, pull: Floats, gaps: Floats) -> tuple[Floats, Floats]:
+def _held_at(
+    sites: SiteFits, contrast: Floats, pull: Floats, gaps: Floats
+) -> tuple[Floats, Floats]:
     """The scores once each estimate is moved back by its gap; and their variances."""
     scaled, sample, tau = sites.scaled, sites.scaled.sample, sites.tau
     steps = gaps / np.maximum(contrast @ sites.influence @ contrast, 1e-300)
@@ -76,7 +78,7 @@ def _held_at(sites: Sites, contrast: Floats, pull: Floats, gaps: Floats) -> tupl
     return scores, variances * sample.per_row(ratio) if has_level else variances
 
 
-def _design_effect(sites: Sites, pull: Floats) -> float:
+def _design_effect(sites: SiteFits, pull: Floats) -> float:
     """One for all sites, since each alone has too few clusters. NaN if their fits leave no sign.
 
     A site's own fit takes up what its clusters differ by, and all of it if each has one arm and
@@ -99,7 +101,9 @@ def _design_effect(sites: Sites, pull: Floats) -> float:
     return max(float(sample.units.variances(moves).sum()) / alone, 0.1) if alone > 0 else 1.0
 
 
-def _with_clusters(sites: Sites, own: Own, pull: Floats, held: Floats) -> Own:
+def _with_clusters(
+    sites: SiteFits, own: SiteEstimates, pull: Floats, held: Floats
+) -> SiteEstimates:
     """``held`` are the scores at the common value."""
     sample, units, seen = sites.scaled.sample, sites.scaled.sample.units, ~np.isnan(own.values)
     if units.cells is None or seen.sum() < 2:
@@ -110,7 +114,7 @@ def _with_clusters(sites: Sites, own: Own, pull: Floats, held: Floats) -> Own:
     pull = pull * sample.weights * sample.per_row(unit)
     effect, total = _design_effect(sites, pull), units.variances(pull * sites.scores).sum()
     if np.isnan(effect):
-        return own._replace(dependence=own.dependence._replace(told=False))
+        return own._replace(dependence=own.dependence._replace(estimable=False))
     own = own._replace(variances=effect * own.variances)
     if not units.crossed or not total:
         return own
@@ -122,7 +126,7 @@ def _with_clusters(sites: Sites, own: Own, pull: Floats, held: Floats) -> Own:
     centre = np.average(own.near[seen], weights=unit[seen] ** 2)
     near = centre + (own.near - centre) * np.sqrt(df * effect * (1 - shared) / (mean + 1e-300))
     freedom = min(2 * mean**2 / max(variance, 1e-300) / df, own.dependence.freedom)
-    return own._replace(near=near, dependence=Dependence(shared, freedom))
+    return own._replace(near=near, dependence=SiteDependence(shared, freedom))
 
 
 def _weighted_median(values: Floats, weights: Floats) -> float:
@@ -131,7 +135,9 @@ def _weighted_median(values: Floats, weights: Floats) -> float:
     return float(np.interp(weights.sum() / 2, cumulative, values[order]))
 
 
-def _own(sites: Sites, contrast: Floats, pull: Floats, centre: float | None) -> tuple[Own, Bools]:
+def _own(
+    sites: SiteFits, contrast: Floats, pull: Floats, centre: float | None
+) -> tuple[SiteEstimates, Bools]:
     """Without a ``centre`` it is the sites' median, and those too small for a fit are left out."""
     sample, values, tau = sites.scaled.sample, sites.beta @ contrast, sites.tau
     (support, enough), squares = _support(sites, contrast, pull), np.square(pull * sample.weights)
@@ -145,11 +151,13 @@ def _own(sites: Sites, contrast: Floats, pull: Floats, centre: float | None) -> 
     values, variances, near = np.where(seen, figures, np.nan)
     # In a tail, a score from few rows has a long tail of its own.
     kurtosis = (1 / (tau * (1 - tau)) - 6) * np.sum(1 / support[seen]) / max(seen.sum(), 1)
-    own = Own(values, variances, near, Dependence(freedom=2 / (2 + max(kurtosis, 0))))
+    own = SiteEstimates(values, variances, near, SiteDependence(freedom=2 / (2 + max(kurtosis, 0))))
     return _with_clusters(sites, own, pull, scores), enough
 
 
-def contrast_effects(sites: Sites, contrasts: Floats, centres: Floats) -> list[tuple[Own, Bools]]:
+def contrast_estimates(
+    sites: SiteFits, contrasts: Floats, centres: Floats
+) -> list[tuple[SiteEstimates, Bools]]:
     """For combinations of the solver's coefficients, and whether each site has a fit of its own.
 
     One that has not still counts, by its step from the centre.
@@ -158,7 +166,7 @@ def contrast_effects(sites: Sites, contrasts: Floats, centres: Floats) -> list[t
     return [_own(sites, *part) for part in parts]
 
 
-def site_effects(sites: Sites, places: Sequence[int]) -> list[Own]:
+def site_estimates(sites: SiteFits, places: Sequence[int]) -> list[SiteEstimates]:
     """For those of the fitted columns, in the data's units."""
     scaled, intercept, found = sites.scaled, sites.scaled.sample.intercept, []
     contrasts = sites.to_units[list(places)]

@@ -1,25 +1,26 @@
-"""The fit, the test and the errors of one set of terms."""
+"""The assessments of many sets of terms at one quantile, each made once."""
 
+from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.aliasing import identified
-from iqreg.core.exact import PooledFit, fit_exact
+from iqreg.core.exact import QuantileFit, fit_exact
 from iqreg.core.pooled import SMALLEST_SCALE
 from iqreg.core.rows import first_moments
 from iqreg.core.sample import Sample
-from iqreg.core.scaling import Scaled
+from iqreg.core.scaling import Scaled, standardised
 from iqreg.core.terms import Terms, TermSet
 from iqreg.core.units import Units
 from iqreg.inference import covariance
-from iqreg.inference.blocks import Eliminated, invert
+from iqreg.inference.blocks import SchurComplement, invert
 from iqreg.inference.density import Density, estimate_density, normal_density
-from iqreg.inference.invariance import Departure, Statistic, departure
+from iqreg.inference.invariance import ChiSquared, InvarianceTest, departure
 from iqreg.inference.sandwich import Covariance, Meat, in_units, parts, with_random_levels
-from iqreg.inference.signals import Signals
-from iqreg.inference.spread import bulk, unevenness
+from iqreg.inference.spread import scale_variation, winsorised
+from iqreg.inference.wald_tests import WaldTests
 
 COV_TYPES = ("local", "nid", "kernel", "environments")
 
@@ -28,22 +29,22 @@ def units_of(sample: Sample, cov_type: str) -> Units:
     return sample.units.with_environments if cov_type == "environments" else sample.units
 
 
-class Assessment:
+class Submodel:
     """What the data say about one set of terms, each figure computed on first use."""
 
     def __init__(
         self, scaled: Scaled, terms: Terms, tau: float, chosen: TermSet, start: Floats | None
     ) -> None:
         self._start = start
-        self._kept: tuple[PooledFit, Ints] | None = None  # with only the rows on the fit
+        self._kept: tuple[QuantileFit, Ints] | None = None  # with only the rows on the fit
         self.scaled, self.sample, self.tau = scaled, scaled.sample, tau
         self.columns: Ints = identified(scaled, terms.support(chosen))
         known = set(self.columns.tolist())
         self.columns_of = {t: [j for j in terms.columns[t] if j in known] for t in chosen}
-        self._spread: PooledFit | None = None  # without its rows
+        self._spread: QuantileFit | None = None  # without its rows
 
     @cached_property
-    def fit(self) -> PooledFit:
+    def fit(self) -> QuantileFit:
         """The fit that errors and tests rest on: `exact`, unless the response is rounded."""
         if (spans := self.scaled.spans) is None:
             return self.exact
@@ -55,7 +56,7 @@ class Assessment:
         return self._spread._replace(residuals=residuals, scores=spans.scores(residuals, self.tau))
 
     @cached_property
-    def exact(self) -> PooledFit:
+    def exact(self) -> QuantileFit:
         if self._kept is None:
             start = self.start if self.scaled.spans else self._start
             fit = fit_exact(self.scaled, self.tau, self.columns, start)
@@ -97,11 +98,11 @@ class Assessment:
         return abs(self.sample.mean(fit.residuals * fit.scores)) * self.scaled.y_scale
 
     @cached_property
-    def departure(self) -> Departure:
+    def departure(self) -> InvarianceTest:
         return departure(self.scaled, self.columns, self.tau, self.fit, self.density)
 
     @property
-    def test(self) -> Statistic:
+    def test(self) -> ChiSquared:
         return self.departure.test
 
     @property
@@ -112,7 +113,7 @@ class Assessment:
 
     @cached_property
     def _bulk(self) -> Floats:
-        return bulk(self.sample, self.fit.residuals, self.tau)
+        return winsorised(self.sample, self.fit.residuals, self.tau)
 
     @cached_property
     def scale(self) -> float:
@@ -121,15 +122,15 @@ class Assessment:
 
     def weighted_scale(self, precision: Floats) -> float:
         """`scale`, with each residual multiplied by its row's precision."""
-        return self._scale_of(bulk(self.sample, self.fit.residuals * precision, self.tau))
+        return self._scale_of(winsorised(self.sample, self.fit.residuals * precision, self.tau))
 
     def _scale_of(self, residuals: Floats) -> float:
         loss = self.sample.mean(residuals * self.fit.scores)
         return max(loss / normal_density(self.tau), SMALLEST_SCALE) * self.scaled.y_scale
 
     @cached_property
-    def unevenness(self) -> float:
-        return unevenness(self.scaled, self.columns, self._bulk)
+    def scale_variation(self) -> float:
+        return scale_variation(self.scaled, self.columns, self._bulk)
 
     @cached_property
     def _equations(self) -> tuple[Floats, Meat, Floats]:
@@ -138,7 +139,7 @@ class Assessment:
         sums = first_moments(scaled.data, columns, self.sample.mass * fit.scores)
         return self.density.blocks, covariance.exact_meat(scaled, columns, self.tau, fit), sums
 
-    def signals(self, level_sd: float = 0.0) -> Signals:
+    def wald_tests(self, level_sd: float = 0.0) -> WaldTests:
         """The evidence that each term has an effect.
 
         With few environments, an idle column whose mean differs between them picks up the
@@ -147,35 +148,37 @@ class Assessment:
         within environments counts.
         """
         sample, beta, (blocks, meat, sums) = self.sample, self.start.copy(), self._equations
-        if level_sd and sample.intercept >= 0 and not sample.levels:
+        if level_sd and sample.intercept >= 0 and not sample.env_intercepts:
             variance = (level_sd / self.scaled.y_scale) ** 2
             step, matrix = with_random_levels(sample, blocks, meat, sums, variance)
             beta[self.columns] += step
         else:
-            matrix = parts(sample, Eliminated.of_blocks(blocks, sample.levels), meat).slopes
+            matrix = parts(
+                sample, SchurComplement.of_blocks(blocks, sample.env_intercepts), meat
+            ).slopes
         return self._signals(beta, matrix)
 
-    def mean_signals(self) -> Signals:
+    def mean_wald_tests(self) -> WaldTests:
         """The same for the mean, by least squares with the outlying residuals pulled in."""
         scaled, sample, columns, beta = self.scaled, self.sample, self.columns, self.start.copy()
-        data, slopes = scaled.data, columns[int(sample.levels) :]
+        data, slopes = scaled.data, columns[int(sample.env_intercepts) :]
         gram = data.omega[:, None, None] * data.gram[:, columns[:, None], columns]
-        bread = Eliminated.of_blocks(gram, sample.levels)
+        bread = SchurComplement.of_blocks(gram, sample.env_intercepts)
         sums, step = first_moments(data, columns, sample.mass * self._bulk), scaled.zeros()
         centred = np.einsum("eij,ej->i", bread.centring(sample.n_env), sums)
         step[slopes] = invert(bread.matrix) @ centred
         left = self._bulk - scaled.fitted(step)
-        if sample.levels:
+        if sample.env_intercepts:
             left -= sample.per_row(sample.env_sums(sample.weights * left))
         spare = max(1 - len(scaled.positions(columns)) / sample.effective_size, 0.1)
         meat = covariance.meat_of(scaled, columns, left / np.sqrt(spare))
         return self._signals(beta + step, parts(sample, bread, meat).slopes)
 
-    def _signals(self, beta: Floats, matrix: Floats) -> Signals:
-        slopes = self.columns[int(self.sample.levels) :]
+    def _signals(self, beta: Floats, matrix: Floats) -> WaldTests:
+        slopes = self.columns[int(self.sample.env_intercepts) :]
         place = {j: i for i, j in enumerate(slopes.tolist())}
         slots = {term: [place[j] for j in own] for term, own in self.columns_of.items()}
-        return Signals(slots, beta[slopes], matrix)
+        return WaldTests(slots, beta[slopes], matrix)
 
     def sandwich(self, cov_type: str) -> Covariance:
         """The covariance of `fit`."""
@@ -188,7 +191,7 @@ class Assessment:
             blocks = self.density.blocks
         if units_of(self.sample, cov_type).between:
             return covariance.between_environments(scaled, columns, blocks, fit)
-        bread = Eliminated.of_blocks(blocks, self.sample.levels)
+        bread = SchurComplement.of_blocks(blocks, self.sample.env_intercepts)
         meat = covariance.exact_meat(scaled, columns, tau, fit)
         return in_units(scaled, columns, bread, parts(self.sample, bread, meat))
 
@@ -199,3 +202,53 @@ class Assessment:
             return found
         gap = self.scaled.changes_in_units((self.beta - self.fit.beta)[:, None])
         return found._replace(root=np.hstack([found.root, gap]))
+
+
+class Submodels:
+    """``evidence[terms]`` assesses a set, whichever estimator proposed it."""
+
+    def __init__(
+        self, sample: Sample, terms: Terms, tau: float, scaled: Scaled | None = None
+    ) -> None:
+        self.sample, self.terms, self.tau, self._scaled = sample, terms, tau, scaled
+        self._sets: dict[TermSet, Submodel] = {}
+        self._recent: dict[TermSet, Submodel] = {}
+
+    @cached_property
+    def scaled(self) -> Scaled:
+        return self._scaled or standardised(self.sample, self.terms.boundable)
+
+    @cached_property
+    def site_level(self) -> TermSet:
+        """The terms that are constant within every environment."""
+        data, p = self.scaled.data, len(self.sample.x)
+        squares = data.omega @ data.gram.diagonal(axis1=1, axis2=2)[:, :p]
+        fixed = data.omega @ first_moments(data, np.arange(p), data.w) ** 2 >= (1 - 1e-9) * squares
+        return frozenset(t for t, own in enumerate(self.terms.columns) if fixed[list(own)].all())
+
+    def on(self, sample: Sample, terms: Terms) -> "Submodels":
+        """The evidence of a changed table; itself if nothing has changed."""
+        same = sample is self.sample and terms is self.terms
+        return self if same else Submodels(sample, terms, self.tau)
+
+    def at(self, tau: float) -> "Submodels":
+        """The evidence at another quantile, sharing the scaled arrays if they exist."""
+        scaled = vars(self).get("scaled", self._scaled)
+        return Submodels(self.sample, self.terms, tau, scaled)
+
+    def without(self, envs: Collection[int]) -> "Submodels":
+        """The evidence from the other environments, in the same units."""
+        scaled = self.scaled.without(envs)
+        return Submodels(scaled.sample, self.terms, self.tau, scaled)
+
+    def __getitem__(self, terms: TermSet) -> Submodel:
+        return self.assess(terms)
+
+    def assess(self, terms: TermSet, start: Floats | None = None) -> Submodel:
+        """``start`` is the fit of a subset. Only the latest few sets keep their residuals."""
+        if terms not in self._sets:
+            self._sets[terms] = Submodel(self.scaled, self.terms, self.tau, terms, start)
+        self._recent[terms] = self._recent.pop(terms, self._sets[terms])
+        if len(self._recent) > max(2, 1_000_000 // len(self.sample.y)):
+            self._recent.pop(next(iter(self._recent))).forget_rows()
+        return self._sets[terms]

@@ -58,7 +58,7 @@ def _partition(table: Floats, ranks: Ints) -> None:
                             ends[j] = lo + under
 
 
-def at_ranks(values: Floats, ranks: ArrayLike) -> Floats:
+def order_statistics(values: Floats, ranks: ArrayLike) -> Floats:
     """``np.sort(values)[..., ranks]``, for ranks that count from 0."""
     copy, wanted = np.array(values, np.float64, order="C"), np.asarray(ranks, np.int64)
     ordered, n = np.sort(wanted, axis=None), copy.shape[-1]
@@ -71,5 +71,5 @@ def at_ranks(values: Floats, ranks: ArrayLike) -> Floats:
 def median(values: Floats) -> Floats:
     """Along the last axis."""
     n = values.shape[-1]
-    middle = at_ranks(values, [(n - 1) // 2, n // 2])
+    middle = order_statistics(values, [(n - 1) // 2, n // 2])
     return np.asarray((middle[..., 0] + middle[..., 1]) / 2)

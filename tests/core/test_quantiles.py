@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from iqreg.core.order import at_ranks, median
+from iqreg.core.quantiles import median, order_statistics
 
 SHAPES = {
     "normal": lambda x: x,
@@ -23,8 +23,8 @@ def test_ranks_are_those_of_a_sort(shape, n):
     values = SHAPES[shape](rng.normal(size=(4, n)))
     before, expected = values.copy(), np.sort(values)
     for ranks in (0, n - 1, rng.integers(n, size=(2, 5)), np.arange(n)):
-        np.testing.assert_array_equal(at_ranks(values, ranks), expected[:, ranks])
-        np.testing.assert_array_equal(at_ranks(values[0], ranks), expected[0, ranks])
+        np.testing.assert_array_equal(order_statistics(values, ranks), expected[:, ranks])
+        np.testing.assert_array_equal(order_statistics(values[0], ranks), expected[0, ranks])
     np.testing.assert_array_equal(values, before)
 
 
@@ -37,4 +37,4 @@ def test_the_median_is_numpys(n):
 @pytest.mark.parametrize("rank", [-1, 3])
 def test_a_rank_out_of_range_is_refused(rank):
     with pytest.raises(IndexError, match="3 values"):
-        at_ranks(np.zeros(3), [0, rank])
+        order_statistics(np.zeros(3), [0, rank])

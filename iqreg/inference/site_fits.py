@@ -9,14 +9,14 @@ from iqreg._typing import Floats, Ints
 from iqreg.core import ties
 from iqreg.core.exact import fit_exact
 from iqreg.core.linalg import inverse_roots
-from iqreg.core.pooled import SMALLEST_SCALE, typical_size
+from iqreg.core.pooled import SMALLEST_SCALE, median_absolute
 from iqreg.core.rows import second_moments
 from iqreg.core.scaling import Scaled
-from iqreg.inference.assessment import Assessment
 from iqreg.inference.covariance import squared_weight_moments
 from iqreg.inference.density import hall_sheather, redundancy, residual_quantiles
 from iqreg.inference.one_site import rough_step, solve_site
 from iqreg.inference.scales import precisions
+from iqreg.inference.submodels import Submodel
 
 _DIRECT = 8000  # rows beyond which a site is worth the pooled fit's smoothed start
 _SHARE = 0.3  # of the rows on either side of a fit, the most that tell its density
@@ -24,7 +24,7 @@ _EM_STEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
+class SiteFits:
     """In the solver's units, with a row per environment and the intercept as a column."""
 
     scaled: Scaled
@@ -35,12 +35,12 @@ class Sites:
     scores: Floats
     hessian: Floats
     influence: Floats  # its generalised inverse
-    blind: Floats  # the projection on the directions that a site cannot see
+    null_space: Floats  # the projection on the directions that a site cannot see
 
     @cached_property
     def to_units(self) -> Floats:
         """The matrix that takes a change of coefficients to the data's units."""
-        plain = replace(self.scaled, sample=replace(self.scaled.sample, levels=False))
+        plain = replace(self.scaled, sample=replace(self.scaled.sample, env_intercepts=False))
         basis = np.zeros((len(plain.zeros()), len(self.columns)))
         basis[self.columns, np.arange(len(self.columns))] = 1.0
         return plain.changes_in_units(basis)[self.columns]
@@ -59,7 +59,7 @@ class Sites:
         info, beta, k = self._information(), self.beta, len(self.columns)
         mean = np.linalg.lstsq(info.sum(axis=0), np.einsum("eij,ej->i", info, beta), None)[0]
         noise = np.linalg.pinv(info.mean(axis=0), hermitian=True)
-        gaps = np.einsum("eij,ej->ei", np.eye(k) - self.blind, beta - mean)
+        gaps = np.einsum("eij,ej->ei", np.eye(k) - self.null_space, beta - mean)
         between = noise + gaps.T @ gaps / len(beta)
         values, vectors = np.linalg.eigh(info)
         half = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.transpose(0, 2, 1)
@@ -80,11 +80,11 @@ class Sites:
         return self.to_units @ vectors * np.sqrt(np.maximum(values, 0))
 
 
-def _own_fits(found: Assessment, columns: Ints) -> tuple[Floats, Floats, Floats]:
+def _own_fits(found: Submodel, columns: Ints) -> tuple[Floats, Floats, Floats]:
     """Each environment's coefficients, and the rows' residuals and scores."""
     scaled, sample, tau = found.scaled, found.sample, found.tau
     beta, r = np.tile(found.fit.beta[columns], (sample.n_env, 1)), found.fit.residuals.copy()
-    if sample.levels:
+    if sample.env_intercepts:
         beta[:, 0] = found.fit.beta[scaled.data.n_columns :]
     roots = inverse_roots(scaled.data.gram[:, columns[:, None], columns])
     scores, free = np.empty(len(r)), roots.diagonal(axis1=1, axis2=2) > 0
@@ -96,7 +96,7 @@ def _own_fits(found: Assessment, columns: Ints) -> tuple[Floats, Floats, Floats]
             continue
         basis = roots[e, free[e]]  # a column that the others determine here keeps its coefficient
         z = basis @ scaled.values(columns, rows)
-        w, tiny = sample.weights[rows], 1e-8 * typical_size(r[rows])
+        w, tiny = sample.weights[rows], 1e-8 * median_absolute(r[rows])
         change = rough_step(z, r[rows], w, tau)
         step = solve_site(z, r[rows] - change @ z, w, tau, spans)
         change = step.converged * (change + step.slopes)
@@ -110,7 +110,7 @@ def _own_fits(found: Assessment, columns: Ints) -> tuple[Floats, Floats, Floats]
     return beta, r, scores
 
 
-def _density(found: Assessment, r: Floats, fitted: Floats) -> Floats:
+def _density(found: Submodel, r: Floats, fitted: Floats) -> Floats:
     """From the own fits' residuals, by a difference quotient either side of the fit.
 
     Each of a site's ``fitted`` coefficients draws one row too many to its fit, also where
@@ -137,7 +137,7 @@ def _density(found: Assessment, r: Floats, fitted: Floats) -> Floats:
     return precision * count / max(high - low, SMALLEST_SCALE)
 
 
-def fit_sites(found: Assessment, columns: Ints | None = None) -> Sites:
+def fit_sites(found: Submodel, columns: Ints | None = None) -> SiteFits:
     """If only some ``columns`` are given, the others keep their common coefficients.
 
     One site's rows cannot estimate a density, so all share one, each row at its own scale.
@@ -156,5 +156,5 @@ def fit_sites(found: Assessment, columns: Ints | None = None) -> Sites:
     half = vectors / unit[:, None]
     influence = (half / np.where(visible, values, np.inf)[:, None]) @ half.transpose(0, 2, 1)
     null = half * ~visible[:, None]
-    blind = null @ np.linalg.pinv(null)
-    return Sites(scaled, columns, found.tau, beta, r, scores, hessian, influence, blind)
+    null_space = null @ np.linalg.pinv(null)
+    return SiteFits(scaled, columns, found.tau, beta, r, scores, hessian, influence, null_space)

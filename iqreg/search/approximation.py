@@ -23,7 +23,7 @@ from iqreg.core.terms import Terms
 _MANY = 25  # terms
 
 
-class Figures(NamedTuple):
+class SetStatistics(NamedTuple):
     """Per set."""
 
     variance: Floats  # of the pooled residuals
@@ -34,12 +34,12 @@ class Figures(NamedTuple):
     columns: Floats
 
     @property
-    def unevenness(self) -> float:
+    def scale_variation(self) -> float:
         """The stand-in cannot see unequal spread."""
         return 0.0
 
 
-class Regressors:
+class RegressorMoments:
     """The columns' second moments, with rows of extreme leverage, or noise, weighted down."""
 
     def __init__(self, scaled: Scaled, terms: Terms, precision: Floats | None) -> None:
@@ -58,7 +58,7 @@ class Regressors:
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class WorkingMoments:
     """Each environment's second moments of the columns and then the working response."""
 
     blocks: Floats
@@ -69,8 +69,8 @@ class Moments:
 
     @classmethod
     def of(
-        cls, regressors: Regressors, response: Floats, noise: Floats, variance: float
-    ) -> "Moments":
+        cls, regressors: RegressorMoments, response: Floats, noise: Floats, variance: float
+    ) -> "WorkingMoments":
         sample, data, w, k = (
             regressors.scaled.sample,
             regressors.scaled.data,
@@ -85,22 +85,24 @@ class Moments:
             blocks, sample.env_sums(w * noise**2), data.omega, sample.effective_sizes, variance
         )
 
-    def without(self, envs: Sequence[int]) -> "Moments":
+    def without(self, envs: Sequence[int]) -> "WorkingMoments":
         blocks, noise, omega, sizes = (
             np.delete(a, envs, axis=0) for a in (self.blocks, self.noise, self.omega, self.sizes)
         )
         variance = (
             self.variance * (omega @ noise / omega.sum()) / (self.omega @ self.noise + 1e-300)
         )
-        return Moments(
+        return WorkingMoments(
             blocks, noise, omega / omega.sum(), sizes, max(variance, 1e-6 * self.variance)
         )
 
 
-class StandIn:
+class QuadraticApproximation:
     """Figures of any set, from one set of moments."""
 
-    def __init__(self, given: Moments, terms: Terms, levels: bool, level_share: float) -> None:
+    def __init__(
+        self, given: WorkingMoments, terms: Terms, levels: bool, level_share: float
+    ) -> None:
         """In `gains`, levels may vary with ``level_share`` times the residual variance."""
         omega, self.n_env = given.omega, len(given.omega)
         self.owners = np.repeat(np.arange(len(terms.columns)), [len(own) for own in terms.columns])
@@ -129,7 +131,7 @@ class StandIn:
         self._levels = self._constant * float(shares.sum())
         self._share, self._own_levels = float(shares.mean()), levels
 
-    def figures(self, masks: Bools) -> Figures:
+    def figures(self, masks: Bools) -> SetStatistics:
         """``masks`` has a row per set and a column per term."""
         sizes, masks = masks.sum(axis=1), np.ascontiguousarray(masks[:, self.owners])
         pooled, own, spent, roots = residual_squares(self._moments, self._weights, masks).T
@@ -142,7 +144,7 @@ class StandIn:
         variance = np.maximum(roots**2 + pooled - own + self._offset, self._least)
         gap, df = np.maximum(pooled - own, 0), np.maximum(spare / self._share, 0.5)
         noise = floor * np.sqrt(2 / df) / variance
-        return Figures(
+        return SetStatistics(
             variance,
             (gap - floor) / variance,
             noise,

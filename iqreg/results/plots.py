@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Figures(Coefficients, Variation):
+class Plots(Coefficients, Variation):
     def plot_coefficients(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
         """Slopes with their intervals, beside the pooled fit's, per standard deviation.
 

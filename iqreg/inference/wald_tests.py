@@ -10,7 +10,7 @@ from iqreg._typing import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Signals:
+class WaldTests:
     """Estimates and their covariance."""
 
     slots: Mapping[int, list[int]]  # where each term's coefficients are
@@ -34,7 +34,7 @@ class Signals:
     def joint_pvalue(self, terms: Iterable[int], dispersion: float = 1.0) -> float:
         """Of several terms at once."""
         slots = [slot for term in terms for slot in self.slots[term]]
-        return Signals({0: slots}, self.beta, self.covariance).pvalue(0, dispersion)
+        return WaldTests({0: slots}, self.beta, self.covariance).pvalue(0, dispersion)
 
     def strongest(self, term: int) -> int:
         """Which of a term's coefficients is the most significant."""
@@ -42,16 +42,16 @@ class Signals:
         squares = self.beta[own] ** 2 / (self.covariance.diagonal()[own] + 1e-60)
         return int(np.argmax(squares)) if own else 0
 
-    def nearer_to(self, other: "Signals", term: int) -> bool:
+    def nearer_to(self, other: "WaldTests", term: int) -> bool:
         """Whether a term's coefficients are nearer to those in ``other`` than to 0."""
         own, theirs = self.beta[self.slots[term]], other.beta[other.slots[term]]
         return bool((2 * own - theirs) @ self._solve(term, theirs) > 0)
 
-    def without(self, term: int) -> "Signals":
+    def without(self, term: int) -> "WaldTests":
         """The estimates to first order, once a term's coefficients are held at 0."""
         own = self.slots[term]
         shift = self._solve(term, self.covariance[own]).T
-        return Signals(
+        return WaldTests(
             self.slots,
             self.beta - shift @ self.beta[own],
             self.covariance - shift @ self.covariance[own],
