@@ -122,7 +122,7 @@ HARD = [
 SWITCHES = {
     "no narrow kernel": ("density.NARROW", 1.0),
     "no margin": ("density.MARGIN", 0.0),
-    "no scale model": ("scales.WIDEST", 0.0),
+    "no scale model": ("heteroscedasticity.WIDEST", 0.0),
     "no prior": ("density.PRIOR_ROWS", 0.0),
 }
 

@@ -1,9 +1,11 @@
 """What each part of the rule buys: the share of exact selections, with one part switched off."""
 
 from collections import Counter
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import product
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import causes
 import numpy as np
@@ -14,37 +16,48 @@ from common import arguments, real_data, replicate, show
 
 from iqreg.core.kernels import check_loss
 from iqreg.datasets.light_tunnel import LAMPS, SENSORS
-from iqreg.estimators.fitting import fit_with
 from iqreg.estimators.options import Options
-from iqreg.graphs.families import Prior
-from iqreg.inference.submodels import Submodels
+from iqreg.estimators.steps import fit_quantile
+from iqreg.graphs.local_scores import Prior
+from iqreg.inference.submodels import Submodel, Submodels
+from iqreg.selection import outliers
 from iqreg.selection.constants import Constants
+from iqreg.selection.exclusion import ExclusionEvidence
+from iqreg.selection.rule import Rule
+from iqreg.selection.selector import Selector
 
 WHOLE = "the whole rule"
-PARTS = {
-    "signal in the mean": {"mean": False},
-    "drift within noise": {"gentle": 0.0},
-    "the charge": {"charge": 0.0},
-    "unequal spread": {"uneven": 0.0},
-    "weights by precision": {"weighted": 0.0},
-    "explaining enough": {"explained": -np.inf},
-    "being steadier": {"steadier": 1e4},
-    "being as even": {"as_even": False},
-    "terms come back": {"comeback": False},
-    "the graph drops terms": {"weed": False},
-    "the graph must be credible": {"credible": False},
-    "a term that evens the spread": {"evens": 0.0},
-    "the prior for y": {"graph": Prior(first_laws=Prior().laws)},
-    "sets without suspects": {"likely": 0},
-    "a site must be needed": {"needed": False},
+CONSTANTS = {
+    "drift within noise": {"noise_weight": 0.0},
+    "the penalty per term": {"term_penalty": 0.0},
+    "unequal scales": {"scale_weight": 0.0},
+    "weights by precision": {"kish_share": 0.0},
+    "explaining enough": {"explained_share": -np.inf},
+    "less drift than the full model": {"drift_reduction": 1e4},
+    "a term that equalises the scales": {"scale_reduction": 0.0},
+    "the prior for y": {"graph": Prior(response_dirichlet=Prior().dirichlet)},
+    "sets without suspects": {"most_deleted": 0},
 }
+# Whole steps are switched off by putting a function that does nothing in their place.
+STEPS = {
+    "signal in the mean": (Submodel, "mean_wald_tests", lambda self: None),
+    "scales as equal as the full model's": (Rule, "scales_as_equal", lambda *_: True),
+    "terms are restored": (Selector, "restore_terms", lambda self, best, *_: best),
+    "the graph drops terms": (Selector, "drop_descendants", lambda self, best, _: best),
+    "the graph must agree with the set": (ExclusionEvidence, "graph_agrees_with", lambda *_: True),
+    "a site must stay an outlier": (outliers, "must_stay_aside", lambda refit, _: refit.aside),
+}
+PARTS = [*CONSTANTS, *STEPS]
 
 
 def variants(numeric, tau):
     """A fit for each. They share the sets' exact fits."""
     submodels, options = Submodels(numeric.sample, numeric.terms, tau), Options.checked(tau)
-    for name, changes in {WHOLE: {}, **PARTS}.items():
-        yield name, fit_with(submodels, replace(options, constants=Constants(**changes)))
+    for name in (WHOLE, *PARTS):
+        constants = Constants(**CONSTANTS.get(name, {}))
+        with patch.object(*STEPS[name]) if name in STEPS else nullcontext():
+            fit = fit_quantile(submodels, replace(options, constants=constants))
+        yield name, fit
 
 
 def exact(seed, make):
@@ -63,7 +76,7 @@ def loss_over_pooled(case):
     for k in np.unique(fold):
         train, test = (sample.without(np.flatnonzero(side)) for side in (fold == k, fold != k))
         for name, fit in variants(SimpleNamespace(sample=train, terms=numeric.terms), tau):
-            for key, b in ((name, fit.coefficients), ("pooled", fit.pooled)):
+            for key, b in ((name, fit.coefficients()), ("pooled", fit.pooled_coefficients())):
                 losses[key] += check_loss(test.y - fit.by_column(b) @ test.x, tau).sum()
     pooled = losses.pop("pooled") / (1 + len(PARTS))
     return {name: loss / pooled for name, loss in losses.items()}

@@ -30,12 +30,14 @@ def _setting(data, causes, tau=0.5, levels=False):
     return InvariantQuantReg.from_formula("y ~ .", data, "env", env_intercepts=levels), causes, tau
 
 
-def _outside(name, seed):
+def _conformity_scores(name, seed):
     return _setting(*beside_data("outside_worlds").WORLDS[name](seed))
 
 
 def outside():
-    return {name: partial(_outside, name) for name in beside_data("outside_worlds").WORLDS}
+    return {
+        name: partial(_conformity_scores, name) for name in beside_data("outside_worlds").WORLDS
+    }
 
 
 def simulated(make, seed, tau=0.5, levels=False):

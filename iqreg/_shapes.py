@@ -1,7 +1,7 @@
-"""Bends and products: further columns that are functions of a design's own.
+"""Basis expansions of a design's columns: natural cubic splines and pairwise products.
 
-Each has mean 0 and mean slope 0 on the rows that it was made from. A term's first coefficient
-therefore stays its average slope, whatever shape it takes.
+Each added column has mean 0 and mean derivative 0 on the training rows, so a term's linear
+coefficient remains its average slope.
 """
 
 from collections.abc import Collection, Iterator
@@ -13,10 +13,11 @@ from iqreg._typing import Floats, Ints
 
 
 def natural_spline(knots: Floats, heights: Floats, x: Floats, derivative: int = 0) -> Floats:
-    """(curves, rows): the cubic splines through (knots, curves) heights, straight beyond them."""
+    """The natural cubic splines through (knots, splines) ``heights``, as (splines, rows)."""
     from scipy.interpolate import CubicSpline
 
-    spline, inside = CubicSpline(knots, heights, bc_type="natural"), np.clip(x, knots[0], knots[-1])
+    spline = CubicSpline(knots, heights, bc_type="natural")
+    inside = np.clip(x, knots[0], knots[-1])
     values = spline(inside, derivative)
     if not derivative:
         beyond = np.flatnonzero(x != inside)
@@ -26,10 +27,12 @@ def natural_spline(knots: Floats, heights: Floats, x: Floats, derivative: int = 
 
 @dataclass(frozen=True, eq=False)
 class Bend:
+    """The nonlinear part of a natural cubic spline in one column."""
+
     term: int
     column: int
     knots: Floats
-    heights: Floats  # (knots, further columns)
+    heights: Floats  # (knots, basis functions): their values at the knots
 
     @classmethod
     def of(cls, term: int, column: int, knots: Floats, x: Floats, mass: Floats) -> "Bend":
@@ -47,18 +50,18 @@ class Bend:
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """Of two terms' centred columns. A factor stops growing beyond the range of the data."""
+    """The interaction of two terms' centred columns, each clipped to its training range."""
 
     terms: tuple[int, int]
-    pairs: Ints  # (further columns, 2)
-    limits: Floats  # (3, further columns, 2): each factor's least, mean and greatest value
+    pairs: Ints  # (products, 2): column numbers
+    limits: Floats  # (3, products, 2): each column's minimum, mean and maximum
     means: Floats
 
     @classmethod
     def of(cls, terms: tuple[int, int], pairs: Ints, x: Floats, mass: Floats) -> "Product":
-        own = x[pairs]
-        limits = np.array([own.min(axis=2), own @ mass, own.max(axis=2)])
-        return cls(terms, pairs, limits, np.prod(own - limits[1, ..., None], axis=1) @ mass)
+        factors = x[pairs]
+        limits = np.array([factors.min(axis=2), factors @ mass, factors.max(axis=2)])
+        return cls(terms, pairs, limits, np.prod(factors - limits[1, ..., None], axis=1) @ mass)
 
     @property
     def width(self) -> int:
@@ -72,9 +75,9 @@ class Product:
 
 @dataclass(frozen=True, eq=False)
 class Shapes:
-    """A bend's columns join its term. A product is a further term, which needs both of its own."""
+    """A spline's columns join its term. A product is a new term, which needs both main effects."""
 
-    n_terms: int  # these two count the design's own
+    n_terms: int  # these two are counted before the expansion
     n_columns: int
     bends: tuple[Bend, ...] = ()
     products: tuple[Product, ...] = ()
@@ -84,20 +87,20 @@ class Shapes:
 
     @property
     def key(self) -> frozenset[tuple[object, int]]:
-        """What tells two choices of shapes on the same rows apart."""
+        """Each shape's terms and width, which identify an expansion on given rows."""
         bends = [(bend.term, bend.width) for bend in self.bends]
         return frozenset([*bends, *((product.terms, product.width) for product in self.products)])
 
     def placed(self) -> Iterator[tuple[int, range, Bend | Product]]:
-        """Each shape, with the term that owns it and its columns."""
-        owners = [bend.term for bend in self.bends]
-        owners += range(self.n_terms, self.n_terms + len(self.products))
+        """Each shape, after its term and columns in the expanded design."""
+        terms = [bend.term for bend in self.bends]
+        terms += range(self.n_terms, self.n_terms + len(self.products))
         start, shapes = self.n_columns, list[Bend | Product]((*self.bends, *self.products))
-        for term, shape in zip(owners, shapes, strict=True):
+        for term, shape in zip(terms, shapes, strict=True):
             yield term, range(start, start := start + shape.width), shape
 
     def fill(self, x: Floats, terms: Collection[int] | None = None) -> None:
-        """Compute the further columns of these terms, or of all, from the first ones."""
+        """Compute in place the added columns of these terms, or of all."""
         for term, columns, shape in self.placed():
             if terms is None or term in terms:
                 x[columns.start : columns.stop] = shape.values(x)

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Collection, Iterable
 from difflib import get_close_matches
 from functools import wraps
-from inspect import signature
+from inspect import Parameter, signature
 from numbers import Integral, Real
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, get_args
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -25,9 +25,27 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown[:most]) + rest
 
 
+def defaults_of(options: type) -> dict[str, Any]:
+    """Of a TypedDict whose entries are ``Annotated[type, default]``."""
+    return {name: get_args(hint)[1] for name, hint in options.__annotations__.items()}
+
+
 def lists_options(function: F) -> F:
-    """Make a misspelt keyword raise an error that lists the real ones."""
-    allowed = [name for name in signature(function).parameters if name not in ("self", "cls")]
+    """Make a misspelt keyword raise an error that lists the real ones.
+
+    ``**options: Unpack[...]``, which editors read, is spelt out in the signature that ``help``
+    shows. The function then receives every option, with the defaults filled in.
+    """
+    parameters, defaults = list((declared := signature(function)).parameters.values()), {}
+    if parameters[-1].kind is Parameter.VAR_KEYWORD:
+        (options,) = get_args(parameters.pop().annotation)
+        defaults = defaults_of(options)
+        for name, hint in options.__annotations__.items():
+            kind, default = get_args(hint)
+            parameters += [
+                Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=kind)
+            ]
+    allowed = [each.name for each in parameters if each.name not in ("self", "cls")]
 
     @wraps(function)
     def checked(*args: Any, **kwargs: Any) -> Any:
@@ -37,8 +55,9 @@ def lists_options(function: F) -> F:
                 f"{function.__name__}() got an unexpected keyword argument {name!r}.{hint} "
                 f"Its arguments are {', '.join(allowed)}."
             )
-        return function(*args, **kwargs)
+        return function(*args, **defaults | kwargs)
 
+    vars(checked)["__signature__"] = declared.replace(parameters=parameters)
     return cast(F, checked)
 
 

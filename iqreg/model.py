@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from inspect import signature
-from typing import Any, cast
+from typing import Any, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -20,19 +19,19 @@ from iqreg._validation import (
     lists_options,
     positive,
 )
-from iqreg.curves.finding import find_shapes
+from iqreg.curves.shape_selection import find_shapes
 from iqreg.design import build
 from iqreg.design.curves import with_shapes
 from iqreg.design.design import Design
 from iqreg.design.environments import find_environments
 from iqreg.design.namespace import caller_namespace
 from iqreg.design.treatment import find_trait, find_treatment
-from iqreg.estimators.fitting import fit_with
-from iqreg.estimators.options import Options
+from iqreg.estimators.basis_expansion import choose_shapes, expand_basis
+from iqreg.estimators.options import FitOptions, Moments, Options, SearchOptions, SelectionOptions
+from iqreg.estimators.post_estimation import record_of
 from iqreg.estimators.record import Record
-from iqreg.estimators.recording import record_of
-from iqreg.estimators.shaping import choose_shapes, shaped
-from iqreg.estimators.tuning import LADDER
+from iqreg.estimators.steps import fit_quantile
+from iqreg.estimators.tuning import GAMMAS
 from iqreg.inference.submodels import Submodels
 from iqreg.results.effect import EffectResults
 from iqreg.results.effect_tables import effect_view
@@ -41,19 +40,16 @@ from iqreg.results.hypotheses import ChiSquaredTest, invariance_null
 from iqreg.results.invariant_sets import InvariantSets, intersect
 from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
-from iqreg.results.specification import Moments, NumericDesign, Specification
+from iqreg.results.specification import NumericDesign, Specification
 from iqreg.results.validation import CrossValidation, tabulate_folds
-from iqreg.search import Optimizer
-from iqreg.selection.constants import TOLERANCE
 from iqreg.studies.column_subset import ColumnSubset
-from iqreg.studies.gamma_path import gamma_path
 from iqreg.studies.invariant_sets import all_sets, effect_limits, pvalues_of_sets
 from iqreg.studies.process import fit_common, fit_process
+from iqreg.studies.refits import gamma_path
 from iqreg.studies.validation import cross_validate
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
-_OPTIONS = tuple(name for name in signature(Options.checked).parameters if name != "tau")
 
 
 class InvariantQuantReg(Specification):
@@ -83,7 +79,7 @@ class InvariantQuantReg(Specification):
         What to do with rows that have a missing value in any of the above.
     curves : bool
         Let every numeric term bend, and try the products of two terms. Each fit chooses the
-        shapes that earn their columns, and its ``model`` has them fixed.
+        shapes by score tests, and its ``model`` has them fixed.
 
     Examples
     --------
@@ -174,19 +170,7 @@ class InvariantQuantReg(Specification):
         tau: float | None = None,
         *,
         q: float | None = None,
-        estimator: str = "adaptive",
-        gamma: float | str | None = None,
-        tolerance: float = TOLERANCE,
-        set_aside: Any = True,
-        bandwidth: float | None = None,
-        kernel: str = "gaussian",
-        optimizer: str | Optimizer = "auto",
-        max_terms: int | None = None,
-        moments: Moments = None,
-        cov_type: str = "local",
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-        progress: bool = True,
+        **options: Unpack[FitOptions],
     ) -> InvariantQuantRegResults:
         """Select the invariant terms at one quantile, and fit them.
 
@@ -221,8 +205,9 @@ class InvariantQuantReg(Specification):
             "local" estimates each row's density at its own noise scale. "environments" also
             counts the variation between environments, for the average effect over new ones; any
             ``groups`` still count, and ``bootstrap`` and ``test_equal`` follow it.
-            "nid" and "kernel" are the estimates of R's quantreg. A smoothed fit has a sandwich
-            of its own, except under "environments".
+            "nid" is the estimate of R's quantreg. "kernel" is Powell's, at a bandwidth that follows
+            the residuals near tau, so on skewed noise it differs from quantreg's "ker". A smoothed
+            fit has a sandwich of its own, except under "environments".
         random_state : int or numpy.random.Generator
             Seeds the search's random starts.
         n_jobs : int, optional
@@ -242,11 +227,15 @@ class InvariantQuantReg(Specification):
                 "fit takes one quantile. For several, call fit_process([0.1, 0.5, 0.9])."
             )
         tau = next(value for value in (tau, q, 0.5) if value is not None)
-        options = self._options(tau, locals())
-        with thread_limit(n_jobs), progress_bar("search", "fits", None, progress) as tick:
-            model, numeric = self._shaped(options, [options.tau], moments)
-            submodels = Submodels(numeric.sample, numeric.terms, options.tau)
-            record = record_of(fit_with(submodels, options, tick=tick), numeric.all_names, n_jobs)
+        checked, n_jobs = self._checked(tau, options), options["n_jobs"]
+        with (
+            thread_limit(n_jobs),
+            progress_bar("search", "fits", None, options["progress"]) as tick,
+        ):
+            model, numeric = self._with_curves(checked, [checked.tau], options["moments"])
+            submodels = Submodels(numeric.sample, numeric.terms, checked.tau)
+            fit = fit_quantile(submodels, checked, tick=tick)
+            record = record_of(fit, numeric.all_names, n_jobs)
         _warn([record])
         return InvariantQuantRegResults(model, numeric, record)
 
@@ -256,19 +245,7 @@ class InvariantQuantReg(Specification):
         taus: Iterable[float] = DECILES,
         *,
         common_set: bool = False,
-        estimator: str = "adaptive",
-        gamma: float | str | None = None,
-        tolerance: float = TOLERANCE,
-        set_aside: Any = True,
-        bandwidth: float | None = None,
-        kernel: str = "gaussian",
-        optimizer: str | Optimizer = "auto",
-        max_terms: int | None = None,
-        moments: Moments = None,
-        cov_type: str = "local",
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-        progress: bool = True,
+        **options: Unpack[FitOptions],
     ) -> QuantileProcess:
         """Fit at several quantiles, selecting terms at each.
 
@@ -278,14 +255,14 @@ class InvariantQuantReg(Specification):
         are those of `fit`.
         """
         levels = fractions("taus", taus)
-        options, workers = self._options(levels[0], locals()), Workers(n_jobs, progress)
-        with thread_limit(n_jobs):
-            model, numeric = self._shaped(options, levels, moments)
+        checked, workers = self._checked(levels[0], options), _workers(options)
+        with thread_limit(workers.n_jobs):
+            model, numeric = self._with_curves(checked, levels, options["moments"])
         records = (fit_common if flag("common_set", common_set) else fit_process)(
-            numeric.sample, numeric.terms, numeric.all_names, options, levels, workers
+            numeric.sample, numeric.terms, numeric.all_names, checked, levels, workers
         )
         _warn(records)
-        return QuantileProcess(model, numeric, [replace(r, n_jobs=n_jobs) for r in records])
+        return QuantileProcess(model, numeric, [replace(r, n_jobs=workers.n_jobs) for r in records])
 
     @lists_options
     def effect(
@@ -318,10 +295,8 @@ class InvariantQuantReg(Specification):
         -------
         EffectResults
         """
-        found, trait = (
-            find_treatment(self._design, treatment),
-            None if by is None else find_trait(self._design, by),
-        )
+        found = find_treatment(self._design, treatment)
+        trait = None if by is None else find_trait(self._design, by)
         view = effect_view(
             self._numeric, found, fractions("taus", taus), trait, fraction("alpha", alpha)
         )
@@ -332,18 +307,9 @@ class InvariantQuantReg(Specification):
     @lists_options
     def gamma_path(
         self,
-        gammas: Iterable[float] = (0.0, *LADDER),
+        gammas: Iterable[float] = (0.0, *GAMMAS),
         tau: float = 0.5,
-        *,
-        estimator: str = "adaptive",
-        bandwidth: float | None = None,
-        kernel: str = "gaussian",
-        optimizer: str | Optimizer = "auto",
-        max_terms: int | None = None,
-        moments: Moments = None,
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-        progress: bool = True,
+        **options: Unpack[SearchOptions],
     ) -> GammaPath:
         """Fit at each gamma, to see which terms leave as invariance weighs more.
 
@@ -364,11 +330,10 @@ class InvariantQuantReg(Specification):
         )
         if not path:
             raise ValueError("gammas is empty; pass at least one number.")
-        options = self._options(tau, {**locals(), "gamma": "auto"})
-        numeric = self._shaped(options, [options.tau], moments)[1]
-        workers = Workers(n_jobs, progress)
-        points = gamma_path(numeric.sample, numeric.terms, options, path, workers)
-        return tabulate_path(numeric, options.tau, points)
+        checked = replace(self._checked(tau, options), gamma="auto")
+        numeric = self._with_curves(checked, [checked.tau], options["moments"])[1]
+        points = gamma_path(numeric.sample, numeric.terms, checked, path, _workers(options))
+        return tabulate_path(numeric, checked.tau, points)
 
     @lists_options
     def cross_validate(
@@ -376,18 +341,7 @@ class InvariantQuantReg(Specification):
         tau: float = 0.5,
         *,
         folds: int | None = None,
-        estimator: str = "adaptive",
-        gamma: float | str | None = None,
-        tolerance: float = TOLERANCE,
-        set_aside: Any = True,
-        bandwidth: float | None = None,
-        kernel: str = "gaussian",
-        optimizer: str | Optimizer = "auto",
-        max_terms: int | None = None,
-        moments: Moments = None,
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-        progress: bool = True,
+        **options: Unpack[SelectionOptions],
     ) -> CrossValidation:
         """Tune, select and fit without each environment in turn, and score the fit there.
 
@@ -396,11 +350,11 @@ class InvariantQuantReg(Specification):
         number as ``folds`` to select anew for each. The encoding (levels, knots, centres) comes
         from all rows, but curves are chosen anew. The other options are those of `fit_process`.
         """
-        options, workers = self._options(tau, locals()), Workers(n_jobs, progress)
-        numeric = self._numeric.with_moments(moments, options.estimator)
+        checked, workers = self._checked(tau, options), _workers(options)
+        numeric = self._numeric.with_moments(options["moments"], checked.estimator)
         if numeric.flexible and numeric.extra is not None:
             raise ValueError("cross_validate cannot combine moments with curves; drop one of them.")
-        if len(self.env_labels) - len(options.set_aside or ()) == 2:
+        if len(self.env_labels) - len(checked.set_aside or ()) == 2:
             exceptions.warn(
                 "With two environments each fit sees only one, so it cannot use invariance and is "
                 "close to the pooled fit. Leaving one out needs at least three environments.",
@@ -408,9 +362,9 @@ class InvariantQuantReg(Specification):
             )
         folds = None if folds is None else count("folds", folds, 2)
         found = cross_validate(
-            numeric.sample, numeric.terms, numeric.flexible, options, folds, workers
+            numeric.sample, numeric.terms, numeric.flexible, checked, folds, workers
         )
-        return tabulate_folds(numeric, options, found)
+        return tabulate_folds(numeric, checked, found)
 
     def test_invariance(self, terms: str | Iterable[str], tau: float = 0.5) -> ChiSquaredTest:
         """Test that the named terms have the same coefficients in every environment.
@@ -428,9 +382,11 @@ class InvariantQuantReg(Specification):
                 may_bend=flexible.may_bend & chosen,
                 may_multiply=flexible.may_multiply & chosen,
             )
-            sample, layout = shaped(sample, layout, find_shapes(sample, own, chosen, [tau])[0])
+            sample, layout = expand_basis(
+                sample, layout, find_shapes(sample, own, chosen, [tau])[0]
+            )
         tested = layout.with_products(chosen)
-        test = ColumnSubset(sample, layout, tau, tested)[tested].test
+        test = ColumnSubset(sample, layout, tau, tested).fit(tested).test()
         null = invariance_null(
             self.endog_names, tau, self._numeric.names(chosen), self._numeric.sample.env_intercepts
         )
@@ -454,10 +410,8 @@ class InvariantQuantReg(Specification):
         """
         tau, alpha = fraction("tau", tau), fraction("alpha", alpha)
         most = None if max_terms is None else count("max_terms", max_terms, 0)
-        numeric, workers = (
-            self._shaped(Options.checked(tau, set_aside=()), [tau], None)[1],
-            Workers(n_jobs, progress),
-        )
+        numeric = self._with_curves(Options.checked(tau, set_aside=()), [tau], None)[1]
+        workers = Workers(n_jobs, progress)
         sets = all_sets(numeric.terms, most)
         pvalues = pvalues_of_sets(numeric.sample, numeric.terms, tau, sets, workers)
         accepted = [terms for terms, pvalue in pvalues.items() if pvalue > alpha]
@@ -470,14 +424,12 @@ class InvariantQuantReg(Specification):
             env_intercepts=numeric.sample.env_intercepts,
         )
 
-    def _options(self, tau: float, arguments: Mapping[str, Any]) -> Options:
-        """The options among a method's own ``arguments``."""
-        given = {name: arguments[name] for name in _OPTIONS if name in arguments}
-        return Options.checked(
-            tau, **given | {"set_aside": self._aside(given.get("set_aside", True))}
-        )
+    def _checked(self, tau: float, options: SearchOptions) -> Options:
+        given: dict[str, Any] = dict(options)
+        given["set_aside"] = self._environments(given.get("set_aside", True))
+        return Options.checked(tau, **given)
 
-    def _shaped(
+    def _with_curves(
         self, options: Options, taus: Sequence[float], moments: Moments
     ) -> tuple["InvariantQuantReg", NumericDesign]:
         """The model with any curves chosen, and its design with any further moments."""
@@ -488,7 +440,8 @@ class InvariantQuantReg(Specification):
             model = model_of(numeric.design, type(self))
         return model, numeric.with_moments(moments, options.estimator)
 
-    def _aside(self, set_aside: Any) -> tuple[int, ...] | None:
+    def _environments(self, set_aside: Any) -> tuple[int, ...] | None:
+        """The positions of those named; None lets the fit find them."""
         if set_aside is None or isinstance(set_aside, bool | np.bool_):
             return None if set_aside else ()
         found = find_environments(set_aside, self.env_labels, "set_aside")
@@ -506,6 +459,10 @@ def model_of(
     model = kind.__new__(kind)
     Specification.__init__(model, design)
     return model
+
+
+def _workers(options: SearchOptions) -> Workers:
+    return Workers(options["n_jobs"], options["progress"])
 
 
 def _warn(records: Sequence[Record]) -> None:

@@ -5,15 +5,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from iqreg._columns import independent_columns, is_saturated, r_factor
 from iqreg._typing import Bools, Floats, Ints
 from iqreg._validation import fraction, is_number
-from iqreg.core.data import DEPENDENT
-from iqreg.core.exact import fit_exact
-from iqreg.core.linalg import inverse_roots
+from iqreg.core.pooled import fit_pooled
+from iqreg.core.response import Response
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import standardised
-from iqreg.core.units import sum_by
 from iqreg.design.environments import read_labels
+from iqreg.design.table import as_frame
 from iqreg.exceptions import ConvergenceWarning, SimilarEnvironmentsWarning, warn
 from iqreg.model import InvariantQuantReg
 from iqreg.selection.constants import TOLERANCE
@@ -32,6 +32,14 @@ __all__ = ["InvariantQuantileRegressor"]
 
 def _has_column(X: Any, name: str | None) -> bool:
     return name is not None and name in list(getattr(X, "columns", ()))
+
+
+def _with_zeros(X: Any, place: int, name: str) -> Any:
+    if not hasattr(X, "columns"):
+        return np.insert(check_array(X), place, 0, axis=1)
+    frame = as_frame(X, "X").copy(deep=False)
+    frame.insert(min(place, frame.shape[1]), name, 0.0)
+    return frame
 
 
 def _labels(env: Any, index: pd.Index | None, n: int) -> pd.Series:
@@ -54,27 +62,21 @@ def _weights(given: Any, n: int) -> Floats:
     return np.asarray(weights)
 
 
-def _independent(X: Floats, levels: Ints) -> Bools:
-    """The features that the ones before them, and an intercept for each level, do not determine."""
-    varies = np.ptp(X, axis=0) > 4e-16 * np.abs(X).max(axis=0)
-    X = (X - X.mean(axis=0)) / np.where(varies, np.ptp(X, axis=0), np.inf)
-    within = X - (sum_by(levels, X, levels.max() + 1) / np.bincount(levels)[:, None])[levels]
-    within *= np.sum(within**2, axis=0) > DEPENDENT * np.sum(X**2, axis=0)
-    return np.asarray(inverse_roots((within.T @ within)[None])[0].any(axis=1))
+def _independent(X: Floats, blocks: Ints) -> Bools:
+    """The features that the ones before them, and an intercept for each block, do not determine."""
+    starts = np.cumsum([0, *np.bincount(blocks)])
+    return independent_columns(r_factor(X[np.argsort(blocks, kind="stable")].T, starts)[0])
 
 
-def _plain_fit(X: Floats, y: Floats, weights: Floats, tau: float) -> tuple[float, Floats, Bools]:
-    """The intercept, the slopes, and which features have one."""
-    X, y, weights = (values[weights > 0] for values in (X, np.asarray(y, float), weights))
-    usable = _independent(X, np.zeros(len(y), int))
-    x = np.ascontiguousarray(np.vstack([np.ones(len(y)), X.T[usable]]))
-    sample = Sample(x, y, weights / weights.sum(), np.array([0, len(y)]), np.ones(1), 0, False)
-    scaled, slopes = standardised(sample), np.zeros(len(usable))
-    if not (fit := fit_exact(scaled, tau, np.arange(len(x)))).converged:
+def _plain_fit(X: Floats, y: Floats, weights: Floats, tau: float) -> tuple[float, Floats]:
+    """The intercept and the slopes, for independent features and positive weights."""
+    x, starts = np.ascontiguousarray(np.vstack([np.ones(len(y)), X.T])), np.array([0, len(y)])
+    sample = Sample(x, Response(y), weights / weights.sum(), starts, np.ones(1), 0, False)
+    scaled = standardised(sample)
+    if not (fit := fit_pooled(scaled, tau, np.arange(len(x)))).converged:
         warn("The solver stalled. Look for extreme values in X and y.", ConvergenceWarning)
     beta = scaled.coefficients(fit.beta)
-    slopes[usable] = beta[1 : len(x)]
-    return float(beta[0]), slopes, usable
+    return float(beta[0]), beta[1 : len(x)]
 
 
 class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -122,7 +124,7 @@ class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore
         self.set_aside, self.max_terms, self.env_intercepts = set_aside, max_terms, env_intercepts
 
     def fit(self, X: Any, y: Any, env: Any = None, sample_weight: Any = None) -> Self:
-        """``env`` has each row's environment, or names a column of X, which is then no feature.
+        """``env`` has each row's environment, or names a column of X, whose coefficient is 0.
 
         Without two environments this is plain quantile regression. A feature that the earlier
         ones determine, such as the last level of a one-hot code, gets the coefficient 0.
@@ -133,7 +135,7 @@ class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore
                 f"env names the column {env!r}, which X lacks. A transformer may have dropped it; "
                 "pass one label per row instead."
             )
-        X, env, index = self._split(X, env)
+        X, env, index = self._split(X, env, list(getattr(X, "columns", ())))
         X, y = validate_data(self, X, y, y_numeric=True, dtype=np.float64)
         tau, names = fraction("quantile", self.quantile), self._names()
         weights = _weights(sample_weight, len(X))
@@ -144,14 +146,17 @@ class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore
                 "regression. Pass env= to fit; in a Pipeline, as stepname__env.",
                 SimilarEnvironmentsWarning,
             )
-            self.intercept_, self.coef_, self._support = _plain_fit(X, y, weights, tau)
-            self.results_ = None
+            X, y, weights = (values[weights > 0] for values in (X, np.asarray(y, float), weights))
+            self._support, self.coef_ = _independent(X, np.zeros(len(y), int)), np.zeros(len(names))
+            fitted = _plain_fit(X[:, self._support], y, weights, tau)
+            (self.intercept_, self.coef_[self._support]), self.results_ = fitted, None
             return self
         used = (weights > 0) & labels.notna().to_numpy()
-        levels = pd.factorize(labels[used])[0] if self.env_intercepts else np.zeros(used.sum(), int)
-        # On a wide table the screening passes over dependent features.
-        wide = X.shape[1] + levels.max() + 1 >= used.sum()
-        usable = np.ptp(X[used], axis=0) > 0 if wide else _independent(X[used], levels)
+        blocks = pd.factorize(labels[used])[0] if self.env_intercepts else np.zeros(used.sum(), int)
+        if is_saturated(used.sum() - blocks.max(), X.shape[1] + 1):
+            usable = np.ptp(X[used], axis=0) > 0  # screening passes over dependent features
+        else:
+            usable = _independent(X[used], blocks)
         exog = pd.DataFrame(X, columns=names).loc[:, usable]
         constant = "Intercept" + "_" * max(len(n) * n.startswith("Intercept") for n in names)
         exog.insert(0, constant, 1.0)
@@ -180,14 +185,19 @@ class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore
             getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
         )
 
-    def _split(self, X: Any, env: Any) -> tuple[Any, Any, pd.Index | None]:
-        """The features, the environments, and the index that those must follow, if X has one."""
+    def _split(self, X: Any, env: Any, names: list[Any]) -> tuple[Any, Any, pd.Index | None]:
+        """The features, the environments, and the index that those must follow, if X has one.
+
+        A column of environments among the fitted ``names`` keeps its place, filled with zeros.
+        """
         index = X.index if isinstance(X, pd.DataFrame) else None
         column = env if isinstance(env, str) and _has_column(X, env) else self._env_column
-        if not _has_column(X, column):
-            return X, env, index
-        env = X[column] if env is None or env is column else env
-        return X[[name for name in X.columns if name != column]], env, index
+        if _has_column(X, column):
+            env = X[column] if env is None or env is column else env
+            X = X[[name for name in X.columns if name not in (column, self._env_column)]]
+        if self._env_column is not None and self._env_column in names:
+            X = _with_zeros(X, names.index(self._env_column), self._env_column)
+        return X, env, index
 
     def predict(self, X: Any, env: Any = None) -> np.ndarray:
         """The fitted quantile. With ``env_intercepts``, a fitted ``env`` gets its own intercept.
@@ -195,7 +205,7 @@ class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore
         ``env`` is as in `fit`, or one label for all rows. By default it is the column named there.
         """
         check_is_fitted(self)
-        X, env, index = self._split(X, env)
+        X, env, index = self._split(X, env, self._names())
         X = validate_data(self, X, reset=False, dtype=np.float64)
         if env is None or self.results_ is None:
             return np.asarray(X @ self.coef_ + self.intercept_)

@@ -2,8 +2,10 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from iqreg import InvariantQuantReg
+from iqreg.core import jit
 
 FORMULA = "y ~ x + np.log(z) + job + child + noise"
 CAUSES = ["x", "np.log(z)", "job"]
@@ -21,6 +23,18 @@ def assert_same_fit(first, second, rtol=1e-6):
     assert first.nobs == second.nobs
     np.testing.assert_allclose(first.params, second.params, rtol=rtol, atol=1e-9)
     np.testing.assert_allclose(first.bse, second.bse, rtol=10 * rtol)
+
+
+def never_compile(patch):
+    """Take the path of a fresh install, whatever machine code exists."""
+    usual = jit._Entry.current
+    patch.setattr(jit._Entry, "current", lambda f: f._counted if f.uncompiled else usual(f))
+
+
+def uncompiled(work):
+    with pytest.MonkeyPatch.context() as patch:
+        never_compile(patch)
+        return work()
 
 
 def python(code, *args, **options):

@@ -6,6 +6,7 @@ import pytest
 import sklearn
 from helpers import build
 from sklearn.compose import make_column_transformer
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import QuantileRegressor
 from sklearn.model_selection import GridSearchCV, KFold, LeaveOneGroupOut, cross_val_score
 from sklearn.pipeline import Pipeline
@@ -76,17 +77,34 @@ def test_dependent_features_fit_as_their_span(table, levels):
     np.testing.assert_allclose(found, expected.fittedvalues, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
 def test_weights_and_a_named_column_reach_the_model(table):
     X, w = table[["x", "site", "z"]], table["z"] * (table["job"] != "smith")
     regressor = InvariantQuantileRegressor(env_intercepts=True).fit(X, table["y"], "site", w)
     expected = build(table, "y ~ x + z", weights=w, env_intercepts=True).fit()
-    assert list(regressor.feature_names_in_) == ["x", "z"]
+    assert list(regressor.feature_names_in_) == ["x", "site", "z"] and regressor.coef_[1] == 0
     np.testing.assert_allclose(regressor.predict(X), expected.predict(table), atol=1e-6)
     np.testing.assert_allclose(
         regressor.predict(X[["x", "z"]]), expected.predict(table[["x", "z"]]), atol=1e-6
     )
+    np.testing.assert_allclose(
+        regressor.predict(X[["x", "z"]].to_numpy()), regressor.predict(X[["x", "z"]])
+    )
     with pytest.raises(ValueError, match="which X lacks"):
         regressor.fit(X[["x", "z"]], table["y"], "site")
+
+
+def test_a_selector_transforms_the_table_that_it_was_fitted_on(table):
+    X = table[["noise", "site", "x"]]
+    selector = SelectFromModel(InvariantQuantileRegressor()).fit(X, table["y"], env="site")
+    assert list(selector.get_feature_names_out()) == ["x"]
+    np.testing.assert_array_equal(selector.transform(X), X[["x"]])
+
+
+def test_a_regressor_pickled_without_its_env_column_among_the_features_still_predicts(table):
+    regressor = InvariantQuantileRegressor().fit(table[["x"]], table["y"], table["site"])
+    expected, regressor._env_column = regressor.predict(table[["x"]]), "site"
+    np.testing.assert_allclose(regressor.predict(table[["x", "site"]]), expected)
 
 
 def test_a_shuffled_table_lines_up_and_a_misaligned_one_is_refused(table):

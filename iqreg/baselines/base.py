@@ -12,7 +12,7 @@ from iqreg.core.terms import TermSet
 from iqreg.design import build
 from iqreg.design.design import Design
 from iqreg.design.namespace import caller_namespace
-from iqreg.results.display import Summarised
+from iqreg.results.mixins import Summarised
 from iqreg.results.specification import NumericDesign, Specification
 
 if TYPE_CHECKING:

@@ -1,6 +1,6 @@
 """Adam steps on the gated objective of Algorithm 2, with closed-form gradients.
 
-Each term has a gate a in [0, 1] that multiplies its coefficients, its charge and its
+Each term has a gate a in [0, 1] that multiplies its coefficients, its L0 penalty and its
 share of the penalty. The whitened penalty has no term-by-term form, so it is relaxed to
 
     g' (Sigma + diag(d (1 - a) / a))^-1 g,    d = diag(Sigma),
@@ -31,8 +31,8 @@ class Gated(NamedTuple):
     z: Floats  # (features, rows)
     gate: Ints  # the gate of each feature, or -1 if it is always open
     penalised: Floats  # 1 for an instrument, else 0
-    level: int  # the column that has a coefficient per environment, or -1
-    charge: Floats  # per gate
+    intercept: int  # the column that has a coefficient per environment, or -1
+    l0_penalty: Floats  # per gate
 
 
 @internal
@@ -100,7 +100,7 @@ def gated_gradient(
     active, penalised = active[:m], penalised[:q]
     out[:] = 0.0
     for t in range(len(gates)):
-        out[len(beta) + t] = gated.charge[t]
+        out[len(beta) + t] = gated.l0_penalty[t]
     g, u, pull = np.empty((2, n_features)), np.empty((2, q)), np.empty((2, q))
     root, opening = np.empty((q, q)), np.empty(q)
     for c in range(q):
@@ -109,8 +109,8 @@ def gated_gradient(
         size, sigma = data.starts[e + 1] - data.starts[e], data.whitening[e]
         halves, n = (2, batch // 2) if batch < size else (1, size)
         rows, along, lo = np.empty((2, 4, n)), np.empty(n), np.empty(2, np.int64)
-        if gated.level >= 0:
-            b[gated.level] = beta[p + e]
+        if gated.intercept >= 0:
+            b[gated.intercept] = beta[p + e]
         if spec.whiten:
             for c in range(q):
                 for d in range(c):
@@ -150,7 +150,7 @@ def gated_gradient(
                         total += along[i] * density[i] * x[i]
                     total = spec.loss_weight * g[s, f] + 2 * spec.gamma * total
                     total *= data.omega[e] / halves
-                    out[p + e if f == gated.level else f] += a[f] * total
+                    out[p + e if f == gated.intercept else f] += a[f] * total
                     if gated.gate[f] >= 0:
                         out[len(beta) + gated.gate[f]] += beta[f] * total
 
@@ -173,7 +173,7 @@ def anneal(
     state[0] holds the coefficients and then the gates' logits; state[1] and state[2] are
     Adam's moments. ``noise`` holds the logistic draws, (steps, gates).
     """
-    n_gates = len(gated.charge)
+    n_gates = len(gated.l0_penalty)
     k = state.shape[1] - n_gates
     gates, gradient = np.empty(n_gates), np.empty(state.shape[1])
     for step in range(len(temperatures)):

@@ -1,4 +1,4 @@
-"""What the loops over rows read."""
+"""The arrays and the objective's parameters that the loops over rows read."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -47,11 +47,18 @@ class Spec(NamedTuple):
     whiten: bool
 
 
-def block(data: Data, features: Ints, e: int, rows: slice) -> Floats:
-    """The (features, rows) values of some rows of environment e."""
-    z = data.x[data.source[features], rows]
+def feature_values(data: Data, features: Ints, rows: Ints | slice) -> Floats:
+    """The (features, rows) values, before any clipping."""
+    source = data.source[features]
+    z = data.x[source, rows] if isinstance(rows, slice) else data.x[source[:, None], rows]
     z -= data.centre[features, None]
     z *= data.factor[features, None]
+    return z
+
+
+def block(data: Data, features: Ints, e: int, rows: slice) -> Floats:
+    """The (features, rows) values of some rows of environment e."""
+    z = feature_values(data, features, rows)
     if len(features) and features.max() >= data.n_columns:
         np.clip(z, data.low[e, features, None], data.high[e, features, None], out=z)
     return z
@@ -59,10 +66,3 @@ def block(data: Data, features: Ints, e: int, rows: slice) -> Floats:
 
 def pieces(lo: int, hi: int) -> Iterator[slice]:
     return (slice(start, min(start + _CHUNK, hi)) for start in range(lo, hi, _CHUNK))
-
-
-def blocks(data: Data, features: Ints) -> Iterator[tuple[int, slice, Floats]]:
-    """Yield (environment, rows, feature values) in pieces of bounded size."""
-    for e in range(len(data.omega)):
-        for rows in pieces(data.starts[e], data.starts[e + 1]):
-            yield e, rows, block(data, features, e, rows)

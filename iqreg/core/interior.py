@@ -1,15 +1,15 @@
 """Quantile regression as a linear programme, by a primal-dual interior-point method.
 
-    minimise sum w (tau u + (1 - tau) v)  with  u - v = y - z'b - level,  u, v >= 0
+    minimise sum w (tau u + (1 - tau) v)  with  u - v = y - z'b - intercept,  u, v >= 0
 
 The dual gives each row an a in [0, 1] with sum w (a - 1 + tau) z = 0. The iterates follow
 the path u (1 - a) = v a = mu down to 0 by Mehrotra's predictor and corrector, as in the
 Frisch-Newton method of Portnoy and Koenker (1997). If several fits tie, the path ends
 inside their set, and `ties` then finds its centre.
 
-Each block of rows has its own level. Centring z within blocks eliminates the levels.
+Each block of rows has its own intercept, which centring z within blocks eliminates.
 
-A row whose response is spread evenly over a width c has u - v = y - z'b - level - c (a - 1/2).
+A row whose response is uniform on a width c has u - v = y - z'b - intercept - c (a - 1/2).
 The programme is then quadratic, and its primal and dual steps must be equally long.
 """
 
@@ -29,11 +29,11 @@ _RUN = 128  # rows that are checked at once, in vector instructions
 _GAP = 1e-11  # the duality gap to reach, in residual scales
 
 
-class Vertex(NamedTuple):
-    """The change from the starting fit, and each row's score a - 1 + tau."""
+class Solution(NamedTuple):
+    """The change from the starting fit, and each row's rank score a - 1 + tau."""
 
     slopes: Floats
-    levels: Floats
+    intercepts: Floats
     scores: Floats
     converged: bool
 
@@ -67,7 +67,7 @@ def _regress(
 
 
 @internal
-def _reach(x: Floats, dx: Floats, sign: float) -> float:
+def _inverse_step(x: Floats, dx: Floats, sign: float) -> float:
     """The inverse of the longest step along sign * dx that keeps x positive, or 1."""
     worst = 1.0
     for start in range(0, len(x), _RUN):
@@ -95,7 +95,7 @@ def _advance(
     state: Floats,
     centred: Floats,
     theta: Floats,
-    spread: bool,
+    quadratic: bool,
 ) -> tuple[float, float]:
     """Take one step. Returns the duality gap and the loss.
 
@@ -142,16 +142,16 @@ def _advance(
             du[i] += u[i] * da[i] / s[i]
         for i in range(n):
             dv[i] -= v[i] * da[i] / a[i]
-        primal = TO_BOUNDARY / max(_reach(u, du, 1.0), _reach(v, dv, 1.0))
-        dual = TO_BOUNDARY / max(_reach(a, da, 1.0), _reach(s, da, -1.0))
-        if spread:
+        primal = TO_BOUNDARY / max(_inverse_step(u, du, 1.0), _inverse_step(v, dv, 1.0))
+        dual = TO_BOUNDARY / max(_inverse_step(a, da, 1.0), _inverse_step(s, da, -1.0))
+        if quadratic:
             primal = dual = min(primal, dual)
         if not corrector:
-            hoped = 0.0
+            affine_gap = 0.0
             for i in range(n):
                 above = (u[i] + primal * du[i]) * (s[i] - dual * da[i])
-                hoped += w[i] * (above + (v[i] + primal * dv[i]) * (a[i] + dual * da[i]))
-            mu = 0.5 * gap * (hoped / gap) ** 3
+                affine_gap += w[i] * (above + (v[i] + primal * dv[i]) * (a[i] + dual * da[i]))
+            mu = 0.5 * gap * (affine_gap / gap) ** 3
             for i in range(n):
                 du[i] = (mu + du[i] * da[i]) / s[i] - u[i]
             for i in range(n):
@@ -179,10 +179,10 @@ def solve(
     tau: float,
     scale: float,
     width: Floats | None = None,
-) -> Vertex:
+) -> Solution:
     """Regress the residuals r of a starting fit, whose typical size is ``scale``, on z.
 
-    Block e owns rows starts[e]:starts[e + 1]; with ``starts = [0]`` there are no levels.
+    Block e owns rows starts[e]:starts[e + 1]; with ``starts = [0]`` there are no intercepts.
     """
     k, n = z.shape
     state, centred, w = np.empty((11, n)), np.zeros((k + 2, n)), w / w.sum()
@@ -212,6 +212,6 @@ def solve(
                 if abs(loss - np.einsum("i,i,i", w, scores, rest)) <= 1e-8 * loss + 1e-11 * (
                     size + scale
                 ):
-                    return Vertex(theta[:k], theta[k:], scores, True)
+                    return Solution(theta[:k], theta[k:], scores, True)
                 break
-    return Vertex(theta[:k], theta[k:], np.nan_to_num(state[0] - (1 - tau)), False)
+    return Solution(theta[:k], theta[k:], np.nan_to_num(state[0] - (1 - tau)), False)

@@ -1,14 +1,14 @@
 """The compiler settings of the numerical core, and when it is worth compiling.
 
 Compiling takes far longer than an everyday fit. So a function runs uncompiled until it has
-cost this process about what compiling it would, unless its machine code is already on disk.
+cost this process about what compiling it would, unless its machine code is already on disk. The
+cost is counted in operations, never timed, so a script switches at the same call on every run.
 """
 
 import hashlib
 import os
 import sys
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, cached_property, partial
@@ -36,7 +36,23 @@ OPTIONS: Any = {
     "no_cfunc_wrapper": True,
 }
 
-_PATIENCE = 4.0  # seconds
+_BUDGET = 4 * 10**9  # operations of about a nanosecond, before a function is compiled
+_PER_CALL, _PER_ENTRY = 10_000, 1000  # the latter for each array entry that Python loops over
+_thread = threading.local()
+_lock = threading.Lock()
+
+
+def count_work(operations: float) -> int:
+    """Add to this thread's count of uncompiled operations, and return the count."""
+    _thread.work = getattr(_thread, "work", 0) + int(operations)
+    return int(_thread.work)
+
+
+def _entries(values: tuple[Any, ...]) -> int:
+    """In the arrays among some arguments, and in their tuples other than the rows' `Data`."""
+    arrays = sum(value.size for value in values if isinstance(value, np.ndarray))
+    tuples = (value for value in values if isinstance(value, tuple) and not hasattr(value, "x"))
+    return arrays + sum(map(_entries, tuples))
 
 
 def _digest() -> str:
@@ -49,7 +65,7 @@ _DIGEST = _digest()
 
 
 class _Notice(event.Listener):
-    """Speaks up if one function has to be compiled, rather than read from the cache."""
+    """Announces it if one function has to be compiled, rather than read from the cache."""
 
     def __init__(self, dispatcher: Any) -> None:
         self._dispatcher = dispatcher
@@ -83,9 +99,9 @@ class _Entry(_Helper):
     SystemError, and one during compilation can be lost.
     """
 
-    def __init__(self, dispatcher: Any, meanwhile: Callable[..., Any] | None = None) -> None:
+    def __init__(self, dispatcher: Any, uncompiled: Callable[..., Any] | None = None) -> None:
         super().__init__(dispatcher)
-        self.meanwhile, self._spent = meanwhile, 0.0
+        self.uncompiled, self._work = uncompiled, 0
         self._plain = dispatcher.py_func.__annotations__.get("return") in (None, bool, float)
 
     @cached_property
@@ -94,24 +110,34 @@ class _Entry(_Helper):
         python = "py{}{}".format(*sys.version_info)
         return bool(folder) and any(Path(folder).glob(f"*.{name}-*.{python}*.nbi"))
 
-    def _can_wait(self) -> bool:
+    def current(self) -> Callable[..., Any]:
+        """The form that a call would take now."""
+        if self.dispatcher.overloads:
+            return self._uninterrupted
         asked = os.environ.get("IQREG_COMPILE", "") not in ("", "0")
-        return not (asked or self._on_disk or self._spent > _PATIENCE)
+        if self.uncompiled is None or asked or self._on_disk or self._work > _BUDGET:
+            return self._compiling
+        return self._counted
 
     def __call__(self, *args: Any) -> Any:
-        if self.dispatcher.overloads:
-            return self._uninterrupted(args)
-        if self.meanwhile is not None and self._can_wait():
-            start = time.perf_counter()
-            with np.errstate(all="ignore"):
-                result = self.meanwhile(*args)
-            self._spent += time.perf_counter() - start
-            return result
+        return self.current()(*args)
+
+    def _counted(self, *args: Any) -> Any:
+        assert self.uncompiled is not None
+        before, in_python = count_work(0), self.uncompiled is self.dispatcher.py_func
+        with np.errstate(all="ignore"):
+            result = self.uncompiled(*args)
+        after = count_work(_PER_CALL + (_PER_ENTRY * _entries(args) if in_python else 0))
+        with _lock:
+            self._work += after - before
+        return result
+
+    def _compiling(self, *args: Any) -> Any:
         # Numba's listeners are the whole process's, so ours is there for the first call only.
         with event.install_listener("numba:compile", _Notice(self.dispatcher)):
-            return self._uninterrupted(args)
+            return self._uninterrupted(*args)
 
-    def _uninterrupted(self, args: tuple[Any, ...]) -> Any:
+    def _uninterrupted(self, *args: Any) -> Any:
         safe = self._plain and self.dispatcher.overloads
         if safe or threading.current_thread() is not threading.main_thread():
             return self.dispatcher(*args)
@@ -127,7 +153,7 @@ class _Entry(_Helper):
                 handler(*held[0])
 
 
-def compiled(function: F, meanwhile: Callable[..., Any] | None = None) -> F:
+def compiled(function: F, uncompiled: Callable[..., Any] | None = None) -> F:
     """Compile an entry point: it releases the GIL and is cached on disk.
 
     Numba caches beside the source, or in the user's cache folder if the install is
@@ -144,7 +170,12 @@ def compiled(function: F, meanwhile: Callable[..., Any] | None = None) -> F:
         dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
     if folder := getattr(getattr(dispatcher, "stats", None), "cache_path", None):
         _remove_stale(folder)
-    return cast(F, _Entry(dispatcher, meanwhile)) if is_jitted(dispatcher) else function
+    return cast(F, _Entry(dispatcher, uncompiled)) if is_jitted(dispatcher) else function
+
+
+def current_form(function: F) -> F:
+    """A function's present form, for calls from threads, whose order must not decide a switch."""
+    return cast(F, function.current()) if isinstance(function, _Entry) else function
 
 
 def compiled_later(function: F) -> F:
@@ -152,9 +183,9 @@ def compiled_later(function: F) -> F:
     return compiled(function, function)
 
 
-def compiled_or(meanwhile: Callable[..., Any]) -> Callable[[F], F]:
+def compiled_or(uncompiled: Callable[..., Any]) -> Callable[[F], F]:
     """For loops over rows, with a version in NumPy that serves until compiling pays."""
-    return partial(compiled, meanwhile=meanwhile)
+    return partial(compiled, uncompiled=uncompiled)
 
 
 @cache

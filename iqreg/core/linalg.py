@@ -61,8 +61,8 @@ def solve_arrow(matrix: Floats, tolerance: float, v: Floats) -> bool:
     """Overwrite v with the solution of a symmetric system; return whether it is semi-definite.
 
     ``matrix`` is (unknowns, k). If it is square, it holds the upper triangle. Otherwise its
-    first rows belong to the environments' levels, which touch only the slopes: each holds
-    its diagonal entry and then its entries for the k - 1 slopes. Eliminating the levels
+    first rows belong to the environments' intercepts, which touch only the slopes: each holds
+    its diagonal entry and then its entries for the k - 1 slopes. Eliminating the intercepts
     keeps the cost linear in their number.
     """
     n, k = matrix.shape

@@ -1,6 +1,6 @@
 """Damped Newton's method on one support.
 
-A coefficient vector ``beta`` covers every column and then one level per environment;
+A coefficient vector ``beta`` covers every column and then one intercept per environment;
 the unknowns ``theta`` are the entries of it that the support frees.
 """
 

@@ -10,7 +10,7 @@ from iqreg._parallel import thread_count
 from iqreg._typing import Floats, Ints
 from iqreg.core import uncompiled
 from iqreg.core.data import Data, Spec
-from iqreg.core.jit import OPTIONS, compiled_later, compiled_or, internal
+from iqreg.core.jit import OPTIONS, compiled_later, compiled_or, current_form, internal
 from iqreg.core.kernels import smooth
 
 BLOCK = 256  # rows per block, so that a block of features stays in the fastest cache
@@ -160,9 +160,11 @@ def sweep(
         for lo in range(data.starts[e], end, size)
     ]
 
+    add_up = current_form(accumulate)
+
     def work(chunk: tuple[int, int, int]) -> Floats:
         out = np.empty(sums.shape[1:])
-        accumulate(data, spec, features, k, theta, dual, *chunk, out)
+        add_up(data, spec, features, k, theta, dual, *chunk, out)
         return out
 
     sums[:] = 0.0

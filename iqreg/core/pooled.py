@@ -1,19 +1,33 @@
-"""Pooled smoothed quantile regression on one support: the convex case, gamma = 0."""
+"""Pooled quantile regression on one support, exact or smoothed: the convex case, gamma = 0.
+
+No single bandwidth suits rows whose noise differs in size or is very skewed, so reported fits
+are exact. On a large table a smoothed fit tells which rows lie near the answer.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.data import Spec
+from iqreg.core.exact import is_banded
 from iqreg.core.linalg import solve_arrow
 from iqreg.core.newton import Minimum, expand, minimise
 from iqreg.core.objective import prepare
-from iqreg.core.quantiles import order_statistics
+from iqreg.core.quantiles import median_absolute
 from iqreg.core.rows import first_moments
-from iqreg.core.sample import every_kth
 from iqreg.core.scaling import Scaled
 
 NO_INSTRUMENTS = np.empty(0, np.int64)
-SMALLEST_SCALE = 1e-9  # of the response's; residuals under this count as a perfect fit
+
+
+class QuantileFit(NamedTuple):
+    """In the solver's units, with residuals and scores as the response defines them."""
+
+    beta: Floats
+    residuals: Floats
+    scores: Floats
+    converged: bool
 
 
 def bandwidth_rate(k: int, n: float) -> float:
@@ -23,16 +37,6 @@ def bandwidth_rate(k: int, n: float) -> float:
 
 def convex_spec(tau: float, h: float, kernel: int = 0) -> Spec:
     return Spec(tau, h, kernel, 1.0, 0.0, False)
-
-
-def median_absolute(residuals: Floats) -> float:
-    """The median absolute residual, or a higher quantile if most are 0."""
-    size = np.abs(every_kth(residuals, 50_000))
-    for share in (0.5, 0.9, 1.0):
-        rank = int(share * (len(size) - 1))
-        if (value := float(order_statistics(size, rank))) > SMALLEST_SCALE:
-            return value
-    return SMALLEST_SCALE
 
 
 def descend(scaled: Scaled, spec: Spec, columns: Ints, start: Floats, wide: float) -> Minimum:
@@ -48,7 +52,7 @@ def descend(scaled: Scaled, spec: Spec, columns: Ints, start: Floats, wide: floa
     return minimise(scaled.data, spec, columns, NO_INSTRUMENTS, start)
 
 
-def rough_fit(scaled: Scaled, tau: float, columns: Ints) -> tuple[Floats, Floats]:
+def _least_squares_start(scaled: Scaled, tau: float, columns: Ints) -> tuple[Floats, Floats]:
     """Least squares on the clipped response, moved to the quantile; and its residuals."""
     data, sample = scaled.data, scaled.sample
     moments = first_moments(data, columns, sample.mass * np.clip(data.y, -6, 6))
@@ -65,10 +69,10 @@ def rough_fit(scaled: Scaled, tau: float, columns: Ints) -> tuple[Floats, Floats
     return beta, residuals
 
 
-def smooth_fit(
+def _smoothed_start(
     scaled: Scaled, tau: float, columns: Ints, beta: Floats, residuals: Floats, least: float
 ) -> tuple[Floats, Floats]:
-    """From a rough fit, one at the bandwidth that its own residuals call for, or the ``least``."""
+    """A smoothed fit whose bandwidth follows its own residuals, but is at least ``least``."""
     rate, scale = bandwidth_rate(len(columns), len(residuals)), 1.5 * median_absolute(residuals)
     for _ in range(12):
         spec = convex_spec(tau, max(rate * scale, least))
@@ -78,3 +82,30 @@ def smooth_fit(
         if scale > 0.5 * guess or spec.h == least:
             break
     return beta, residuals
+
+
+def fit_pooled(
+    scaled: Scaled,
+    tau: float,
+    columns: Ints,
+    start: Floats | None = None,
+    *,
+    close: bool = False,
+    reported: bool = False,
+) -> QuantileFit:
+    """The fit that errors and tests rest on, or the ``reported`` one.
+
+    A ``start`` that is ``close`` needs no smoothed fit first.
+    """
+    response = scaled.response.reported if reported else scaled.response
+    x = scaled.regressors(columns)
+    if start is None:
+        start, r = _least_squares_start(scaled, tau, columns)
+    else:
+        r = scaled.residuals(start)
+    if is_banded(x) and not close:
+        least = scaled.sample.mean(response.widths) / 2
+        start, r = _smoothed_start(scaled, tau, columns, start, r, least)
+    change, r = response.solve(x, response.residuals(r), tau, "both")
+    beta = start + x.expand(change.slopes, change.intercepts)
+    return QuantileFit(beta, r, change.scores, change.converged)

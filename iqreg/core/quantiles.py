@@ -1,20 +1,25 @@
-"""Order statistics, of which a default fit and its summary take about two hundred.
+"""Order statistics and weighted quantiles.
 
-This quickselect has no branch in its inner loop. On the benchmarks' machine it finds a median of
-18,000 values in a third of the time of ``np.partition``.
+A default fit and its summary take about two hundred order statistics. The quickselect here has no
+branch in its inner loop, and finds a median of 18,000 values in a third of np.partition's time.
 """
 
+from typing import Literal, TypeVar
+
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from iqreg._typing import Floats, Ints
 from iqreg.core import uncompiled
 from iqreg.core.jit import compiled_or, internal
 
+Number = TypeVar("Number", bound=np.generic)
+SMALLEST_SCALE = 1e-9  # of the response's; residuals under this count as a perfect fit
+
 
 @internal
 def _pivot(values: Floats, draw: int) -> float:
-    """The median of three values, whose places no order of the rows can foresee."""
+    """The median of three values, at pseudo-random positions."""
     n = len(values)
     a, b, c = values[draw % n], values[(draw + n // 3) % n], values[(draw + 2 * n // 3) % n]
     low, high = (a, b) if a < b else (b, a)
@@ -73,3 +78,56 @@ def median(values: Floats) -> Floats:
     n = values.shape[-1]
     middle = order_statistics(values, [(n - 1) // 2, n // 2])
     return np.asarray((middle[..., 0] + middle[..., 1]) / 2)
+
+
+def thinned(values: NDArray[Number], enough: int) -> NDArray[Number]:
+    """Every k-th row of a long array, for statistics that only set a tuning constant."""
+    n = values.shape[-1]
+    return values[..., :: (n // enough - 1) | 1 if n > 2 * enough else 1]
+
+
+def median_absolute(residuals: Floats) -> float:
+    """The median absolute residual, or a higher quantile if most are 0."""
+    size = np.abs(thinned(residuals, 50_000))
+    for share in (0.5, 0.9, 1.0):
+        if (value := float(order_statistics(size, int(share * (len(size) - 1))))) > SMALLEST_SCALE:
+            return value
+    return SMALLEST_SCALE
+
+
+def weighted_quantile(
+    values: Floats,
+    weights: Floats,
+    levels: ArrayLike,
+    method: Literal["inverted_cdf", "averaged_inverted_cdf", "hazen"],
+) -> Floats:
+    """By NumPy's names of the methods. Before version 2 NumPy takes no weights."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    mass = np.bincount(codes, weights) / weights.sum()
+    cumulative, levels = np.cumsum(mass), np.asarray(levels, float)
+    if method == "hazen":
+        return np.asarray(np.interp(levels, cumulative - mass / 2, distinct))
+    ends = np.searchsorted(cumulative, [levels - 1e-9, levels + 1e-9])
+    low, high = distinct[np.minimum(ends, len(distinct) - 1)]
+    return np.asarray(low if method == "inverted_cdf" else (low + high) / 2)
+
+
+def pooled_quantiles(values: Floats, weights: Floats | None, levels: list[float]) -> Floats:
+    """Hazen's, so that negating the values mirrors them. Equal weights, None, need no sort."""
+    if weights is not None:
+        return weighted_quantile(values, weights, levels, "hazen")
+    some = thinned(values, 100_000)
+    at = np.clip(np.multiply(levels, len(some)) - 0.5, 0, len(some) - 1)
+    low, high = order_statistics(some, np.array([np.floor(at), np.ceil(at)], np.int64))
+    return low + (at % 1) * (high - low)
+
+
+def uniform_mixture_quantiles(
+    middles: Floats, widths: Floats, weights: Floats | float, levels: list[float]
+) -> Floats:
+    """Quantiles of a mixture of uniform distributions."""
+    ends = np.concatenate([middles - widths / 2, middles + widths / 2])
+    order, heights = np.argsort(ends), weights / widths
+    density = np.maximum(np.cumsum(np.concatenate([heights, -heights])[order][:-1]), 0)
+    cumulative = np.r_[0.0, np.cumsum(density * np.diff(ends[order]))]
+    return np.interp(levels, cumulative / cumulative[-1], ends[order])

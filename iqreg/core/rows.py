@@ -6,10 +6,13 @@ from iqreg._typing import Floats, Ints
 from iqreg.core import uncompiled
 from iqreg.core.data import Data
 from iqreg.core.jit import compiled_or
+from iqreg.core.linalg import inverse_roots
 from iqreg.core.passes import BLOCK, add_gram, load
 
 _STRETCH = 64 * BLOCK  # rows of one column that are read in a run, which memory serves faster
 _CALL_COST = 2e9  # multiply-adds per compiled call; Ctrl-C gets through between calls
+_LEVERAGE = 2.0  # rows beyond this many times the average leverage are weighted down
+_HEAVY = 0.1  # ... if that takes away more than this share of the leverage
 
 
 @compiled_or(uncompiled.add_moments)
@@ -105,6 +108,29 @@ def leverages(data: Data, features: Ints, roots: Floats) -> Floats:
                 for i in range(n):
                     part[i] += t[i] * t[i]
     return out
+
+
+def huber_weights(
+    data: Data, columns: Ints, leverage: Floats, mask: Floats | None = None
+) -> Floats | None:
+    """Weights under 1 for rows of extreme leverage, or None if no environment needs any.
+
+    A few such rows would dominate the second moments and hide all the others. The weights
+    depend on the columns alone, so the moments stay valid, and they are those of Huber's
+    scatter estimate, so no recoding of the columns changes them. The scatter is each
+    environment's, of the entries in ``mask``; without a mask it is pooled.
+    """
+    if leverage.max() <= (limit := _LEVERAGE * (len(columns) + 2)):
+        return None
+    excess = np.add.reduceat(data.w * np.maximum(leverage / limit - 1, 0), data.starts[:-1])
+    if not (heavy := excess * _LEVERAGE >= _HEAVY).any():
+        return None
+    for _ in range(7):
+        scatter = second_moments(data, columns, data.w / np.maximum(leverage / limit, 1))
+        scatter = np.tensordot(data.omega, scatter, 1)[None] if mask is None else mask * scatter
+        leverage = leverages(data, columns, inverse_roots(scatter))
+    weights = np.maximum(leverage / limit, 1) ** -0.5
+    return np.where(np.repeat(heavy, np.diff(data.starts)), weights, 1.0)
 
 
 @compiled_or(uncompiled.line_minimum)

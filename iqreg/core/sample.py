@@ -1,26 +1,16 @@
 """The numbers of a regression problem, with rows sorted by environment."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.quantiles import order_statistics
-from iqreg.core.rounding import Spans, find_spans
+from iqreg.core.quantiles import pooled_quantiles, weighted_quantile
+from iqreg.core.response import Response, response_of
 from iqreg.core.units import Units
-
-Number = TypeVar("Number", bound=np.generic)
-
-
-def every_kth(values: NDArray[Number], enough: int) -> NDArray[Number]:
-    """Evenly spaced rows of a long array, for figures that only set a tuning constant."""
-    return values[
-        ..., :: (values.shape[-1] // enough - 1) | 1 if values.shape[-1] > 2 * enough else 1
-    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +18,7 @@ class Sample:
     """Regressors, response and environments, in the data's own units."""
 
     x: Floats  # (columns, rows)
-    y: Floats
+    response: Response
     weights: Floats  # sum to 1 in each environment
     starts: Ints  # environment e owns rows starts[e]:starts[e + 1]
     env_weights: Floats  # sum to 1
@@ -37,6 +27,11 @@ class Sample:
     groups: Ints | None = None  # cluster codes
     extra: Floats | None = None  # (functions * columns, rows): further instruments
     partial: bool = False  # rows were left out, so columns may have become dependent
+
+    @property
+    def y(self) -> Floats:
+        """The response's working values."""
+        return self.response.values
 
     @property
     def n_env(self) -> int:
@@ -61,6 +56,10 @@ class Sample:
         """Whether all rows weigh the same."""
         return bool(np.ptp(self.mass) <= 1e-12 * self.mass[0])
 
+    @property
+    def unequal_mass(self) -> Floats | None:
+        return None if self.uniform else self.mass
+
     @cached_property
     def effective_size(self) -> float:
         """Kish's effective number of rows."""
@@ -70,11 +69,6 @@ class Sample:
     def units(self) -> Units:
         """The rows or clusters, given the environments."""
         return Units(self.starts, self.weights, self.groups)
-
-    @cached_property
-    def spans(self) -> Spans | None:
-        """What each value of a rounded response stands for."""
-        return find_spans(self.y, self.starts)
 
     @cached_property
     def effective_sizes(self) -> Floats:
@@ -99,44 +93,36 @@ class Sample:
         """(columns, environments): the weighted means of (columns, rows)."""
         return np.add.reduceat(x * self.weights, self.starts[:-1], axis=1)
 
-    def take(self, rows: Ints) -> "Sample":
-        """The sample of the given rows, which must stay grouped by environment.
-
-        Environments that are left keep their relative weights.
-        """
-        counts = np.bincount(np.searchsorted(self.starts, rows, "right") - 1, minlength=self.n_env)
-        present = counts > 0
-        starts = np.concatenate([[0], np.cumsum(counts[present])])
+    def _of_rows(self, rows: Ints, starts: Ints, env_weights: Floats) -> "Sample":
         weights = self.weights[rows]
-        weights /= np.repeat(np.add.reduceat(weights, starts[:-1]), counts[present])
+        weights /= np.repeat(np.add.reduceat(weights, starts[:-1]), np.diff(starts))
         return replace(
             self,
             x=self.x.take(rows, axis=1),
-            y=self.y[rows],
+            response=self.response.subsample(rows, starts),
             weights=weights,
             starts=starts,
-            env_weights=self.env_weights[present] / self.env_weights[present].sum(),
+            env_weights=env_weights / env_weights.sum(),
             groups=None if self.groups is None else self.groups[rows],
             extra=None if self.extra is None else self.extra.take(rows, axis=1),
             partial=True,
         )
+
+    def take(self, rows: Ints) -> "Sample":
+        """The sample of these rows, sorted by environment. Environments keep their weights."""
+        counts = np.bincount(np.searchsorted(self.starts, rows, "right") - 1, minlength=self.n_env)
+        starts = np.concatenate([[0], np.cumsum(counts[counts > 0])])
+        return self._of_rows(rows, starts, self.env_weights[counts > 0])
 
     def resample(self, units: Units, rng: np.random.Generator) -> "Sample":
         """A bootstrap sample. Where clusters span environments, weight follows the rows drawn."""
         rows, starts, groups, stratified = units.draw(rng)
         totals = np.add.reduceat(self.mass[rows], starts[:-1])
         omega = self.env_weights[self.env[rows[starts[:-1]]]] if stratified else totals
-        return replace(
-            self,
-            x=self.x.take(rows, axis=1),
-            y=self.y[rows],
-            weights=self.mass[rows] / np.repeat(totals, np.diff(starts)),
-            starts=starts,
-            env_weights=omega / omega.sum(),
-            groups=groups,
-            extra=None if self.extra is None else self.extra.take(rows, axis=1),
-            partial=True,
-        )
+        return replace(self._of_rows(rows, starts, omega), groups=groups)
+
+    def with_response(self, y: Floats) -> "Sample":
+        return replace(self, response=response_of(y, self.starts))
 
     def without(self, envs: Collection[int]) -> "Sample":
         """The sample of the other environments."""
@@ -154,28 +140,29 @@ class Sample:
         return self.take(np.concatenate(rows))
 
     def residuals(self, coefficients: Floats) -> Floats:
-        """y less the fit, for a coefficient per column and, optionally, a level per environment."""
+        """y less the fit, for a coefficient per column and perhaps an intercept per environment."""
         p = len(self.x)
-        slopes, levels = coefficients[:p].copy(), coefficients[p:]
-        if self.env_intercepts and len(levels):
+        slopes, intercepts = coefficients[:p].copy(), coefficients[p:]
+        if self.env_intercepts and len(intercepts):
             slopes[self.intercept] = 0.0
-            return self.y - slopes @ self.x - np.repeat(levels, self.sizes) * self.x[self.intercept]
+            return self.y - slopes @ self.x - self.per_row(intercepts) * self.x[self.intercept]
         return self.y - slopes @ self.x
 
     def quantiles(self, values: Floats, levels: list[float]) -> Floats:
-        """Weighted quantiles of one value per row; negating the values mirrors them."""
-        if self.uniform:
-            some = every_kth(values, 100_000)
-            at = np.clip(np.multiply(levels, len(some)) - 0.5, 0, len(some) - 1)
-            ranks = np.array([np.floor(at), np.ceil(at)], np.int64)
-            low, high = order_statistics(some, ranks)
-            return low + (at % 1) * (high - low)
-        distinct, inverse = np.unique(values, return_inverse=True)
-        mass = np.bincount(inverse, self.mass)
-        return np.interp(levels, np.cumsum(mass) - mass / 2, distinct)
+        """Weighted quantiles of one value per row."""
+        return pooled_quantiles(values, self.unequal_mass, levels)
 
-    def spread(self, values: Floats) -> float:
-        """A robust standard deviation, which ties at the centre do not collapse."""
+    def env_quantiles(self, values: Floats, tau: float, envs: Iterable[int]) -> Floats:
+        """The weighted quantile in each of these environments, halfway between any that tie."""
+        return np.array(
+            [
+                weighted_quantile(values[rows], self.weights[rows], tau, "averaged_inverted_cdf")
+                for rows in map(self.rows, envs)
+            ]
+        )
+
+    def robust_sd(self, values: Floats) -> float:
+        """The interquartile range over 1.349, or a mean deviation if most values tie."""
         low, middle, high = self.quantiles(values, [0.25, 0.5, 0.75])
         distance = np.abs(values - middle)
         quartile, mean = (high - low) / 1.349, 1.2533 * self.mean(distance)

@@ -6,13 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
+from iqreg._columns import r_factor
+from iqreg._lazy import memoised
 from iqreg._typing import Floats, Ints
-from iqreg.core.data import Data, blocks
-from iqreg.core.quantiles import median, order_statistics
-from iqreg.core.rounding import Spans
+from iqreg.core.data import Data, block, feature_values, pieces
+from iqreg.core.heavy_tails import HeavyTails
+from iqreg.core.quantiles import median, order_statistics, thinned
+from iqreg.core.regressors import DesignRegressors
+from iqreg.core.response import Response
 from iqreg.core.rows import second_moments, subtract_fit
-from iqreg.core.sample import Sample, every_kth
-from iqreg.core.sizes import Sizes
+from iqreg.core.sample import Sample
 
 FENCE = 1.5  # instruments are clipped this many interquartile ranges beyond the quartiles
 _HEAVY = 0.8  # ... in columns where that leaves under this share of the variance
@@ -24,6 +27,7 @@ class Scaled:
 
     sample: Sample
     data: Data
+    response: Response  # its values are data.y
     instruments: tuple[tuple[int, ...], ...]  # the features that each column brings
     y_centre: float
     y_scale: float
@@ -42,7 +46,9 @@ class Scaled:
 
     def blocks(self, features: Ints) -> Iterator[tuple[int, slice, Floats]]:
         """Yield (environment, rows, feature values) in pieces of bounded size."""
-        return blocks(self.data, features)
+        for e in range(self.sample.n_env):
+            for rows in pieces(*self.data.starts[e : e + 2]):
+                yield e, rows, block(self.data, features, e, rows)
 
     def residuals(self, beta: Floats) -> Floats:
         r = self.data.y.copy()
@@ -56,11 +62,20 @@ class Scaled:
 
     def values(self, columns: Ints, rows: Ints | slice) -> Floats:
         """The (columns, rows) regressors."""
-        x = self.data.x
-        block = x[columns, rows] if isinstance(rows, slice) else x[columns[:, None], rows]
-        block -= self.data.centre[columns, None]
-        block *= self.data.factor[columns, None]
-        return block
+        return feature_values(self.data, columns, rows)
+
+    def gram(self, columns: Ints) -> Floats:
+        """Each environment's weighted second moments of the columns."""
+        return self.data.gram[:, columns[:, None], columns]
+
+    def norms(self, columns: Ints) -> Floats:
+        """Each environment's root mean squares of the columns, or 1e-6 if those are rounding."""
+        return np.sqrt(np.maximum(self.data.gram[:, columns, columns], 1e-12))
+
+    def regressors(self, columns: Ints) -> DesignRegressors:
+        starts = self.intercept_starts
+        slopes, intercepts = np.split(self.positions(columns), [len(starts) - 1])[::-1]
+        return DesignRegressors(self.data, slopes, intercepts, self.sample.mass, starts)
 
     @cached_property
     def intercept_starts(self) -> Ints:
@@ -69,13 +84,15 @@ class Scaled:
             return self.data.starts
         return np.array([0, len(self.data.y)] if self.sample.intercept >= 0 else [0], np.int64)
 
-    @cached_property
-    def spans(self) -> Spans | None:
-        return self.sample.spans and self.sample.spans.over(self.y_scale)
+    @memoised
+    def heavy_tails(self) -> HeavyTails:
+        return HeavyTails(self.sample)
 
-    @cached_property
-    def sizes(self) -> Sizes:
-        return Sizes(self.sample)
+    @memoised
+    def r_factor(self) -> tuple[Floats, Floats]:
+        """Of all columns, centred as the intercepts require."""
+        j = self.sample.intercept
+        return r_factor(self.sample.x, self.intercept_starts if j >= 0 else None, j)
 
     def thin(self, size: int, rng: np.random.Generator) -> "Scaled":
         """A shuffled subsample in the same units, so that coefficients carry over."""
@@ -91,22 +108,24 @@ class Scaled:
         )
 
     def only(self, e: int) -> "Scaled":
-        """One environment with a plain intercept, in the same units."""
+        """One environment with a plain intercept, in the same units and kind of response."""
         old, own, rows = self.data, slice(e, e + 1), self.sample.rows(e)
-        part = replace(self.sample, env_intercepts=False).take(np.arange(rows.start, rows.stop))
+        part = self.sample.take(np.arange(rows.start, rows.stop))
+        part = replace(part, response=self.sample.response[rows], env_intercepts=False)
         data = old._replace(
             omega=part.env_weights, low=old.low[own], high=old.high[own], env_intercepts=False
         )
         return self._on(part, data._replace(gram=old.gram[own], whitening=old.gram[own]))
 
     def _on(self, part: Sample, data: Data) -> "Scaled":
+        response = part.response.standardised(self.y_centre, self.y_scale)
         data = data._replace(
             x=_stored(part) if len(data.x) > len(part.x) else part.x,
-            y=(part.y - self.y_centre) / self.y_scale,
+            y=response.values,
             w=part.weights,
             starts=part.starts,
         )
-        return replace(self, sample=part, data=data)
+        return replace(self, sample=part, data=data, response=response)
 
     def changes_in_units(self, changes: Floats) -> Floats:
         """Changes of the coefficient vector, one per column of ``changes``, in the data's units."""
@@ -115,7 +134,7 @@ class Scaled:
         out[:p] *= data.factor[:p, None]
         if sample.intercept >= 0:
             unit, shift = data.factor[sample.intercept], data.centre[:p] @ out[:p]
-            if sample.env_intercepts:  # the intercept proper is the weighted mean of the levels
+            if sample.env_intercepts:  # the intercept is the weighted mean of the environments'
                 out[p:] = (out[p:] - shift) * unit
                 out[sample.intercept] = sample.env_weights @ out[p:]
             else:
@@ -142,8 +161,8 @@ def _with_gram(scaled: Scaled) -> Scaled:
 
 
 def _location_and_scale(values: Floats, centred: bool) -> tuple[Floats, Floats]:
-    """Rough figures per row of ``values``. They affect conditioning, not the answer."""
-    some = every_kth(values, 2000)
+    """Rough estimates per row of ``values``. They affect conditioning, not the answer."""
+    some = thinned(values, 2000)
     centre = median(some) if centred else np.zeros(len(values))
     distance = np.abs(some - centre[:, None])
     scale = 1.4826 * median(distance)
@@ -158,7 +177,7 @@ def _fences(sample: Sample, columns: Sequence[int]) -> dict[int, Floats]:
     limits = np.empty((len(columns), 2, sample.n_env))
     heavy, which = np.zeros(len(columns), bool), np.array(columns, np.int64)
     for e in range(sample.n_env):
-        values = every_kth(sample.x[:, sample.rows(e)], 10_000)[which]
+        values = thinned(sample.x[:, sample.rows(e)], 10_000)[which]
         n = values.shape[1]
         lower, upper = order_statistics(values, [n // 4, n - 1 - n // 4]).T
         reach = np.where(upper > lower, FENCE * (upper - lower), np.inf)
@@ -184,10 +203,11 @@ def _finish(
     for f, (j, limits) in enumerate(fences.items(), len(x)):
         low[:, f], high[:, f] = (limits - centre[j]) / scale[j]
         instruments[j] = (f,)
+    response = sample.response.standardised(*y_units)
     # A read-only array is another type to Numba, and would compile everything again.
     data = Data(
         np.require(x, np.float64, ["C", "W", "E"]),
-        (np.asarray(sample.y) - y_units[0]) / y_units[1],
+        np.asarray(response.values),
         np.require(sample.weights, np.float64, ["C", "W", "E"]),
         np.array(sample.starts, np.int64),
         np.array(sample.env_weights),
@@ -201,7 +221,7 @@ def _finish(
         len(sample.x),
         bool(sample.env_intercepts),
     )
-    return _with_gram(Scaled(sample, data, tuple(instruments), *y_units))
+    return _with_gram(Scaled(sample, data, response, tuple(instruments), *y_units))
 
 
 def standardised(sample: Sample, boundable: Sequence[int] = ()) -> Scaled:

@@ -1,4 +1,4 @@
-"""One answer among exact fits that tie, the same for any order of rows, units or coding.
+"""The analytic centre of non-unique solutions, which no order of rows, units or coding moves.
 
 The interior-point method ends inside the set of best fits, at a point that depends on its
 start and on rounding. It does tell which rows every best fit passes through. So the answer is
@@ -16,8 +16,9 @@ from collections.abc import Callable
 import numpy as np
 
 from iqreg._typing import Floats, Ints
+from iqreg.core.interior import Solution
 from iqreg.core.linalg import inverse_roots
-from iqreg.core.scaling import Scaled
+from iqreg.core.regressors import Regressors
 
 _FLAT = 1e-9  # a direction moves no row if its singular value is under this share of the largest
 _MOST_STEPS = 100
@@ -35,12 +36,12 @@ def _block_means(z: Floats, w: Floats, block: Ints, n_blocks: int) -> Floats:
 def _minimise(
     z: Floats, w: Floats, block: Ints, free: Floats, derivatives: Derivatives
 ) -> tuple[Floats, Floats, Floats]:
-    """Minimise sum w cost(t) over t = theta'z + level, where ``free`` marks blocks with a level.
+    """Minimise sum w cost(t) over t = theta'z + intercept; ``free`` marks the blocks with one.
 
     The costs are logarithmic barriers, so a step is safe if it is short in the rows' own
-    curvatures. Returns theta, the levels and t.
+    curvatures. Returns theta, the intercepts and t.
     """
-    theta, levels, t = np.zeros(len(z)), np.zeros(len(free)), np.zeros(len(w))
+    theta, intercepts, t = np.zeros(len(z)), np.zeros(len(free)), np.zeros(len(w))
     for _ in range(_MOST_STEPS):
         slope, curvature = derivatives(t)
         d = w * curvature
@@ -52,10 +53,10 @@ def _minimise(
         change = np.einsum("a,ai", step, z) + shifts[block]
         longest = float(np.sqrt(np.max(change**2 * curvature)))
         share = min(1.0, 0.6 / (longest + 1e-300))
-        theta, levels, t = theta + share * step, levels + share * shifts, t + share * change
+        theta, intercepts, t = theta + share * step, intercepts + share * shifts, t + share * change
         if longest < 1e-5:
             break
-    return theta, levels, t
+    return theta, intercepts, t
 
 
 def _central_scores(z: Floats, w: Floats, block: Ints, free: Floats, a: Floats) -> Floats:
@@ -80,59 +81,46 @@ def _barrier(residuals: Floats) -> Derivatives:
     return derivatives
 
 
-def step_to_centre(z: Floats, w: Floats, residuals: Floats) -> Floats:
-    """The same move for a small fit on the independent columns z, with no levels."""
-    on = residuals == 0
-    _, sizes, directions = np.linalg.svd(z[:, on].T, full_matrices=on.sum() < len(z))
-    flat = directions[np.sum(sizes > _FLAT * sizes.max(initial=1.0)) :]
-    if not len(flat) or on.all():
-        return np.zeros(len(z))
-    block, barrier = np.zeros(np.sum(~on), np.int64), _barrier(residuals[~on])
-    return _minimise(flat @ z[:, ~on], w[~on], block, np.zeros(1), barrier)[0] @ flat
+def _row_space(z: Floats) -> tuple[Floats, Floats]:
+    """Orthonormal bases of the directions that move some of the (k, rows) z, and that move none."""
+    _, sizes, directions = np.linalg.svd(z.T, full_matrices=z.shape[1] < len(z))
+    rank = int(np.sum(sizes > _FLAT * sizes.max(initial=1.0)))
+    return directions[:rank], directions[rank:]
 
 
 def centre(
-    scaled: Scaled,
-    tau: float,
-    columns: Ints,
-    beta: Floats,
-    residuals: Floats,
-    scores: Floats | None,
+    x: Regressors, tau: float, solution: Solution, residuals: Floats, scores_too: bool
 ) -> None:
-    """Move a best fit, whose residuals are exactly 0 on the rows it passes through, in place.
+    """Move a solution, whose residuals are exactly 0 on the rows it passes through, in place."""
+    w, on, n_intercepts = x.weights, np.flatnonzero(residuals == 0), len(x.starts) - 1
+    n_blocks = max(n_intercepts, 1)
 
-    Scores that cannot tie are passed as None.
-    """
-    starts, w, on = scaled.intercept_starts, scaled.sample.mass, np.flatnonzero(residuals == 0)
-    n_levels = len(starts) - 1
-    slopes, n_blocks = columns[1:] if n_levels else columns, max(n_levels, 1)
-    # A block with a row on the fit has its level tied to the slopes, so centre on those rows.
-    block = np.minimum(np.searchsorted(starts, on, "right") - 1, n_blocks - 1)
-    z, has_level = scaled.values(slopes, on), np.full(n_blocks, float(n_levels > 0))
-    pinned = has_level * (np.bincount(block, minlength=n_blocks) > 0)
-    means = _block_means(z, w[on], block, n_blocks) * pinned
+    def block_of(rows: Ints) -> Ints:
+        return np.minimum(np.searchsorted(x.starts, rows, "right") - 1, n_blocks - 1)
+
+    z, block = x.take(on), block_of(on)
     unit = np.abs(z).max(axis=1, initial=1.0)[:, None]
+    pinned, means = np.zeros(n_blocks), np.zeros((x.k, n_blocks))
+    if n_intercepts:  # a row on the fit ties its block's intercept to the slopes
+        pinned[block] = 1.0
+        means = _block_means(z, w[on], block, n_blocks)
     z = (z - means[:, block]) / unit
-    _, sizes, directions = np.linalg.svd(z.T, full_matrices=len(on) < len(slopes))
-    rank = int(np.sum(sizes > _FLAT * sizes.max(initial=1.0)))
-    if scores is not None and len(on) > rank + pinned.sum():
-        a = np.clip(scores[on] + 1 - tau, 0, 1)
-        scores[on] = _central_scores(directions[:rank] @ z, w[on], block, pinned, a) - 1 + tau
-    flat, free = directions[rank:] / unit.T, has_level - pinned
-    if not len(flat) and not free.any():
+    fixed, flat = _row_space(z)
+    if scores_too and len(on) > len(fixed) + pinned.sum():
+        a = np.clip(solution.scores[on] + 1 - tau, 0, 1)
+        solution.scores[on] = _central_scores(fixed @ z, w[on], block, pinned, a) - 1 + tau
+    if (not len(flat) and pinned.sum() == n_intercepts) or len(on) == len(w):
         return
-    if not len(off := np.flatnonzero(residuals)):
-        return
-    moves = np.zeros((len(flat), len(beta)))
-    levels = scaled.positions(columns)[:n_levels]
-    moves[:, slopes], moves[:, levels] = flat, -(flat @ means)[:, :n_levels]
-    block = np.minimum(np.searchsorted(starts, off, "right") - 1, n_blocks - 1)
-    z, r = np.array([scaled.fitted(m)[off] for m in moves]).reshape(-1, len(off)), residuals[off]
+    off, flat = np.flatnonzero(residuals), flat / unit.T
+    moves = np.hstack([flat, -(flat @ means)[:, :n_intercepts]])
+    fitted = [-x.subtract(0 * w, move[: x.k], move[x.k :])[off] for move in moves]
+    z = np.reshape(fitted, (-1, len(off)))
     if len(flat):  # a dependent column moves no row but for rounding, and stays where it is
         _, sizes, turns = np.linalg.svd(z.T, full_matrices=False)
         turns = turns[sizes > _FLAT * np.sqrt(len(off))]
         z, moves = turns @ z, turns @ moves
-    theta, shifts, t = _minimise(z, w[off], block, free, _barrier(r))
-    beta += theta @ moves
-    beta[levels] += shifts[:n_levels]
+    free = (n_intercepts > 0) - pinned
+    theta, shifts, t = _minimise(z, w[off], block_of(off), free, _barrier(residuals[off]))
+    solution.slopes[:] += theta @ moves[:, : x.k]
+    solution.intercepts[:] += theta @ moves[:, x.k :] + shifts[:n_intercepts]
     residuals[off] -= t

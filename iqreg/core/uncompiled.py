@@ -1,57 +1,72 @@
 """The core's loops over rows in NumPy, which serve until those are compiled.
 
-Each function has the arguments and the contract of the compiled one of its name.
+Each function has the arguments and the contract of the compiled one of its name, and counts
+its operations roughly, which decides when that one is compiled.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import expit, ndtr
 
 from iqreg._typing import Bools, Floats, Ints
-from iqreg.core.data import DEPENDENT, TO_BOUNDARY, Data, Spec, block, blocks, pieces
+from iqreg.core.data import DEPENDENT, TO_BOUNDARY, Data, Spec, block, pieces
+from iqreg.core.jit import count_work
 
 _ENTRIES = 2**18  # of the matrices that are factored at once
 
 
+def _blocks(
+    data: Data, features: Ints, lo: int = 0, hi: int | None = None
+) -> Iterator[tuple[int, slice, Floats]]:
+    """Yield (environment, rows, feature values) for rows lo:hi."""
+    ends = np.clip(data.starts, lo, hi)
+    for e in np.flatnonzero(np.diff(ends)).tolist():
+        for rows in pieces(ends[e], ends[e + 1]):
+            z = block(data, features, e, rows)
+            count_work(20_000 + z.size * (3 + len(z) / 20))
+            yield e, rows, z
+
+
 def add_moments(data: Data, features: Ints, w: Floats, lo: int, hi: int, out: Floats) -> None:
     m = len(features)
-    for e in range(len(data.omega)):
-        for rows in pieces(max(data.starts[e], lo), min(data.starts[e + 1], hi)):
-            z = block(data, features, e, rows)
-            out[e, :m, :m] += z * w[rows] @ z.T
+    for e, rows, z in _blocks(data, features, lo, hi):
+        out[e, :m, :m] += z * w[rows] @ z.T
 
 
 def first_moments(data: Data, features: Ints, v: Floats) -> Floats:
     out = np.zeros((len(data.omega), len(features)))
-    for e, rows, z in blocks(data, features):
+    for e, rows, z in _blocks(data, features):
         out[e] += z @ v[rows]
     return out
 
 
 def cell_sums(data: Data, features: Ints, v: Floats, cell: Ints, n_cells: int) -> Floats:
     out = np.zeros((n_cells, len(features)))
-    for _, rows, z in blocks(data, features):
+    for _, rows, z in _blocks(data, features):
         np.add.at(out, cell[rows], (z * v[rows]).T)
     return out
 
 
 def subtract_fit(data: Data, beta: Floats, r: Floats) -> None:
     used = np.flatnonzero(beta[: data.n_columns])
-    for e, rows, z in blocks(data, used):
+    for e, rows, z in _blocks(data, used):
         # Unlike BLAS, this rounds equal rows equally, so that they still tie.
         r[rows] -= beta[data.n_columns + e] + np.sum(beta[used, None] * z, axis=0)
 
 
 def leverages(data: Data, features: Ints, roots: Floats) -> Floats:
     out = np.empty(len(data.y))
-    for e, rows, z in blocks(data, features):
+    for e, rows, z in _blocks(data, features):
         out[rows] = np.sum((np.tril(roots[min(e, len(roots) - 1)]) @ z) ** 2, axis=0)
     return out
 
 
 def line_minimum(data: Data, features: Ints, r: Floats, tau: float, e: int, step: Floats) -> float:
     lo, hi = data.starts[e : e + 2]
-    u = np.concatenate([step @ block(data, features, e, rows) for rows in pieces(lo, hi)])
+    u = np.concatenate([step @ z for _, _, z in _blocks(data, features, lo, hi)])
+    count_work(100_000 + 50 * len(u))
     pull = data.w[lo:hi] * u
     size, low, high = np.sqrt(pull @ u), -35.0, 35.0
     for _ in range(16):
@@ -79,6 +94,7 @@ def _kernel(kernel: int, a: Floats) -> tuple[Floats, Floats, Floats, Floats]:
 
 
 def smooth(kernel: int, r: Floats, n: int, tau: float, h: float, out: Floats) -> None:
+    count_work(30_000 + 40 * n)
     excess, tail, density, slope = _kernel(kernel, np.abs(r[:n]) / h)
     sign = np.where(r[:n] > 0, 1.0, -1.0)
     check_slope = tau - 0.5 + 0.5 * sign
@@ -102,6 +118,7 @@ def accumulate(
     own = np.r_[theta[e], theta[len(data.omega) :]] if data.env_intercepts else theta
     for rows in pieces(lo, hi):
         z, w = block(data, features, e, rows), data.w[rows]
+        count_work(30_000 + z.size * (5 + m / 10))
         loss, score, density, slope = parts = np.empty((4, len(w)))
         smooth(spec.kernel, data.y[rows] - own @ z[:k], len(w), spec.tau, spec.h, parts)
         out[2, 1, 0] += w @ loss
@@ -116,6 +133,7 @@ def _factor(a: Floats, k: int, tolerance: float) -> Floats:
 
     Returns the reciprocals of the diagonal, with 0 for a dependent column.
     """
+    count_work(k * (10_000 + a.size))
     floors, inverse = tolerance * np.abs(a.diagonal().T), np.zeros((k, *a.shape[2:]))
     for i in range(k):
         inverse[i] = np.where(a[i, i] > floors[i], a[i, i] ** -0.5, 0.0)
@@ -149,6 +167,7 @@ def residual_squares(moments: Floats, weights: Floats, masks: Bools) -> Floats:
 
 
 def partition(table: Floats, ranks: Ints) -> None:
+    count_work(10 * table.size)
     table.partition(ranks)
 
 
@@ -171,8 +190,9 @@ def advance(
     state: Floats,
     centred: Floats,
     theta: Floats,
-    spread: bool,
+    quadratic: bool,
 ) -> tuple[float, float]:
+    count_work(200_000 + len(w) * (60 + 5 * len(z)))
     (a, s, u, v), width, sizes = state[:4], state[10], np.diff(starts)
     d, gap = w * a * s / (u * a + (v + width * a) * s), w @ (u * s + v * a)
     mass = np.add.reduceat(d, starts[:-1])
@@ -182,20 +202,20 @@ def advance(
     inverse, du, dv = _factor(gram[..., None], len(z), 1e-15)[:, 0], -u, -v
     for corrector in (False, True):
         right = d * (dv - du) + w * (a - 1 + tau)
-        slopes, levels = (
+        slopes, intercepts = (
             _solve(gram, z @ right, inverse),
             np.add.reduceat(right, starts[:-1]) / mass,
         )
-        da = d * (dv - du - slopes @ z - (np.repeat(levels, sizes) if len(sizes) else 0)) / w
+        da = d * (dv - du - slopes @ z - (np.repeat(intercepts, sizes) if len(sizes) else 0)) / w
         du, dv = du + u * da / s, dv - v * da / a
         primal = TO_BOUNDARY / np.max(np.maximum(-du / u, -dv / v), initial=1.0)
         dual = TO_BOUNDARY / np.max(np.maximum(-da / a, da / s), initial=1.0)
-        if spread:
+        if quadratic:
             primal = dual = min(primal, dual)
         if not corrector:
-            hoped = (u + primal * du) * (s - dual * da) + (v + primal * dv) * (a + dual * da)
-            mu = 0.5 * gap * (w @ hoped / gap) ** 3
+            affine_gap = (u + primal * du) * (s - dual * da) + (v + primal * dv) * (a + dual * da)
+            mu = 0.5 * gap * (w @ affine_gap / gap) ** 3
             du, dv = (mu + du * da) / s - u, (mu - dv * da) / a - v
     state[:4] += dual * da, -dual * da, primal * du, primal * dv
-    theta += primal * np.concatenate([slopes, levels - slopes @ centres])
+    theta += primal * np.concatenate([slopes, intercepts - slopes @ centres])
     return float(w @ (u * s + v * a)), float(w @ (tau * u + (1 - tau) * v))

@@ -1,4 +1,4 @@
-"""What was drawn independently: rows, clusters, environments, or the last two crossed.
+"""The independent sampling units: rows, clusters, environments, or the last two crossed.
 
 Every error, test, interval and resample asks this object, and none reads the cluster codes.
 """
@@ -127,24 +127,24 @@ class Units:
         cells = self.cells
         return values if cells is None else sum_by(cells.of_row, values, len(cells.env))
 
-    def by_cluster(self, moves: Floats) -> Floats:
-        """Add up (cells, ...) values, and allow for the clusters' mean having been fitted."""
+    def by_cluster(self, influence: Floats) -> Floats:
+        """Sum (cells, ...) values by cluster, times the small-sample factor sqrt(G / (G - 1))."""
         if self.cells is None:
-            return moves
+            return influence
         n = self.n_clusters
-        return sum_by(self.cells.cluster, moves, n) * np.sqrt(n / max(n - 1, 1))
+        return sum_by(self.cells.cluster, influence, n) * np.sqrt(n / max(n - 1, 1))
 
-    def shared(self, moves: Floats | None) -> Floats | float:
-        """The covariance of the (cells, estimates) ``moves`` between different environments.
+    def cross_covariance(self, influence: Floats | None) -> Floats | float:
+        """The covariance of the (cells, estimates) ``influence`` between different environments.
 
-        It moves all environments alike, so their spread does not show it (Cameron, Gelbach and
-        Miller, 2011). Directions in which its estimate is negative count as 0.
+        It is the two-way clustering term of Cameron, Gelbach and Miller (2011), which the spread of
+        the environments does not show. Negative eigenvalues are set to 0.
         """
-        if moves is None or not self.crossed:
+        if influence is None or not self.crossed:
             return 0.0
-        whole, n = self.by_cluster(moves), self.n_clusters
+        whole, n = self.by_cluster(influence), self.n_clusters
         total = whole.T @ whole
-        cross = total - moves.T @ moves * n / (n - 1)
+        cross = total - influence.T @ influence * n / (n - 1)
         unit = np.sqrt(total.diagonal()) + 1e-150
         sizes, axes = np.linalg.eigh(total / np.outer(unit, unit))
         seen = sizes > 1e-12 * sizes[-1]
@@ -171,16 +171,16 @@ class Units:
         gram = s @ s.T if by_env < k * by_cluster else s.T @ s
         square = gram.data @ gram.data - 2 * np.sum((s.T @ fitted) ** 2)
         square += np.sum((fitted.T @ fitted) ** 2)
-        spare = len(own) / (len(own) - 1)
-        return float(own.sum() * spare), float(2 * (square - own @ own) * spare**3)
+        correction = len(own) / (len(own) - 1)
+        return float(own.sum() * correction), float(2 * (square - own @ own) * correction**3)
 
     def folds(self, keys: Floats, n_folds: int) -> Ints:
-        """Each row's fold. Whole clusters are dealt in the order of their ``keys``' sums."""
+        """Each row's fold. Whole clusters are assigned in the order of their ``keys``' sums."""
         if (cells := self.cells) is None:
             parts = np.split(keys, self.starts[1:-1])
-            return np.concatenate([deal(part, n_folds) for part in parts])
+            return np.concatenate([assign_folds(part, n_folds) for part in parts])
         cluster = cells.cluster[cells.of_row]
-        return deal(np.bincount(cluster, keys).astype(float), n_folds)[cluster]
+        return assign_folds(np.bincount(cluster, keys).astype(float), n_folds)[cluster]
 
     def draw(self, rng: np.random.Generator) -> Draw:
         """Resample the units. Crossed ones are drawn one kind after the other (Owen, 2007)."""
@@ -225,8 +225,8 @@ class Units:
         return Draw(rows[order], np.cumsum([0, *sizes]), copies[order], nested)
 
 
-def deal(keys: Floats, n_folds: int) -> Ints:
-    """Deal items to folds in sorted order, so that no row order or seed has a say."""
+def assign_folds(keys: Floats, n_folds: int) -> Ints:
+    """Systematic folds in the order of the ``keys``, so that no row order or seed matters."""
     folds = np.empty(len(keys), np.int64)
     folds[np.argsort(keys, kind="stable")] = np.arange(len(folds)) % n_folds
     return folds

@@ -1,1 +1,1 @@
-"""Which terms bend, and which products of two earn their columns."""
+"""Selection of natural cubic splines and pairwise products of the terms."""

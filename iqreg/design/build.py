@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from iqreg._columns import is_wide, most_columns
 from iqreg._typing import Bools, Floats, Ints
 from iqreg._validation import choice, flag, listing
 from iqreg.design import environments, formula, table
@@ -221,7 +222,7 @@ def _build(
     if response.smooth:
         raise ValueError(f"The response cannot be {response.code}; s() is for predictors.")
     check_environment_count(
-        f"env {env_name!r}", len(labels), min(len(encoding.names), len(rows) // 4 + 40)
+        f"env {env_name!r}", len(labels), min(len(encoding.names), most_columns(len(rows)))
     )
     if levels and encoding.intercept < 0:
         raise ValueError(
@@ -235,7 +236,7 @@ def _build(
     x = encoding.matrix(coded, rows, range(len(encoding.terms)))
     check_smooths_vary(encoding, x, starts)
     check_rank(x, encoding, starts if levels else None)
-    if 4 * len(x) <= len(rows) or len(x) <= 40:  # wider tables are screened
+    if not is_wide(len(rows), len(x)):  # a wide table is screened
         environments.check_sizes(env_name, labels, sizes, len(x))
     totals = sizes.astype(float) if weights is None else np.add.reduceat(weights[rows], starts[:-1])
     return Design(

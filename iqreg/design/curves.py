@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+from iqreg._columns import varies_within
 from iqreg._shapes import Product, Shapes
 from iqreg._typing import Floats, Ints
 from iqreg.design.design import Design
 from iqreg.design.encoding import Encoding, Term
-from iqreg.design.environments import varies_within
 
 
 def lines(encoding: Encoding) -> frozenset[int]:

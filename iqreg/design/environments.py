@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from iqreg._typing import Bools, Floats, Ints
+from iqreg._typing import Floats, Ints
 from iqreg._validation import listing, positive, suggestion
 from iqreg.design import table
 from iqreg.design.dates import instant, looks_like_date
@@ -53,11 +53,6 @@ def read_labels(frame: pd.DataFrame, argument: Any, name: str, labels: bool = Tr
         return parts[0]
     tuples = pd.Series(list(zip(*parts, strict=True)), name=", ".join(str(p.name) for p in parts))
     return tuples.mask(np.any([part.isna() for part in parts], axis=0))
-
-
-def varies_within(x: Floats, starts: Ints) -> Bools:
-    """Which of the (columns, rows) take two values in some environment."""
-    return np.asarray((x != np.repeat(x[:, starts[:-1]], np.diff(starts), axis=1)).any(axis=1))
 
 
 def code_environments(labels: pd.Series, rows: Ints) -> tuple[list[Any], Ints]:

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from iqreg._columns import varies_within
 from iqreg._typing import Floats
 from iqreg._validation import listing
 from iqreg.design import table
 from iqreg.design.design import Design
 from iqreg.design.encoding import codes_of, sorted_labels
-from iqreg.design.environments import match_environments, varies_within
+from iqreg.design.environments import match_environments
 
 PER_UNIT = "per unit"
 

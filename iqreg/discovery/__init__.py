@@ -1,1 +1,1 @@
-"""Causal discovery: every variable of a table as the response in turn."""
+"""Causal discovery on all variables of a table, by a DAG score or by nodewise regressions."""

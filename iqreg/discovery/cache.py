@@ -1,4 +1,4 @@
-"""Finished fits on disk, named by everything that they depend on."""
+"""A disk cache of fits, keyed by a hash of the data, the settings and the package's source."""
 
 import hashlib
 import json
@@ -23,7 +23,7 @@ def _digest(text: str) -> str:
 
 
 def file_for(folder: Path, settings: object, *arrays: np.ndarray) -> Path:
-    """The name follows the values alone, so it is the same in any process."""
+    """The cache file. Its name depends on values only, so it is the same in any process."""
     digest = hashlib.sha256(
         _source_digest() + repr([settings, *(a.shape for a in arrays)]).encode()
     )
@@ -33,7 +33,7 @@ def file_for(folder: Path, settings: object, *arrays: np.ndarray) -> Path:
 
 
 def read(file: Path) -> Any:
-    """What was written, or None if the file is absent or damaged."""
+    """The content, or None if the file is absent or fails its checksum."""
     try:
         check, _, text = file.read_text().partition("\n")
     except (OSError, ValueError):
@@ -47,10 +47,9 @@ def write(file: Path, content: Any) -> None:
     os.replace(temporary, file)
 
 
-def through(
+def get_or_compute(
     folder: Path | None, settings: object, arrays: Sequence[np.ndarray], compute: Callable[[], Any]
 ) -> Any:
-    """What ``compute`` returns, from the cache if there is one."""
     if folder is None:
         return compute()
     if (content := read(file := file_for(folder, settings, *arrays))) is None:

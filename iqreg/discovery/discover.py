@@ -1,4 +1,4 @@
-"""The arguments of discovery, and the choice between its two ways."""
+"""`discover`: argument checks, defaults, and the choice between the graph and votes."""
 
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -14,14 +14,13 @@ from iqreg._validation import choice, flag, fractions, listing, lists_options, p
 from iqreg.design.environments import environment_weights, find_environments
 from iqreg.discovery.by_graph import by_graph
 from iqreg.discovery.by_votes import by_votes
-from iqreg.discovery.cells import Cells, read_cells
-from iqreg.discovery.network import DiscoveredNetwork, check_thresholds
-from iqreg.discovery.tables import Found
-from iqreg.discovery.tasks import Plan
+from iqreg.discovery.complete_cases import CompleteCases, read_complete_cases
+from iqreg.discovery.network import DiscoveredNetwork, NetworkTables, check_thresholds
+from iqreg.discovery.nodewise import Plan
 from iqreg.estimators.ksiqr import far_from_order_one
 from iqreg.estimators.options import Options
 from iqreg.exceptions import FailedFitWarning, IQRegWarning, UnitsWarning, warn
-from iqreg.graphs.families import CONTROL, TARGETED, UNKNOWN
+from iqreg.graphs.local_scores import CONTROL, TARGETED, UNKNOWN
 from iqreg.model import DECILES, QUANTILES
 from iqreg.search import BUILT_IN, Optimizer
 from iqreg.selection.constants import TOLERANCE
@@ -34,7 +33,7 @@ class _Defaults(NamedTuple):
     orient: bool
 
 
-_MOST_NODES = 500
+_MAX_NODES = 500
 # KS-IQR's are the paper's. The others were chosen on simulated networks.
 _DEFAULTS = {
     "graph": _Defaults(QUANTILES, (0.9, 0.6), 0.0, True),
@@ -73,9 +72,9 @@ def discover(
 ) -> DiscoveredNetwork:
     """Find the direct causes of every variable in a table.
 
-    By default it finds the one graph that best explains all variables' laws in all environments.
-    Quantile fits then measure each edge, add links that act only in a tail, and check that the
-    environments bear out each direction. Where they do not, the link stays undirected.
+    By default it finds the best-scoring DAG, allowing mechanisms to change between environments.
+    Quantile regressions then estimate each edge, add edges that act only in a tail, and test
+    invariance. An edge whose direction the environments do not support stays undirected.
 
     Parameters
     ----------
@@ -86,7 +85,7 @@ def discover(
         By default, every column but env.
     method : {"graph", "votes"}, optional
         With "votes", each variable is fitted on all the others, in each group of environments and
-        at each tau, and a fit that holds votes for an edge from each variable that it selects.
+        at each tau, and a fit that is invariant, or nearly, votes for edges from what it selects.
         That is the default if you set estimator, gamma, bandwidth, kernel, optimizer or set_aside,
         and for a very wide table.
     taus : list of float, optional
@@ -109,7 +108,7 @@ def discover(
         Keep an edge only if it is more frequent than its reverse, which rules out feedback
         between two variables. By default True, or False for KS-IQR.
     set_aside : bool
-        Whether a fit may set odd environments aside.
+        Whether a fit may exclude outlying environments.
     estimator, gamma, tolerance, bandwidth, kernel, optimizer, max_terms, random_state
         As in `InvariantQuantReg.fit`.
     env_weights : {"size", "equal"} or mapping
@@ -145,18 +144,18 @@ def discover(
     )
     if standardize not in (None, "within"):
         raise ValueError(f"standardize must be None or 'within'; got {standardize!r}.")
-    cells = read_cells(data, env, variables, standardize == "within")
-    graph = _by_graph(method, options, cells)
+    cases = read_complete_cases(data, env, variables, standardize == "within")
+    graph = _uses_graph(method, options, cases)
     defaults = _DEFAULTS["graph" if graph else options.estimator]
-    levels = fractions("taus", defaults.taus if taus is None else taus)
-    limits = check_thresholds(defaults.thresholds if thresholds is None else thresholds)
-    least = defaults.min_coefficient if min_coefficient is None else min_coefficient
-    least = positive("min_coefficient", least, zero=True)
+    quantiles = fractions("taus", defaults.taus if taus is None else taus)
+    thresholds = check_thresholds(defaults.thresholds if thresholds is None else thresholds)
+    cutoff = defaults.min_coefficient if min_coefficient is None else min_coefficient
+    cutoff = positive("min_coefficient", cutoff, zero=True)
     orient = flag("orient", defaults.orient if orient is None else orient)
     pairs = choice("environments", environments, ("pairs", "all")) == "pairs"
-    weights = environment_weights(env_weights, cells.labels, np.bincount(cells.env).astype(float))
+    weights = environment_weights(env_weights, cases.labels, np.bincount(cases.env).astype(float))
     if options.estimator == "ks-iqr":
-        _check_units(cells)
+        _check_units(cases)
     folder = None if cache is None else Path(cache).expanduser().resolve()
     if folder is not None and type(options.optimizer) not in BUILT_IN.values():
         warn(
@@ -166,32 +165,35 @@ def discover(
         folder = None
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
-    plan = Plan([str(name) for name in cells.variables], levels, options, folder)
-    known, workers = _known(cells, targets), Workers(n_jobs, progress)
+    plan = Plan([str(name) for name in cases.variables], quantiles, options, folder)
+    status = _intervention_status(cases, targets)
+    workers = Workers(n_jobs, progress)
     if graph:
-        found = by_graph(cells, plan, known, weights, least, workers)
+        tables = by_graph(cases, plan, status, weights, cutoff, workers)
     else:
-        found = by_votes(cells, plan, known == TARGETED, weights, least, workers, pairs)
-    _report(found)
-    return DiscoveredNetwork(cells.variables, thresholds=limits, orient=orient, **found._asdict())
+        tables = by_votes(cases, plan, status == TARGETED, weights, cutoff, workers, pairs)
+    _report_failures(tables)
+    return DiscoveredNetwork(
+        cases.variables, thresholds=thresholds, orient=orient, **tables._asdict()
+    )
 
 
-def _by_graph(method: Any, options: Options, cells: Cells) -> bool:
-    """The graph is the default, unless an argument or a wide table asks for the fits' votes."""
-    usual, (n, p) = Options.checked(0.5), cells.values.shape
-    own = ("estimator", "gamma", "bandwidth", "kernel", "optimizer", "set_aside")
-    given = [name for name in own if getattr(options, name) != getattr(usual, name)]
+def _uses_graph(method: Any, options: Options, cases: CompleteCases) -> bool:
+    """The graph is the default, unless an option of the fits or a wide table requires votes."""
+    usual, (n, p) = Options.checked(0.5), cases.values.shape
+    vote_options = ("estimator", "gamma", "bandwidth", "kernel", "optimizer", "set_aside")
+    given = [name for name in vote_options if getattr(options, name) != getattr(usual, name)]
     obstacle = f"has no use for {listing(given)}" if given else ""
-    if p > _MOST_NODES or n < 4 * p:
-        obstacle = f"needs at most {_MOST_NODES} variables, and four rows for each"
+    if p > _MAX_NODES or n < 4 * p:
+        obstacle = f"needs at most {_MAX_NODES} variables, and four rows for each"
     if method is not None and choice("method", method, ("graph", "votes")) == "graph" and obstacle:
         raise ValueError(f"method='graph' {obstacle}; pass method='votes'.")
     return method != "votes" and not obstacle
 
 
-def _report(found: Found) -> None:
-    failures, table = found.failures, found.frequencies
-    if len(failures) == found.n_fits:
+def _report_failures(tables: NetworkTables) -> None:
+    failures, table = tables.failures, tables.frequencies
+    if len(failures) == tables.n_fits:
         cause = (
             f"The first error was: {failures['error'][0]}"
             if len(failures)
@@ -200,52 +202,49 @@ def _report(found: Found) -> None:
         raise ValueError(f"Every fit failed. {cause}")
     if len(failures):
         warn(
-            f"{len(failures)} of {found.n_fits} fits failed and have no vote; see .failures. The "
+            f"{len(failures)} of {tables.n_fits} fits failed and have no vote; see .failures. The "
             f"first, of {failures['target'][0]!r}, said: {failures['error'][0]}",
             FailedFitWarning,
         )
-    tried = table["frequency"].notna() if found.links is None else table["fits"] > 0
-    if never := [
-        name
-        for name in table["target"][~tried].unique().tolist()
-        if name not in set(failures["target"])
-    ]:
+    tried = table["frequency"].notna() if tables.links is None else table["fits"] > 0
+    failed = set(failures["target"])
+    if unfitted := [t for t in table["target"][~tried].unique().tolist() if t not in failed]:
         warn(
-            f"{listing(never)} could not be fitted, so its causes are unknown. A variable must "
+            f"{listing(unfitted)} could not be fitted, so its causes are unknown. A variable must "
             "vary within the environments, and enough of them must leave it undisturbed.",
             FailedFitWarning,
         )
 
 
-def _known(cells: Cells, targets: Mapping[Any, Any] | None) -> Ints:
-    """(variables, environments): the interventions and the controls that the user names."""
+def _intervention_status(cases: CompleteCases, targets: Mapping[Any, Any] | None) -> Ints:
+    """(variables, environments): `TARGETED`, `CONTROL` or `UNKNOWN`, as ``targets`` declares."""
     if targets is not None and not isinstance(targets, Mapping):
         raise TypeError(
             f"targets must map each environment to variables, as in {{'knockout': ['x1']}}; got "
             f"{targets!r}."
         )
-    known = np.full((len(cells.variables), len(cells.labels)), UNKNOWN)
+    status = np.full((len(cases.variables), len(cases.labels)), UNKNOWN)
     for label, names in (targets or {}).items():
-        (e,) = find_environments([label], cells.labels, "targets")
+        (e,) = find_environments([label], cases.labels, "targets")
         listed = list(names) if pd.api.types.is_list_like(names) else [names] * (names is not None)
-        known[:, e] = UNKNOWN if listed else CONTROL
+        status[:, e] = UNKNOWN if listed else CONTROL
         for name in listed:
-            if name not in cells.variables:
+            if name not in cases.variables:
                 raise ValueError(
                     f"targets names {name!r}, which is not a "
-                    f"variable.{suggestion(name, cells.variables)} The variables are "
-                    f"{listing(cells.variables, 12)}."
+                    f"variable.{suggestion(name, cases.variables)} The variables are "
+                    f"{listing(cases.variables, 12)}."
                 )
-            known[cells.variables.index(name), e] = TARGETED
-    return known
+            status[cases.variables.index(name), e] = TARGETED
+    return status
 
 
-def _check_units(cells: Cells) -> None:
-    columns = zip(cells.variables, cells.values.T, strict=True)
-    if odd := [name for name, values in columns if far_from_order_one(values)]:
+def _check_units(cases: CompleteCases) -> None:
+    columns = zip(cases.variables, cases.values.T, strict=True)
+    if badly_scaled := [name for name, values in columns if far_from_order_one(values)]:
         warn(
             "KS-IQR's gamma and bandwidth assume residuals and columns of order 1, but "
-            f"{listing(odd)} are not. Pass "
+            f"{listing(badly_scaled)} are not. Pass "
             "standardize='within', or use the unit-free estimator='adaptive'.",
             UnitsWarning,
         )

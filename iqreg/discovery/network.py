@@ -1,14 +1,16 @@
-"""The edges that discovery found, and how often each was supported."""
+"""The result of discovery: its tables, and the edges that pass the thresholds."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from itertools import permutations
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from iqreg._typing import Floats, Ints
 from iqreg._validation import choice, flag, is_number, listing, suggestion
-from iqreg.results.display import Summarised
+from iqreg.results.mixins import Summarised
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,12 +18,40 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-_UNLINKED = {
+_NONADJACENT = {
     "direction": 0.5,
     "directed": False,
     "tail": False,
     "reason": "the graph lacks the link",
 }
+
+
+class NetworkTables(NamedTuple):
+    """The fields of `DiscoveredNetwork` that a discovery method computes."""
+
+    frequencies: pd.DataFrame
+    failures: pd.DataFrame
+    n_fits: int
+    links: pd.DataFrame | None = None
+    coefficients: pd.DataFrame | None = None
+    disturbed: pd.DataFrame | None = None
+    logged: tuple[Hashable, ...] = ()
+
+
+def frequency_table(
+    names: Sequence[Hashable], taus: Sequence[float], fits: Ints, shares: Floats
+) -> pd.DataFrame:
+    """``fits`` is (targets, taus), and ``shares`` (sources, targets, taus)."""
+    rows = [
+        (names[i], names[j], tau, fits[j, t], shares[i, j, t])
+        for i, j in permutations(range(len(names)), 2)
+        for t, tau in enumerate(taus)
+    ]
+    return pd.DataFrame(rows, columns=["source", "target", "tau", "fits", "frequency"])
+
+
+def failure_table(rows: Sequence[tuple[Any, ...]]) -> pd.DataFrame:
+    return pd.DataFrame(rows, columns=["target", "environments", "tau", "error"])
 
 
 def check_thresholds(thresholds: Any) -> tuple[float, float]:
@@ -74,7 +104,7 @@ class DiscoveredNetwork(Summarised):
     coefficients : DataFrame or None
         For the graph, each directed link's ``coefficient`` and ``std_err`` at each ``tau``.
     disturbed : DataFrame or None
-        For the graph, whether each environment seems, or is known, to disturb each variable.
+        For the graph, the detected or declared intervention targets, by environment and variable.
     logged : tuple
         The skewed variables that the graph and its coefficients take in logarithms.
     """
@@ -106,14 +136,12 @@ class DiscoveredNetwork(Summarised):
         only the mean does. For the graph there are also ``link``, ``direction`` and ``tail`` from
         `links`, and the ``coefficient`` at the tau nearest to 0.5.
         """
-        table, frequent, lead = self._judged()
-        table = table[frequent & (lead > 0) if self.orient else frequent].reset_index(drop=True)
+        table, frequent, margin = self._thresholded()
+        table = table[frequent & (margin > 0) if self.orient else frequent].reset_index(drop=True)
         if self.coefficients is None:
             return table
-        ends, middle = (
-            ["source", "target"],
-            self.coefficients[self.coefficients["tau"] == self._middle],
-        )
+        ends = ["source", "target"]
+        middle = self.coefficients[self.coefficients["tau"] == self._central_tau]
         slopes = dict(zip(map(tuple, middle[ends].to_numpy()), middle["coefficient"], strict=True))
         table = self._with_links(table, ends, ["link", "direction", "tail"])
         return table.assign(
@@ -121,33 +149,33 @@ class DiscoveredNetwork(Summarised):
         )
 
     @property
-    def _middle(self) -> float:
+    def _central_tau(self) -> float:
         return float(min(self.frequencies["tau"].unique(), key=lambda tau: abs(tau - 0.5)))
 
     def _with_links(self, table: pd.DataFrame, ends: list[str], columns: list[str]) -> pd.DataFrame:
-        """With those columns of `links`. Low thresholds also keep pairs that the graph lacks."""
+        """Join those columns of `links`. Low thresholds also keep pairs that the graph lacks."""
         if self.links is None:
             return table
-        known = {
+        links = {
             frozenset((row["source"], row["target"])): row for row in self.links.to_dict("records")
         }
         rows = []
         for pair, share in zip(table[ends].to_numpy(), table["mean_frequency"], strict=True):
-            rows.append(known.get(frozenset(pair), _UNLINKED | {"link": share}))
+            rows.append(links.get(frozenset(pair), _NONADJACENT | {"link": share}))
             if rows[-1]["directed"] and rows[-1]["source"] != pair[0]:
                 rows[-1] = rows[-1] | {"direction": 1 - rows[-1]["direction"]}
         return table.join(pd.DataFrame(rows, columns=columns))
 
-    def _judged(self) -> tuple[pd.DataFrame, pd.Series, Any]:
-        """The candidates, whether each is frequent enough, and its lead over its reverse."""
+    def _thresholded(self) -> tuple[pd.DataFrame, pd.Series, Any]:
+        """All edges, whether each passes a threshold, and mean frequency less its reverse's."""
         table = self._candidates
-        # The margin keeps rounding from lifting a frequency that equals its threshold.
+        # 1e-12 keeps rounding error from passing a frequency that equals its threshold.
         first = table["max_frequency"] > self.thresholds[0] + 1e-12
         second = table["mean_frequency"] > self.thresholds[1] + 1e-12
         table["criterion"] = np.where(first, "i", "ii")
         mean = table.set_index(["source", "target"])["mean_frequency"]
-        lead = mean.to_numpy() - mean.swaplevel().reindex(mean.index).fillna(0).to_numpy()
-        return table, first | second, np.round(lead, 11)
+        margin = mean.to_numpy() - mean.swaplevel().reindex(mean.index).fillna(0).to_numpy()
+        return table, first | second, np.round(margin, 11)
 
     @property
     def undirected(self) -> pd.DataFrame:
@@ -156,11 +184,11 @@ class DiscoveredNetwork(Summarised):
         The columns are ``first``, ``second`` and their ``mean_frequency``. With ``orient=False``
         they are in `edges` too, in both directions. The graph adds ``link`` and ``reason``.
         """
-        table, frequent, lead = self._judged()
-        ties = table[frequent & (lead == 0)].rename(columns={"source": "first", "target": "second"})
-        once = ~pd.Series(
-            map(frozenset, zip(ties["first"], ties["second"], strict=True)), ties.index, object
-        ).duplicated()
+        table, frequent, margin = self._thresholded()
+        table = table.rename(columns={"source": "first", "target": "second"})
+        ties = table[frequent & (margin == 0)]
+        pairs = map(frozenset, zip(ties["first"], ties["second"], strict=True))
+        once = ~pd.Series(pairs, ties.index, object).duplicated()
         ties = ties.loc[once, ["first", "second", "mean_frequency"]].reset_index(drop=True)
         return self._with_links(ties, ["first", "second"], ["link", "reason"])
 
@@ -180,19 +208,18 @@ class DiscoveredNetwork(Summarised):
         pairs = [tuple(pair) for pair in getattr(known, "edges", known)]
         if any(len(pair) != 2 for pair in pairs):
             raise ValueError("known must hold (source, target) pairs, or have those two columns.")
-        if strange := sorted(
-            {end for pair in pairs for end in pair} - set(self.variables), key=str
-        ):
+        unknown = sorted({end for pair in pairs for end in pair} - set(self.variables), key=str)
+        if unknown:
             raise ValueError(
-                f"The known edges name {listing(strange)}, which discovery did not include."
-                f"{suggestion(strange[0], self.variables)} The variables are "
+                f"The known edges name {listing(unknown)}, which discovery did not include."
+                f"{suggestion(unknown[0], self.variables)} The variables are "
                 f"{listing(self.variables, 12)}."
             )
-        found = [tuple(pair) for pair in self.edges[["source", "target"]].to_numpy()]
+        estimated = [tuple(pair) for pair in self.edges[["source", "target"]].to_numpy()]
         if flag("directed", directed):
-            return score_edges(found, pairs)
-        found += map(tuple, self.undirected[["first", "second"]].to_numpy())
-        return score_edges(map(frozenset, found), map(frozenset, pairs))
+            return score_edges(estimated, pairs)
+        estimated += map(tuple, self.undirected[["first", "second"]].to_numpy())
+        return score_edges(map(frozenset, estimated), map(frozenset, pairs))
 
     def to_networkx(self) -> Any:
         """A ``networkx.DiGraph`` of all variables, with the frequencies on its edges."""
@@ -217,7 +244,7 @@ class DiscoveredNetwork(Summarised):
         ] * bool((fits == 0).any())
         if self.disturbed is not None:
             return network_summary(
-                self.edges, self.undirected, self.disturbed, self.logged, self._middle, unknown
+                self.edges, self.undirected, self.disturbed, self.logged, self._central_tau, unknown
             )
         rows = [
             (e.source, e.target, f"{e.max_frequency:.2f}", f"{e.mean_frequency:.2f}", e.criterion)

@@ -3,11 +3,9 @@
 import numpy as np
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.kernels import check_loss
 from iqreg.core.sample import Sample
-from iqreg.core.units import deal
-from iqreg.estimators.base import Candidate, Estimator
-from iqreg.inference.diagnostics import env_quantiles
+from iqreg.core.units import assign_folds
+from iqreg.estimators.estimator import Candidate, Estimator
 
 _FOLDS = 5
 _MOST_FOLDS = 30  # more environments than this are left out in groups
@@ -20,7 +18,7 @@ def _sizes(residuals: Floats) -> Floats:
 
 def environment_folds(sample: Sample, residuals: Floats) -> Ints:
     """Each environment's fold: its own, unless there are very many."""
-    return deal(sample.env_sums(sample.weights * _sizes(residuals)), _MOST_FOLDS)
+    return assign_folds(sample.env_sums(sample.weights * _sizes(residuals)), _MOST_FOLDS)
 
 
 def folds(sample: Sample, residuals: Floats) -> Ints:
@@ -37,7 +35,7 @@ def held_out_losses(estimator: Estimator, candidates: list[Candidate]) -> list[f
     that is held out gets its best intercept, so that only the slopes are judged.
     """
     sample, tau = estimator.sample, estimator.options.tau
-    fold = folds(sample, estimator.submodels[estimator.terms.everything].fit.residuals)
+    fold = folds(sample, estimator.submodels.fit_full().solution().residuals)
     totals = np.zeros(len(candidates))
     for label in np.unique(fold):
         rows = np.flatnonzero(fold == label)
@@ -47,7 +45,7 @@ def held_out_losses(estimator: Estimator, candidates: list[Candidate]) -> list[f
             coefficients = estimator.refit(candidate, train)
             r = test.residuals(coefficients if same else coefficients[: len(sample.x)])
             if sample.env_intercepts and not same:
-                r -= test.per_row(env_quantiles(test, r, tau, range(test.n_env)))
-            totals[c] += np.sum(sample.mass[rows] * check_loss(r, tau))
+                r -= test.per_row(test.env_quantiles(r, tau, range(test.n_env)))
+            totals[c] += np.sum(sample.mass[rows] * test.response.loss(r, tau))
             estimator.tick()
     return list(totals.tolist())

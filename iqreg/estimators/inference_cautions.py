@@ -1,4 +1,4 @@
-"""Data on which no standard error or test can be trusted."""
+"""Warnings about data on which standard errors and tests are unreliable."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,11 +7,11 @@ import numpy as np
 from iqreg._typing import Ints
 from iqreg._validation import listing
 from iqreg.core.aliasing import not_estimable
-from iqreg.core.pooled import SMALLEST_SCALE
-from iqreg.core.sample import Sample, every_kth
+from iqreg.core.quantiles import SMALLEST_SCALE, thinned
+from iqreg.core.sample import Sample
 from iqreg.estimators.fit import Fit
 from iqreg.estimators.record import Caution, Names
-from iqreg.inference.density import redundancy
+from iqreg.inference.density import density_design_effect
 
 _FEW_CLUSTERS = 30
 _MASS_POINT = 0.05
@@ -20,12 +20,12 @@ _FEW_ROWS = 20  # under this a level's own noise scale is too uncertain, at any 
 _SMALL_SITES = 5  # rows expected on the rarer side, per environment
 
 
-def _groups(sample: Sample, columns: Sequence[int]) -> Ints | None:
+def _level_codes(sample: Sample, columns: Sequence[int]) -> Ints | None:
     """Each row's level, if a term has no more levels than it can fit freely.
 
     A lone column that is mostly one value has two: that value, and the others.
     """
-    some = every_kth(sample.x[columns[0]], 500)
+    some = thinned(sample.x[columns[0]], 500)
     values, counts = np.unique(some, return_counts=True)
     if len(columns) == 1:
         common = counts.max() >= len(some) / 2
@@ -61,14 +61,14 @@ def _rare(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
 
 
 def _ties(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
-    sample, tau, residuals = fit.submodels.sample, fit.options.tau, fit.residuals
+    sample, tau, residuals = fit.submodels.sample, fit.options.tau, fit.residuals()
     advice = "Standard errors and tests assume a continuous response there. Choose another tau."
-    if sample.spans:
+    if sample.response.allows_for_ties:
         advice = (
             "Errors and tests allow for that, but the coefficients can stick at whole steps of "
             "the response. heterogeneity() has averages that do not."
         )
-    value = np.quantile(every_kth(sample.y, 50_000), tau, method="nearest")
+    value = np.quantile(thinned(sample.y, 50_000), tau, method="nearest")
     if (tied := int(np.sum(sample.y == value))) >= max(5, _MASS_POINT * len(sample.y)):
         share = tied / len(sample.y)
         yield (
@@ -76,8 +76,8 @@ def _ties(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
             f"{advice}"
         )
         return
-    size = np.abs(every_kth(residuals, 50_000))
-    if np.median(size) <= 100 * SMALLEST_SCALE * fit.submodels.scaled.y_scale:
+    size = np.abs(thinned(residuals, 50_000))
+    if np.median(size) <= 100 * SMALLEST_SCALE * fit.submodels.scaled().y_scale:
         yield (
             "The fit is perfect on most rows, so standard errors and tests mean nothing. Check "
             "whether a predictor is computed from the response."
@@ -111,7 +111,7 @@ def _ties(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
 def _scarcity(fit: Fit) -> Iterator[str]:
     sample, tau = fit.submodels.sample, fit.options.tau
     k = len(fit.submodels.terms.support(fit.terms))
-    copies = redundancy(sample, fit.residuals, tau)
+    copies = density_design_effect(sample, fit.residuals(), tau)
     beyond = sample.effective_size / copies * min(tau, 1 - tau)
     if beyond < max(10, 2 * k):
         yield (
@@ -146,7 +146,7 @@ def _scarcity(fit: Fit) -> Iterator[str]:
 
 
 def _unidentified(fit: Fit, names: Names) -> Iterator[str]:
-    lost = np.flatnonzero(not_estimable(np.eye(len(names.columns)), fit.null_space)).tolist()
+    lost = np.flatnonzero(not_estimable(np.eye(len(names.columns)), fit.null_space())).tolist()
     if lost:
         yield (
             f"Without the environments that are set aside, the data cannot tell the coefficient "
@@ -156,21 +156,10 @@ def _unidentified(fit: Fit, names: Names) -> Iterator[str]:
         )
 
 
-def _rounding(sample: Sample) -> Iterator[str]:
-    if sample.spans:
-        step = sample.spans.step
-        yield (
-            f"The response {f'moves in steps of {step:.4g}' if step else 'has many ties'}, so "
-            "errors, tests and each environment's own estimates use averaged jittering: each "
-            "value is spread evenly over its step. The coefficients are the exact fit, and their "
-            "errors include its distance from the jittered one."
-        )
-
-
 def inference_cautions(fit: Fit, names: Names) -> list[Caution]:
-    sample, columns = fit.submodels.sample, fit.submodels[fit.terms].columns_of
-    found = {t: _groups(sample, columns[t]) for t in sorted(fit.terms) if columns[t]}
+    sample, columns = fit.submodels.sample, fit.submodel().columns_of
+    found = {t: _level_codes(sample, columns[t]) for t in sorted(fit.terms) if columns[t]}
     groups = {t: codes for t, codes in found.items() if codes is not None}
     texts = [*_ties(fit, names, groups), *_rare(fit, names, groups), *_scarcity(fit)]
     warnings = [Caution("InferenceWarning", t) for t in (*_unidentified(fit, names), *texts)]
-    return warnings + [Caution("", text) for text in _rounding(sample)]
+    return warnings + [Caution("", text) for text in sample.response.notes()]

@@ -1,16 +1,15 @@
 """KS-IQR as Fu and Jiang define it: the data's own units, and no refit."""
 
-from functools import cached_property
-
 import numpy as np
 
+from iqreg._lazy import memoised
 from iqreg._typing import Floats
 from iqreg.core.data import Spec
 from iqreg.core.newton import minimise
 from iqreg.core.pooled import bandwidth_rate, convex_spec, descend
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled, unscaled
-from iqreg.estimators.base import Candidate, Estimate, Estimator
+from iqreg.estimators.estimator import Candidate, Estimate, Estimator
 from iqreg.search.problem import Setting
 
 ORDER_ONE = 10.0  # KS-IQR's scales may be this many times larger or smaller than 1
@@ -33,7 +32,7 @@ def published_bandwidth(sample: Sample, tau: float, gamma: float) -> float:
 
 
 class KSIQR(Estimator):
-    @cached_property
+    @memoised
     def _unscaled(self) -> Scaled:
         return unscaled(self.sample)
 
@@ -42,33 +41,37 @@ class KSIQR(Estimator):
         h = options.bandwidth or published_bandwidth(self.sample, options.tau, gamma)
         return Spec(options.tau, h, options.kernel_code, 1.0, gamma, False)
 
-    def pose(self, gamma: float) -> tuple[Setting, Spec]:
+    def objective(self, gamma: float) -> tuple[Setting, Spec]:
         options, everything = self.options, self.terms.everything
         if gamma > 0:
-            scaled = self._unscaled
+            scaled = self._unscaled()
             h = self._spec(gamma).h
-            start, wide = scaled.zeros(), self.sample.spread(self.sample.y)
+            start, wide = scaled.zeros(), self.sample.robust_sd(self.sample.y)
         else:
             # Without the penalty units do not matter, and the published bandwidth is 0.
-            scaled, pilot = self.submodels.scaled, self.submodels[everything]
-            usual = bandwidth_rate(len(pilot.columns), self.sample.effective_size) * pilot.scale
-            h, start, wide = (options.bandwidth or usual) / scaled.y_scale, pilot.beta, 0.0
+            scaled, pilot = self.submodels.scaled(), self.submodels.fit(everything)
+            usual = bandwidth_rate(len(pilot.columns), self.sample.effective_size) * pilot.scale()
+            h, start, wide = (
+                (options.bandwidth or usual) / scaled.y_scale,
+                pilot.reported().beta,
+                0.0,
+            )
         spec = convex_spec(options.tau, h, options.kernel_code)
         full = descend(scaled, spec, self.terms.support(everything), start, wide)
         # The objective stays in the units of y.
         spec = spec._replace(loss_weight=scaled.y_scale, gamma=gamma)
         return Setting(scaled, self.terms, 0.0, self.max_terms, full.beta, {}), spec
 
-    def finish(self, candidate: Candidate) -> Estimate:
+    def estimate(self, candidate: Candidate) -> Estimate:
         if not candidate.gamma or candidate.outcome is None:
-            return super().finish(candidate)
+            return super().estimate(candidate)
         solution, spec = candidate.outcome.solution, self._spec(candidate.gamma)
-        return Estimate(self._unscaled, solution.beta, solution.converged, spec)
+        return Estimate(self._unscaled(), solution.beta, solution.converged, spec)
 
     def refit(self, candidate: Candidate, sample: Sample) -> Floats:
         scaled, columns = unscaled(sample), self.terms.support(candidate.terms)
         spec = self._spec(candidate.gamma)
         convex = convex_spec(spec.tau, spec.h, spec.kernel)
-        start = descend(scaled, convex, columns, scaled.zeros(), sample.spread(sample.y)).beta
+        start = descend(scaled, convex, columns, scaled.zeros(), sample.robust_sd(sample.y)).beta
         beta = minimise(scaled.data, spec, columns, scaled.instruments_of(columns), start).beta
         return scaled.coefficients(beta)

@@ -1,12 +1,23 @@
-"""The options of a fit, checked."""
+"""The options of a fit: their one declaration, and their checked values."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any
+from typing import Annotated, Any, TypedDict, Unpack
 
 import numpy as np
 
-from iqreg._validation import choice, count, fraction, is_number, listing, positive, suggestion
+from iqreg._typing import Floats
+from iqreg._validation import (
+    choice,
+    count,
+    defaults_of,
+    fraction,
+    is_number,
+    listing,
+    positive,
+    suggestion,
+)
 from iqreg.core.kernels import KERNELS
 from iqreg.core.sample import Sample
 from iqreg.core.units import Units
@@ -16,6 +27,30 @@ from iqreg.selection.constants import TOLERANCE, Constants
 from iqreg.selection.selector import Selector
 
 DEFAULT_GAMMAS: dict[str, float | str] = {"adaptive": "auto", "ks-iqr": 20.0}
+Moments = Callable[[Floats], Any] | Sequence[Callable[[Floats], Any]] | None
+
+
+# Each option is annotated with its default. `InvariantQuantReg.fit` describes them.
+class SearchOptions(TypedDict, total=False):
+    estimator: Annotated[str, "adaptive"]
+    bandwidth: Annotated[float | None, None]
+    kernel: Annotated[str, "gaussian"]
+    optimizer: Annotated[str | Optimizer, "auto"]
+    max_terms: Annotated[int | None, None]
+    moments: Annotated[Moments, None]
+    random_state: Annotated[Any, 0]
+    n_jobs: Annotated[int | None, None]
+    progress: Annotated[bool, True]
+
+
+class SelectionOptions(SearchOptions, total=False):
+    gamma: Annotated[float | str | None, None]
+    tolerance: Annotated[float, TOLERANCE]
+    set_aside: Annotated[Any, True]
+
+
+class FitOptions(SelectionOptions, total=False):
+    cov_type: Annotated[str, "local"]
 
 
 class Tuner(Enum):
@@ -28,7 +63,7 @@ class Tuner(Enum):
 
 @dataclass(frozen=True)
 class Unsaved:
-    """Stands for a user's optimizer in a loaded result."""
+    """A placeholder for a user's optimizer in a loaded result."""
 
     name: str
 
@@ -55,34 +90,23 @@ class Options:
     constants: Constants = Constants()
 
     @classmethod
-    def checked(
-        cls,
-        tau: Any,
-        *,
-        estimator: Any = "adaptive",
-        gamma: Any = None,
-        bandwidth: Any = None,
-        kernel: Any = "gaussian",
-        optimizer: Any = "auto",
-        max_terms: Any = None,
-        random_state: Any = 0,
-        cov_type: Any = "local",
-        tolerance: Any = TOLERANCE,
-        set_aside: tuple[int, ...] | None = None,
-    ) -> "Options":
-        estimator = choice("estimator", estimator, DEFAULT_GAMMAS)
+    def checked(cls, tau: Any, **options: Unpack[FitOptions]) -> "Options":
+        """``set_aside`` holds positions of environments; True or None lets the fit find them."""
+        given: dict[str, Any] = {**defaults_of(FitOptions), **options}
+        estimator = choice("estimator", given["estimator"], DEFAULT_GAMMAS)
+        gamma, bandwidth, max_terms = given["gamma"], given["bandwidth"], given["max_terms"]
         return cls(
             fraction("tau", tau),
             estimator,
             DEFAULT_GAMMAS[estimator] if gamma is None else _gamma(gamma),
             None if bandwidth is None else positive("bandwidth", bandwidth),
-            choice("kernel", kernel, KERNELS),
-            _optimizer(optimizer),
+            choice("kernel", given["kernel"], KERNELS),
+            _optimizer(given["optimizer"]),
             None if max_terms is None else count("max_terms", max_terms, 0),
-            seed_from(random_state),
-            choice("cov_type", cov_type, COV_TYPES),
-            _tolerance(tolerance),
-            set_aside,
+            seed_from(given["random_state"]),
+            choice("cov_type", given["cov_type"], COV_TYPES),
+            _tolerance(given["tolerance"]),
+            None if given["set_aside"] is True else given["set_aside"],
         )
 
     def selector(self, submodels: Submodels) -> Selector:

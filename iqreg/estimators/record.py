@@ -1,4 +1,4 @@
-"""All that is known of one fit, as typed and frozen data."""
+"""The record of one fit: all that results show and files store, without the working arrays."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,11 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iqreg._deferred import Deferred
+from iqreg._lazy import Deferred
 from iqreg._typing import Floats
 from iqreg.core.terms import TermSet
 from iqreg.estimators.options import Options
-from iqreg.inference.heterogeneity import CoefficientChange, VaryingEffect, moves, varying
+from iqreg.inference.heterogeneity import (
+    CoefficientChange,
+    VaryingEffect,
+    coefficient_changes,
+    varying_effects,
+)
 from iqreg.inference.invariance import ChiSquared
 from iqreg.inference.sandwich import Covariance
 from iqreg.inference.submodels import Submodels
@@ -85,13 +90,12 @@ class Invariance:
 
     @classmethod
     def of(cls, rule: Rule, terms: TermSet) -> "Invariance":
-        own, pooled = rule.figures(terms), rule.figures(rule.terms.everything)
-        return cls(rule.verdict(terms), own.drift, pooled.drift)
+        return cls(rule.verdict(terms), *map(rule.statistics.drift, (terms, rule.terms.everything)))
 
 
 @dataclass(frozen=True)
 class OmittedTerms:
-    """What the reader loses with the terms that break invariance."""
+    """The effects of the terms that break invariance, and the bias from omitting any term."""
 
     varying: tuple[VaryingEffect, ...]
     moves: tuple[CoefficientChange, ...]
@@ -107,13 +111,16 @@ class OmittedTerms:
         rows = sorted(left_out, key=lambda row: row.loss_change)
         broken = sorted([row.term for row in rows if row.reason == BREAKS][:_MOST_DESCRIBED])
         errors = np.linalg.norm(covariance.root, axis=1)
-        wald_tests = [row.term for row in rows if row.reason != NO_SIGNAL]
-        return cls(varying(submodels, terms, broken), moves(submodels, terms, wald_tests, errors))
+        signal = [row.term for row in rows if row.reason != NO_SIGNAL]
+        return cls(
+            varying_effects(submodels, terms, broken),
+            coefficient_changes(submodels, terms, signal, errors),
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Details:
-    """The figures that take further work once the set is chosen."""
+    """The post-estimation statistics, each computed on first use."""
 
     search: Deferred[Search] = Deferred()
     objective: Deferred[Objective] = Deferred()
@@ -123,18 +130,18 @@ class Details:
     pooled: Deferred[Floats] = Deferred()  # the coefficients of the fit on all terms
     tuning: Deferred[tuple[CandidateSet, ...]] = Deferred()
     explanation: Deferred[tuple[LeftOut, ...]] = Deferred()
-    bent: Deferred[TermSet] = Deferred()  # terms that enter as lines, and clearly are none
+    bent: Deferred[TermSet] = Deferred()  # terms that enter linearly, but are clearly nonlinear
     invariance: Deferred[Invariance | None] = Deferred()  # these two are None in format 1
     omissions: Deferred[OmittedTerms | None] = Deferred()
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """What an estimator hands on."""
+    """One fit at one quantile."""
 
     options: Options
     terms: TermSet
-    coefficients: Floats  # one per column, then one level per environment
+    coefficients: Floats  # one per column, then one intercept per environment
     gamma: float
     rule: str  # a `Tuner`'s value, or "common" to several quantiles; in format 1 also "fallback"
     aside: tuple[int, ...]
@@ -155,12 +162,12 @@ class Record:
         return self.details.invariance
 
     @property
-    def found_odd(self) -> bool:
+    def found_outliers(self) -> bool:
         """Whether the fit set environments aside that the user had not named."""
         return bool(self.aside) and self.options.set_aside is None
 
     def detached(self) -> "Record":
-        """The record with no hold on the working arrays. Its roles are left for later."""
+        """The record with its details computed, and no reference to the fit. It has no roles."""
         return replace(self, details=replace(self.details), roles=None)
 
     def complete(self) -> "Record":

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from iqreg._lazy import memoised
 from iqreg.core.terms import TermSet
-from iqreg.estimators.base import Candidate, Estimator
+from iqreg.estimators.estimator import Candidate, Estimator
 from iqreg.estimators.heldout import held_out_losses
 from iqreg.estimators.options import Tuner
 from iqreg.search import Auto
-from iqreg.selection.proposals import ORDINARY_GAMMA
+from iqreg.selection.candidates import ORDINARY_GAMMA
 
-LADDER = (ORDINARY_GAMMA, 2.0, 8.0, 16.0, 32.0, 64.0, 128.0, 256.0, 512.0)
+GAMMAS = (ORDINARY_GAMMA, 2.0, 8.0, 16.0, 32.0, 64.0, 128.0, 256.0, 512.0)
 
 
 @dataclass(frozen=True)
@@ -23,13 +23,13 @@ class Tuning:
     chosen: Candidate
     candidates: list[Candidate]
     held_out: list[float] | None = None
-    completed: bool = True  # whether the stand-in, if it was used, ranked every set
+    completed: bool = True  # whether the default search, if it ran, ranked every set
     others: Callable[[], dict[TermSet, float]] = dict  # sets and gammas that it ranked behind
     given: bool = False  # whether the set was chosen elsewhere, for several quantiles
 
-    @cached_property
+    @memoised
     def shown(self) -> list[Candidate]:
-        """The candidates, with some that were passed over on the stand-in alone."""
+        """The candidates, with some that were ranked but never fitted."""
         known = {c.terms for c in self.candidates}
         more = [
             Candidate(gamma, terms) for terms, gamma in self.others().items() if terms not in known
@@ -37,22 +37,23 @@ class Tuning:
         return sorted(self.candidates + more, key=lambda c: c.gamma)
 
 
-def _climb(estimator: Estimator) -> list[Candidate]:
+def _gamma_path(estimator: Estimator) -> list[Candidate]:
     """The optimizer's answer at each gamma, until the loss alone rules the rest out."""
     rule, candidates = estimator.selector.rule, list[Candidate]()
-    for gamma in LADDER:
+    for gamma in GAMMAS:
         candidates.append(latest := estimator.select(gamma))
-        found, best = rule.figures(latest.terms), min(rule.score(c.terms) for c in candidates)
-        if latest.terms == estimator.terms.keep or np.log(found.variance) > best:
+        statistics, best = rule.statistics, min(rule.value(c.terms) for c in candidates)
+        if latest.terms == estimator.terms.keep or np.log(statistics.variance(latest.terms)) > best:
             break
         settled = [c.terms for c in candidates[-3:]] == [latest.terms] * 3 and gamma >= 32
-        if settled and found.pvalue > 0.05 and not found.scale_variation:
+        settled = settled and statistics.pvalue(latest.terms) > 0.05
+        if settled and not statistics.scale_variation(latest.terms):
             break
     return candidates
 
 
-def _by_stand_in(estimator: Estimator) -> Tuning:
-    chosen, found = estimator.selector.choose(estimator.hints, estimator.tick)
+def _by_default_search(estimator: Estimator) -> Tuning:
+    chosen, found = estimator.selector.choose(estimator.starts, estimator.tick)
     ranked = sorted(found.gammas.items(), key=lambda item: item[1])
     candidates = [Candidate(gamma, terms) for terms, gamma in ranked]
     own = next(c for c in candidates if c.terms == chosen)
@@ -61,19 +62,19 @@ def _by_stand_in(estimator: Estimator) -> Tuning:
 
 def _by_rule(estimator: Estimator) -> Tuning:
     if estimator.refits and estimator.options.optimizer == Auto() and estimator.terms.free:
-        return _by_stand_in(estimator)
-    candidates, selector = _climb(estimator), estimator.selector
+        return _by_default_search(estimator)
+    candidates, selector = _gamma_path(estimator), estimator.selector
     sets = [c.terms for c in candidates]
     if not estimator.refits:  # only a set that the optimizer returned has coefficients
-        chosen = selector.rule.best(filter(selector.upholds, sets), sets[0])
-    elif (chosen := selector.among(sets)) not in sets:
+        chosen = selector.rule.best(filter(selector.justifies_exclusions, sets), sets[0])
+    elif (chosen := selector.choose_among(sets)) not in sets:
         nearest = min(candidates, key=lambda c: len(c.terms ^ chosen))
         candidates.insert(candidates.index(nearest), replace(nearest, terms=chosen))
     return Tuning(next(c for c in candidates if c.terms == chosen), candidates)
 
 
 def _by_held_out_loss(estimator: Estimator) -> Tuning:
-    candidates = [estimator.select(g) for g in (LADDER if estimator.terms.free else LADDER[2:3])]
+    candidates = [estimator.select(g) for g in (GAMMAS if estimator.terms.free else GAMMAS[2:3])]
     # With a refit, candidates that share a set share their coefficients.
     keys = [(c.terms, estimator.refits or c.gamma) for c in candidates]
     distinct = dict(zip(keys, candidates, strict=True))
@@ -82,11 +83,11 @@ def _by_held_out_loss(estimator: Estimator) -> Tuning:
     return Tuning(candidates[losses.index(min(losses))], candidates, losses)
 
 
-def _not_at_all(estimator: Estimator) -> Tuning:
+def _at_fixed_gamma(estimator: Estimator) -> Tuning:
     only = estimator.select(float(estimator.options.gamma))
     return Tuning(only, [only])
 
 
 def tune(estimator: Estimator) -> Tuning:
-    ways = {Tuner.RULE: _by_rule, Tuner.HELD_OUT: _by_held_out_loss, Tuner.FIXED: _not_at_all}
+    ways = {Tuner.RULE: _by_rule, Tuner.HELD_OUT: _by_held_out_loss, Tuner.FIXED: _at_fixed_gamma}
     return ways[estimator.options.tuner](estimator)

@@ -1,1 +1,1 @@
-"""Which way the arrows point, going by the laws of all columns. It knows no quantile."""
+"""Structure learning for linear Gaussian DAGs whose mechanisms may differ by environment."""

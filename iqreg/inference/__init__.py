@@ -1,1 +1,1 @@
-"""What the data say about one given set of terms. It knows no estimator."""
+"""Fits, tests and standard errors for one given set of terms. It knows no estimator."""

@@ -4,51 +4,49 @@ import numpy as np
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.data import Spec
-from iqreg.core.exact import QuantileFit, fit_exact
 from iqreg.core.kernels import smoothed_loss
 from iqreg.core.objective import exact_hessian, prepare
-from iqreg.core.pooled import NO_INSTRUMENTS, SMALLEST_SCALE
+from iqreg.core.pooled import NO_INSTRUMENTS, QuantileFit, fit_pooled
+from iqreg.core.quantiles import SMALLEST_SCALE
 from iqreg.core.rows import cell_sums, first_moments, second_moments
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled
 from iqreg.core.units import sum_by
-from iqreg.inference.blocks import SchurComplement, invert
-from iqreg.inference.density import WINDOW, hall_sheather, redundancy, residual_quantiles, smoothed
+from iqreg.inference.density import WINDOW, density_design_effect, hall_sheather
 from iqreg.inference.sandwich import (
     Covariance,
     Meat,
     PartitionedCovariance,
-    cell_moves,
-    in_units,
-    parts,
+    SchurComplement,
+    cell_influence,
+    in_data_units,
+    invert,
+    sandwich,
 )
 
 
-def score_variances(sample: Sample, scores: Floats, tau: float) -> Floats:
+def env_score_variances(sample: Sample, scores: Floats, tau: float) -> Floats:
     """The variance of a score in each environment.
 
-    A level fixes how many rows lie below it, which shows in a small environment.
+    An intercept of its own fixes how many rows lie below the fit, which shows in a small one.
     """
     variance = tau * (1 - tau)
     if not sample.env_intercepts:
         return np.full(sample.n_env, variance)
-    free = np.maximum(1 - 1 / sample.effective_sizes, 0.1)
-    return np.maximum(sample.env_sums(sample.weights * scores**2) / free, 0.05 * variance)
+    df_share = np.maximum(1 - 1 / sample.effective_sizes, 0.1)
+    return np.maximum(sample.env_sums(sample.weights * scores**2) / df_share, 0.05 * variance)
 
 
-def row_variances(scaled: Scaled, scores: Floats, tau: float) -> Floats:
-    """The variance of each row's score. Averaging over a span takes some away."""
-    variance = tau * (1 - tau)
-    if scaled.spans is None:
-        return np.full(len(scores), variance)
-    return np.maximum(variance - (scores + 1 - tau) * (tau - scores), 0.05 * variance)
+def row_score_variances(scaled: Scaled, scores: Floats, tau: float) -> Floats | float:
+    """The response's estimate of each score's variance, kept positive."""
+    return np.maximum(scaled.response.score_variances(scores, tau), 0.05 * tau * (1 - tau))
 
 
-def squared_weight_moments(scaled: Scaled, columns: Ints) -> Floats:
-    """Each environment's sum of w^2 z z', with the weights that sum to 1 there."""
-    if scaled.sample.uniform:  # the second moments are at hand
-        return scaled.data.gram[:, columns[:, None], columns] / scaled.sample.sizes[:, None, None]
-    return second_moments(scaled.data, columns, scaled.data.w**2)
+def squared_weight_moments(scaled: Scaled, columns: Ints, v: Floats | float = 1.0) -> Floats:
+    """Each environment's sum of v w^2 z z', with the weights that sum to 1 there."""
+    if scaled.sample.uniform and not np.ndim(v):  # the second moments are at hand
+        return scaled.gram(columns) * (v / scaled.sample.sizes[:, None, None])
+    return second_moments(scaled.data, columns, v * scaled.data.w**2)
 
 
 def _sums_by_cell(scaled: Scaled, columns: Ints, scores: Floats) -> Floats | None:
@@ -58,67 +56,67 @@ def _sums_by_cell(scaled: Scaled, columns: Ints, scores: Floats) -> Floats | Non
     return cell_sums(scaled.data, columns, weighted, cells.of_row, len(cells.env))
 
 
-def meat_of(scaled: Scaled, columns: Ints, scores: Floats) -> Meat:
-    """For scores whose variance is not known."""
+def empirical_meat(scaled: Scaled, columns: Ints, scores: Floats) -> Meat:
+    """White's estimate, for scores whose variance is not known."""
     blocks = second_moments(scaled.data, columns, (scaled.sample.mass * scores) ** 2)
     return Meat(blocks, _sums_by_cell(scaled, columns, scores))
 
 
-def exact_meat(scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit) -> Meat:
-    sample = scaled.sample
-    variances = score_variances(sample, fit.scores, tau)
-    if scaled.spans is None:
-        blocks = squared_weight_moments(scaled, columns)
-    else:
-        each = row_variances(scaled, fit.scores, tau)
-        blocks = second_moments(scaled.data, columns, sample.weights**2 * each)
-        variances /= sample.env_sums(sample.weights * each) if sample.env_intercepts else variances
-    blocks = blocks * (variances * sample.env_weights**2)[:, None, None]
-    effect = sample.units.design_effect(fit.scores) if sample.env_intercepts else 1.0
-    return Meat(blocks, _sums_by_cell(scaled, columns, fit.scores), effect)
+def quantile_meat(scaled: Scaled, columns: Ints, tau: float, scores: Floats) -> Meat:
+    """For the scores of an exact fit, whose variance the response gives."""
+    sample, effect = scaled.sample, 1.0
+    variances, factors = row_score_variances(scaled, scores, tau), sample.env_weights**2
+    if sample.env_intercepts:
+        assumed = sample.env_sums(sample.weights * variances)
+        factors = factors * env_score_variances(sample, scores, tau) / assumed
+        effect = sample.units.design_effect(scores)
+    blocks = squared_weight_moments(scaled, columns, variances) * factors[:, None, None]
+    return Meat(blocks, _sums_by_cell(scaled, columns, scores), effect)
 
 
-def kernel_blocks(scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit) -> Floats:
+def powell_hessian(scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit) -> Floats:
     """Powell's kernel estimate of the Hessian, with one bandwidth for all rows.
 
     The bandwidth follows the distance between two residual quantiles around tau, so it
-    widens in a sparse tail. They allow for the rows that any quantile fit passes through.
+    widens in a sparse tail. That of quantreg's ``se="ker"`` follows a normal reference instead.
     """
     sample, r = scaled.sample, fit.residuals
-    n = sample.effective_size / redundancy(sample, r, tau)
+    n = sample.effective_size / density_design_effect(sample, r, tau)
     d = hall_sheather(tau, n) + len(scaled.positions(columns)) / n
-    low, high = residual_quantiles(
-        scaled, r, 1.0, [max(tau - d, tau / 4), min(tau + d, (3 + tau) / 4)]
-    )
-    h = max(WINDOW * (high - low) / 2, 0.1 * sample.spread(r) * n ** (-1 / 3), SMALLEST_SCALE)
-    return second_moments(scaled.data, columns, sample.mass * smoothed(scaled, tau, r, 1 / h)[1])
+    levels = [max(tau - d, tau / 4), min(tau + d, (3 + tau) / 4)]
+    low, high = scaled.response.residual_quantiles(r, 1.0, sample.unequal_mass, levels)
+    h = max(WINDOW * (high - low) / 2, 0.1 * sample.robust_sd(r) * n ** (-1 / 3), SMALLEST_SCALE)
+    density = scaled.response.smoothed_scores(r, tau, 1 / h)[1]
+    return second_moments(scaled.data, columns, sample.mass * density)
 
 
-def quotient_blocks(scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit) -> Floats:
+def hendricks_koenker_hessian(
+    scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit
+) -> Floats:
     """The Hessian of Hendricks and Koenker (1992), as in quantreg's ``se="nid"``.
 
     A row's density is 2 d over the gap between its fitted quantiles at tau - d and tau + d,
     and 0 where they meet or cross.
     """
     sample = scaled.sample
-    d = hall_sheather(tau, sample.effective_size / redundancy(sample, fit.residuals, tau))
+    d = hall_sheather(
+        tau, sample.effective_size / density_design_effect(sample, fit.residuals, tau)
+    )
     while d > min(tau, 1 - tau):
         d /= 2
-    gap = (
-        fit_exact(scaled, tau - d, columns, spans=scaled.spans).residuals
-        - fit_exact(scaled, tau + d, columns, spans=scaled.spans).residuals
-    )
+    low, high = (fit_pooled(scaled, level, columns).residuals for level in (tau - d, tau + d))
+    gap = low - high
     apart = gap > 1e-7 * sample.mean(np.abs(gap)) + SMALLEST_SCALE
-    if sample.mean(apart.astype(float)) < 0.5:  # a mass point, or too few rows per level
-        return kernel_blocks(scaled, columns, tau, fit)
+    if sample.mean(apart.astype(float)) < 0.5:  # a mass point, or too few rows per intercept
+        return powell_hessian(scaled, columns, tau, fit)
     return second_moments(scaled.data, columns, sample.mass * 2 * d / np.where(apart, gap, np.inf))
 
 
-def left_out_moves(scaled: Scaled, columns: Ints, blocks: Floats, scores: Floats) -> Floats:
-    """A linearised jackknife: how the slopes move without each environment in turn.
+def jackknife_influence(scaled: Scaled, columns: Ints, blocks: Floats, scores: Floats) -> Floats:
+    """The linearised jackknife: the change in the slopes without each environment in turn.
 
-    Environments that nest in clusters are left out with theirs. The moves are scaled so that
-    their squares add up to the covariance, which with Student's t stays valid for few units.
+    Environments that nest in clusters are left out with theirs. The changes are scaled so
+    that their squares add up to the covariance, which with Student's t stays valid for few units.
     """
     sample, unit = scaled.sample, scaled.sample.units.outer
     n, bread = int(unit.max()) + 1, SchurComplement.of_blocks(blocks, sample.env_intercepts)
@@ -128,33 +126,38 @@ def left_out_moves(scaled: Scaled, columns: Ints, blocks: Floats, scores: Floats
     own = (centring @ blocks @ centring.transpose(0, 2, 1)).reshape(sample.n_env, m * m)
     # A direction that only one unit informs has no score left, and so no spread to show.
     rest = (1 + 1e-6) * bread.matrix - sum_by(unit, own, n).reshape(n, m, m)
-    moves = np.array([invert(a) @ s for a, s in zip(rest, sums, strict=True)]).reshape(n, m)
-    return np.asarray(moves * np.sqrt((n - 1) / n))
+    influence = np.array([invert(a) @ s for a, s in zip(rest, sums, strict=True)]).reshape(n, m)
+    return np.asarray(influence * np.sqrt((n - 1) / n))
 
 
 def between_environments(
     scaled: Scaled, columns: Ints, blocks: Floats, fit: QuantileFit
 ) -> Covariance:
-    """The covariance if the environments are a random draw, and any clusters across them too."""
+    """The covariance for random environments, two-way if clusters cut across them."""
     sample, units, omega = scaled.sample, scaled.sample.units, scaled.sample.env_weights
     bread = SchurComplement.of_blocks(blocks, sample.env_intercepts)
-    moves, levels = left_out_moves(scaled, columns, blocks, fit.scores), fit.beta[-sample.n_env :]
-    n, unit = len(moves), units.outer
-    pulls = np.bincount(unit, omega * (levels - omega @ levels)) / (1 - np.bincount(unit, omega))
-    moves = np.column_stack([moves, pulls * np.sqrt((n - 1) / n)])
-    joint = moves.T @ moves  # of the slopes, and then the mean of the levels
+    influence, intercepts = (
+        jackknife_influence(scaled, columns, blocks, fit.scores),
+        fit.beta[-sample.n_env :],
+    )
+    n, unit = len(influence), units.outer
+    of_mean = np.bincount(unit, omega * (intercepts - omega @ intercepts)) / (
+        1 - np.bincount(unit, omega)
+    )
+    influence = np.column_stack([influence, of_mean * np.sqrt((n - 1) / n)])
+    joint = influence.T @ influence  # of the slopes, and then the mean of the intercepts
     if units.cells is not None and (sums := _sums_by_cell(scaled, columns, fit.scores)) is not None:
-        slopes, noise = cell_moves(sample, bread, sums)
-        joint += units.shared(np.column_stack([slopes, noise * omega[units.cells.env]]))
-    found = PartitionedCovariance.of_slopes(joint[:-1, :-1])
+        slopes, noise = cell_influence(sample, bread, sums)
+        joint += units.cross_covariance(np.column_stack([slopes, noise * omega[units.cells.env]]))
+    parts = PartitionedCovariance.of_slopes(joint[:-1, :-1])
     if sample.env_intercepts:
         alone = sample.env_sums((sample.mass * fit.scores) ** 2) * units.design_effect(fit.scores)
-        own = np.maximum(alone, units.variances(sample.mass * fit.scores)) / bread.masses**2
-        found = PartitionedCovariance(
-            found.slopes, 0 * bread.centres, own, float(joint[-1, -1]), joint[-1, :-1]
+        own = np.maximum(alone, units.variances(sample.mass * fit.scores)) / bread.diagonal**2
+        parts = PartitionedCovariance(
+            parts.slopes, 0 * bread.centres, own, float(joint[-1, -1]), joint[-1, :-1]
         )
     df = units.with_environments.count - 1.0
-    return in_units(scaled, columns, bread, found)._replace(df=df)
+    return in_data_units(scaled, columns, bread, parts)._replace(df=df)
 
 
 def smoothed_covariance(scaled: Scaled, spec: Spec, columns: Ints, beta: Floats) -> Covariance:
@@ -180,4 +183,4 @@ def smoothed_covariance(scaled: Scaled, spec: Spec, columns: Ints, beta: Floats)
         if cells is not None:
             np.add.at(sums, cells.of_row[rows], influence.T)
     bread = SchurComplement.of_arrow(hessian, sample.env_intercepts)
-    return in_units(scaled, columns, bread, parts(sample, bread, Meat(blocks, sums)))
+    return in_data_units(scaled, columns, bread, sandwich(sample, bread, Meat(blocks, sums)))

@@ -1,12 +1,12 @@
-"""How a fit does in each environment."""
+"""Goodness of fit by environment."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import chdtrc
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.kernels import check_loss
+from iqreg.core.quantiles import weighted_quantile
 from iqreg.core.sample import Sample
 
 
@@ -19,19 +19,9 @@ def same_mean_pvalue(sample: Sample, values: Floats) -> float:
     return float(chdtrc(max(sample.n_env - 1, 1), between / variance))
 
 
-def below_fit(y: Floats, residuals: Floats) -> Floats:
-    """1 under the fit and 0 over it. A row that it passes through, up to rounding, is half."""
-    rounding = 1e-7 * np.median(np.abs(residuals)) + 1e-14 * np.abs(y).mean()
-    return 0.5 - 0.5 * np.sign(residuals) * (np.abs(residuals) > rounding)
-
-
 def _centred_below(sample: Sample, residuals: Floats, tau: float, aside: Sequence[int]) -> Floats:
-    """`below_fit` less tau. Many tied rows on the fit are split so that the fitted mean is 0."""
-    below = below_fit(sample.y, residuals)
-    mass = sample.mass * ~np.isin(sample.env, aside)
-    if sample.spans and (tied := mass @ (below == 0.5)):
-        below[below == 0.5] = np.clip(0.5 + mass @ (tau - below) / tied, 0, 1)
-    return below - tau
+    """The indicator of lying below the fit, less tau."""
+    return sample.response.below(residuals, tau, sample.mass * ~np.isin(sample.env, aside)) - tau
 
 
 def _errors(sample: Sample, scores: Floats, x: Floats | float, tau: float) -> Floats:
@@ -41,23 +31,13 @@ def _errors(sample: Sample, scores: Floats, x: Floats | float, tau: float) -> Fl
     return np.sqrt(sample.units.variances(sample.weights * x * scores))
 
 
-def env_quantiles(sample: Sample, values: Floats, tau: float, envs: Iterable[int]) -> Floats:
-    """The weighted quantile of each environment's values, halfway between any that tie for it."""
-    found = []
-    for rows in map(sample.rows, envs):
-        order = np.argsort(values[rows])
-        ends = np.searchsorted(np.cumsum(sample.weights[rows][order]), [tau - 1e-12, tau + 1e-12])
-        found.append(values[rows][order[np.minimum(ends, len(order) - 1)]].mean())
-    return np.array(found)
-
-
 def by_environment(
     sample: Sample, residuals: Floats, tau: float, aside: Sequence[int]
 ) -> dict[str, Floats]:
     """The check loss, and the share of rows under the fit with its standard error."""
     scores = _centred_below(sample, residuals, tau, aside)
     return {
-        "loss": sample.env_sums(sample.weights * check_loss(residuals, tau)),
+        "loss": sample.env_sums(sample.weights * sample.response.loss(residuals, tau)),
         "share_below": tau + sample.env_sums(sample.weights * scores),
         "share_below_se": _errors(sample, scores, 1.0, tau),
     }
@@ -68,13 +48,11 @@ def standardised_moments(
 ) -> Floats:
     """(environments, columns): each moment over its standard error, as if b were known.
 
-    Columns are centred within the environment, so that a wrong level shows only under
-    the intercept. NaN marks a column that is constant there.
+    Columns are centred within the environment, so that a wrong intercept shows only in
+    its own column. NaN marks a column that is constant there.
     """
-    scores, out = (
-        _centred_below(sample, residuals, tau, aside),
-        np.empty((sample.n_env, len(columns))),
-    )
+    scores = _centred_below(sample, residuals, tau, aside)
+    out = np.empty((sample.n_env, len(columns)))
     for c, x in enumerate(map(sample.x.__getitem__, columns)):
         if columns[c] != sample.intercept:
             x = x - sample.per_row(x[sample.starts[:-1]])  # exactly 0 if it is constant
@@ -85,12 +63,9 @@ def standardised_moments(
 
 
 def null_loss(sample: Sample, tau: float) -> float:
-    """The check loss of the best constant, or of one per environment if they have levels."""
-    total = 0.0
-    for rows in map(sample.rows, range(sample.n_env)) if sample.env_intercepts else [slice(None)]:
-        y, mass = sample.y[rows], sample.mass[rows]
-        order = np.argsort(y)
-        cumulative = np.cumsum(mass[order])
-        centre = y[order[np.searchsorted(cumulative, tau * cumulative[-1])]]
-        total += float(np.sum(mass * check_loss(y - centre, tau)))
-    return total
+    """The check loss of the best constant, or of one per environment if they have intercepts."""
+    if sample.env_intercepts:
+        fitted = sample.per_row(sample.env_quantiles(sample.y, tau, range(sample.n_env)))
+    else:
+        fitted = weighted_quantile(sample.y, sample.mass, tau, "inverted_cdf")
+    return sample.mean(sample.response.loss(sample.y - fitted, tau))

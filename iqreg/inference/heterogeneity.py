@@ -8,7 +8,8 @@ import numpy as np
 from iqreg._typing import Floats
 from iqreg.core.aliasing import null_space_of
 from iqreg.core.terms import TermSet
-from iqreg.inference.meta import SiteEstimates, pool
+from iqreg.inference.between_variance import SiteEstimates
+from iqreg.inference.meta import pool
 from iqreg.inference.site_estimates import site_estimates
 from iqreg.inference.site_fits import fit_sites
 from iqreg.inference.submodels import Submodels
@@ -26,11 +27,13 @@ def estimates_by_column(
     for term in sorted(layout.everything - selected) if terms is None else terms:
         wanted[layout.including(selected, term)] = list(layout.columns[term])
     for chosen, columns in wanted.items():
-        places = submodels[chosen].columns.tolist()
+        places = submodels.fit(chosen).columns.tolist()
         out |= dict.fromkeys(columns, SiteEstimates(*np.full((3, submodels.sample.n_env), np.nan)))
-        null_space = null_space_of(submodels.scaled, layout.support(chosen))
+        null_space = null_space_of(submodels.scaled(), layout.support(chosen))
         if known := [j for j in columns if null_space is None or not null_space[j].any()]:
-            found = site_estimates(fit_sites(submodels[chosen]), [places.index(j) for j in known])
+            found = site_estimates(
+                fit_sites(submodels.fit(chosen)), [places.index(j) for j in known]
+            )
             out |= dict(zip(known, found, strict=True))
     return dict(sorted(out.items()))
 
@@ -43,7 +46,7 @@ class VaryingEffect:
     effect: float
     std_err: float
     between_sd: float
-    sign_holds: bool  # over the range to expect at a new site
+    sign_holds: bool  # over the prediction interval for a new site
     agreeing: int  # environments whose own estimate has the sign of the average
     sites: int
 
@@ -57,34 +60,32 @@ class CoefficientChange:
     with_term: float
 
 
-def varying(
+def varying_effects(
     submodels: Submodels, selected: TermSet, terms: Iterable[int]
 ) -> tuple[VaryingEffect, ...]:
     rows = []
-    for j, own in estimates_by_column(submodels, selected, terms).items():
-        found, sites = pool(own, 0.05, limits=False), int(np.isfinite(own.values).sum())
-        holds = found.new_site_lower * found.new_site_upper > 0
-        agreeing = int(np.sum(own.values * found.effect > 0))
+    for j, sites in estimates_by_column(submodels, selected, terms).items():
+        pooled, n = pool(sites, 0.05, limits=False), int(np.isfinite(sites.values).sum())
+        one_sign = pooled.new_site_lower * pooled.new_site_upper > 0
+        agreeing = int(np.sum(sites.values * pooled.effect > 0))
         rows.append(
-            VaryingEffect(j, found.effect, found.std_err, found.between_sd, holds, agreeing, sites)
+            VaryingEffect(
+                j, pooled.effect, pooled.std_err, pooled.between_sd, one_sign, agreeing, n
+            )
         )
     return tuple(rows)
 
 
-def moves(
+def coefficient_changes(
     submodels: Submodels, selected: TermSet, terms: Iterable[int], errors: Floats
 ) -> tuple[CoefficientChange, ...]:
     """``errors`` are the fit's standard errors, by column."""
-    layout, scaled, rows = submodels.terms, submodels.scaled, []
+    layout, rows = submodels.terms, []
     slopes = [j for term in sorted(selected) for j in layout.columns[term]]
     for term in terms if slopes else ():
-        before, after = (
-            scaled.coefficients(submodels[s].beta)
-            for s in (selected, layout.including(selected, term))
-        )
-        sizes = np.abs(after - before)[slopes] / np.where(
-            errors[slopes] > 0, errors[slopes], np.inf
-        )
+        before = submodels.fit(selected).coefficients()
+        after = submodels.fit(layout.including(selected, term)).coefficients()
+        sizes = np.abs(after - before)[slopes] / np.where(errors > 0, errors, np.inf)[slopes]
         if sizes.max() > 2:
             j = slopes[int(sizes.argmax())]
             rows.append(CoefficientChange(term, j, float(after[j])))

@@ -4,7 +4,8 @@
 
 g_e holds environment e's moments of the exact fit's scores, J_e their Jacobian and V_e their
 covariance for independent rows. The scores are little more than signs, so neither the size
-nor the shape of the noise matters (Gutenbrunner and Jureckova, 1992).
+nor the shape of the noise matters, as in the rank-score tests of Gutenbrunner, Jurečková,
+Koenker and Portnoy (1993).
 
 With many rows in each environment T is chi-squared, with sum_e rank(V_e) less the number of
 coefficients as its degrees of freedom. Small environments, far quantiles and clusters change
@@ -17,16 +18,26 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.exact import QuantileFit
-from iqreg.core.leverage import huber_weights
+from iqreg.core.aliasing import whitening_by_environment
 from iqreg.core.linalg import inverse_roots
-from iqreg.core.pooled import median_absolute
-from iqreg.core.rows import cell_sums, first_moments, leverages, line_minimum, second_moments
+from iqreg.core.pooled import QuantileFit
+from iqreg.core.quantiles import median_absolute
+from iqreg.core.rows import (
+    cell_sums,
+    first_moments,
+    huber_weights,
+    leverages,
+    line_minimum,
+    second_moments,
+)
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled
-from iqreg.inference.covariance import row_variances, score_variances, squared_weight_moments
+from iqreg.inference.covariance import (
+    env_score_variances,
+    row_score_variances,
+    squared_weight_moments,
+)
 from iqreg.inference.density import Density, normal_density
-from iqreg.inference.diagnostics import env_quantiles
 
 # A set is ruled out below this p-value. At 5%, one true set in twenty would be, and the
 # set that then takes its place has usually lost a cause.
@@ -36,7 +47,7 @@ _CLEAR = 5.0  # times its mean: a share of T beyond this is nearly all signal
 
 @dataclass(frozen=True)
 class ChiSquared:
-    """The test of one set of columns."""
+    """A test statistic that is a sum over the environments."""
 
     value: float
     df: int
@@ -46,17 +57,25 @@ class ChiSquared:
     def pvalue(self) -> float:
         return float(chdtrc(self.df, self.value)) if self.df > 0 else np.nan
 
+    @property
+    def dispersion(self) -> float:
+        """The statistic over its degrees of freedom if the test rejects; else 1."""
+        return self.value / self.df if self.pvalue <= LEVEL else 1.0
+
 
 @dataclass(frozen=True)
 class InvarianceTest:
-    """How far each environment's own fit lies from the common one, in the solver's units."""
+    """The test, and the gaps between each environment's own fit and the pooled one.
+
+    Gaps are in the solver's units.
+    """
 
     test: ChiSquared
-    gaps: Floats  # mean squares, less what noise explains, so some are negative
-    floors: Floats  # what noise explains
-    relative: float  # the mean of the gaps, in residual scales squared, if the noise were normal
-    noise: float  # its standard deviation under invariance
-    by_column: Floats  # how much each coefficient varies, over what noise explains
+    gaps: Floats  # by environment: the mean square, less its `noise_gaps`, so some are negative
+    noise_gaps: Floats  # their expectation under invariance
+    drift_ratio: float  # D^2 / s^2: the mean gap over the residual variance, for normal noise
+    drift_ratio_sd: float  # its standard deviation under invariance
+    by_column: Floats  # each coefficient's heterogeneity statistic over its degrees of freedom
 
 
 def _independent_variance(
@@ -64,8 +83,8 @@ def _independent_variance(
 ) -> float:
     """The variance of T, given each environment's sum of squared leverages.
 
-    It is that of a quadratic form in scores with their own kurtosis. With levels, the scores
-    are in effect permuted within each environment (Box and Watson, 1962).
+    It is that of a quadratic form in scores with their own kurtosis. With intercepts, the
+    scores are in effect permuted within each environment (Box and Watson, 1962).
     """
     kurtosis, variances = 1 / (tau * (1 - tau)) - 6, 2 * ranks
     if sample.env_intercepts:
@@ -76,15 +95,16 @@ def _independent_variance(
     return max(float(left * variances.sum() + left**2 * kurtosis * squares.sum()), 0.5 * df)
 
 
-def _rounded_ratio(sample: Sample, tau: float, scores: Floats, leverage: Floats) -> float:
-    """How much less the scores of a rounded response vary than T assumes, where it matters."""
-    variances = tau * (1 - tau) - (scores + 1 - tau) * (tau - scores)
+def _variance_ratio(scaled: Scaled, tau: float, scores: Floats, leverage: Floats) -> float:
+    """The scores' variance over what T assumes, weighted by leverage."""
+    sample, variances = scaled.sample, scaled.response.score_variances(scores, tau)
     assumed = np.full(sample.n_env, tau * (1 - tau))
     if sample.env_intercepts:  # the mean in each environment is allowed for already
         leverage = leverage - sample.weights**2 * sample.per_row(sample.effective_sizes)
         assumed = sample.env_sums(sample.weights * variances)
-    total = max(assumed @ sample.env_sums(leverage), 1e-300)
-    return float(np.clip(np.einsum("i,i", leverage, variances) / total, 0.05, 2))
+    if (total := assumed @ sample.env_sums(leverage)) <= 0:
+        return 1.0
+    return float(np.clip(np.sum(leverage * variances) / total, 0.05, 2))
 
 
 def _as_chi_squared(value: float, mean: float, variance: float, df: int) -> float:
@@ -103,8 +123,8 @@ def _shares(whiten: Floats, basis: Floats, moments: Floats) -> tuple[Floats, Flo
     return left, np.sum(left**2, axis=1)
 
 
-def _stray_shares(sample: Sample, tau: float, fit: QuantileFit) -> Floats:
-    """A share of T for each environment whose rows all lie far towards the other tail.
+def _far_tail_shares(sample: Sample, tau: float, fit: QuantileFit) -> Floats:
+    """A Wald statistic for each environment whose rows all lie far towards the other tail.
 
     At tau = 0.1, an environment that is raised by any amount only loses its tenth of rows under
     the fit, which scores can barely show. So its own quantile is set against its own error. That
@@ -116,13 +136,13 @@ def _stray_shares(sample: Sample, tau: float, fit: QuantileFit) -> Floats:
     tail, r = min(tau, 1 - tau), side * fit.residuals
     beyond, means = (sample.env_sums(sample.weights * v) for v in (r < 0, r))
     for e in np.flatnonzero((beyond < tail / 2) & (means > 2 * np.median(np.abs(means)))).tolist():
-        own, low, high = (env_quantiles(sample, r, level, [e])[0] for level in (tail, 0.25, 0.75))
+        own, low, high = (sample.env_quantiles(r, level, [e])[0] for level in (tail, 0.25, 0.75))
         spread, n = max((high - low) / 1.349, median_absolute(r)), sample.units.sizes[e]
         shares[e] = n * (own * normal_density(tau) / (2 * spread)) ** 2 / max(tail, 1 / n)
     return shares
 
 
-def departure(
+def test_invariance(
     scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit, density: Density
 ) -> InvarianceTest:
     """Test a set of columns, given its pooled fit."""
@@ -133,14 +153,14 @@ def departure(
     )
     if k == sample.env_intercepts or units.whole_environments:
         return untestable
-    plain = inverse_roots(data.gram[:, columns[:, None], columns])
+    plain, mask = whitening_by_environment(scaled, columns)
     leverage = leverages(data, columns, plain)
     w, jacobian = data.w, density.model_blocks / data.omega[:, None, None]
-    if (shrink := huber_weights(scaled, columns, leverage)) is None:
-        roots = inverse_roots(squared_weight_moments(scaled, columns))
+    if (shrink := huber_weights(data, columns, leverage, mask)) is None:
+        roots = inverse_roots(mask * squared_weight_moments(scaled, columns))
     else:
         w = w * shrink
-        roots = inverse_roots(second_moments(data, columns, w**2))
+        roots = inverse_roots(mask * second_moments(data, columns, w**2))
         jacobian = second_moments(data, columns, w * density.rows)
     if shrink is None and sample.uniform:
         leverage *= w
@@ -151,30 +171,29 @@ def departure(
     )
     if (df := int(ranks.sum()) - k + sample.env_intercepts) <= 0:
         return untestable
-    variances = score_variances(sample, fit.scores, tau)
+    variances = env_score_variances(sample, fit.scores, tau)
     whiten = roots / np.sqrt(variances)[:, None, None]
     jacobian = whiten @ jacobian
-    if sample.env_intercepts:  # each level absorbs one direction of its environment's moments
-        level = jacobian[:, :, :1] / np.linalg.norm(jacobian[:, :, :1], axis=1, keepdims=True)
-        rest = np.eye(k) - level * level.transpose(0, 2, 1)
+    if sample.env_intercepts:  # each intercept absorbs one direction of its environment's moments
+        axis = jacobian[:, :, :1] / np.linalg.norm(jacobian[:, :, :1], axis=1, keepdims=True)
+        rest = np.eye(k) - axis * axis.transpose(0, 2, 1)
         whiten, jacobian = rest @ whiten, rest @ jacobian[:, :, 1:]
     basis = np.linalg.qr(jacobian.reshape(sample.n_env * k, -1))[0]
     moments = first_moments(data, columns, w * fit.scores)
     left, shares = _shares(whiten, basis, moments)
-    shares = np.maximum(shares, _stray_shares(sample, tau, fit))
+    shares = np.maximum(shares, _far_tail_shares(sample, tau, fit))
     expected = np.maximum(ranks - np.sum(basis.reshape(sample.n_env, -1) ** 2, axis=1), 0)
     if (cells := units.cells) is None:
         squares = sample.env_sums(leverage**2)
         mean, variance = float(df), _independent_variance(sample, tau, ranks, squares, df)
-        if scaled.spans:
-            ratio = _rounded_ratio(sample, tau, fit.scores, leverage)
-            mean, variance, expected = ratio * mean, ratio**2 * variance, ratio * expected
+        ratio = _variance_ratio(scaled, tau, fit.scores, leverage)
+        mean, variance, expected = ratio * mean, ratio**2 * variance, ratio * expected
     else:
         # Squared scores shrink just when an environment has too few rows beyond the fit, so
         # they are scaled to their variance under invariance.
         wanted = variances
-        if scaled.spans and not sample.env_intercepts:
-            wanted = sample.env_sums(sample.weights * row_variances(scaled, fit.scores, tau))
+        if not sample.env_intercepts:
+            wanted = sample.env_sums(sample.weights * row_score_variances(scaled, fit.scores, tau))
         ratios = wanted / (sample.env_sums(sample.weights * fit.scores**2) + 1e-12)
         if sample.env_intercepts:
             counts = units.per_env
@@ -192,16 +211,23 @@ def departure(
     along = np.einsum("eij,ei->ej", whiten, left) ** 2 / np.where(varies, sizes, np.inf)
     by_column = along.sum(axis=0) * df / mean / np.maximum(varies.sum(axis=0) - 1, 1)
 
-    # A unit of T is worth this mean square gap, to first order. Scores saturate, so a gap
+    # To first order the mean square gap is linear in T. Scores saturate, so a gap
     # that stands clear of the noise is measured directly.
-    worth = variances / (sample.effective_sizes * sample.env_sums(data.w * density.rows) ** 2)
-    floors = worth * expected
+    gap_per_unit = variances / (
+        sample.effective_sizes * sample.env_sums(data.w * density.rows) ** 2
+    )
+    noise_gaps = gap_per_unit * expected
     unit = data.omega * variances / (sample.effective_sizes * normal_density(tau) ** 2)
     relative = unit @ (shares - expected)
     noise = np.sqrt(variance * unit**2 @ expected / expected.sum())
     for e in np.flatnonzero(shares > _CLEAR * (expected + 2)).tolist():
         step = roots[e].T @ roots[e] @ moments[e]
-        worth[e] = line_minimum(data, columns, fit.residuals, tau, e, step) / shares[e]
+        gap_per_unit[e] = line_minimum(data, columns, fit.residuals, tau, e, step) / shares[e]
     return InvarianceTest(
-        test, worth * (shares - expected), floors, float(relative), float(noise), by_column
+        test,
+        gap_per_unit * (shares - expected),
+        noise_gaps,
+        float(relative),
+        float(noise),
+        by_column,
     )

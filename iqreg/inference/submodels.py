@@ -1,25 +1,34 @@
-"""The assessments of many sets of terms at one quantile, each made once."""
+"""The pooled quantile regression on one set of terms, with its tests and standard errors."""
 
 from collections.abc import Collection
-from functools import cached_property
 
 import numpy as np
 
+from iqreg._columns import varies_within
+from iqreg._lazy import forget, memoised
 from iqreg._typing import Floats, Ints
 from iqreg.core.aliasing import identified
-from iqreg.core.exact import QuantileFit, fit_exact
-from iqreg.core.pooled import SMALLEST_SCALE
+from iqreg.core.pooled import QuantileFit, fit_pooled
+from iqreg.core.quantiles import SMALLEST_SCALE
+from iqreg.core.response import Response
 from iqreg.core.rows import first_moments
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled, standardised
 from iqreg.core.terms import Terms, TermSet
 from iqreg.core.units import Units
 from iqreg.inference import covariance
-from iqreg.inference.blocks import SchurComplement, invert
 from iqreg.inference.density import Density, estimate_density, normal_density
-from iqreg.inference.invariance import ChiSquared, InvarianceTest, departure
-from iqreg.inference.sandwich import Covariance, Meat, in_units, parts, with_random_levels
-from iqreg.inference.spread import scale_variation, winsorised
+from iqreg.inference.heteroscedasticity import scale_variation, winsorised
+from iqreg.inference.invariance import ChiSquared, InvarianceTest, test_invariance
+from iqreg.inference.sandwich import (
+    Covariance,
+    Meat,
+    SchurComplement,
+    in_data_units,
+    invert,
+    random_intercept_step,
+    sandwich,
+)
 from iqreg.inference.wald_tests import WaldTests
 
 COV_TYPES = ("local", "nid", "kernel", "environments")
@@ -30,225 +39,225 @@ def units_of(sample: Sample, cov_type: str) -> Units:
 
 
 class Submodel:
-    """What the data say about one set of terms, each figure computed on first use."""
+    """It is solved when it is made. Each further statistic is computed on its first call."""
 
     def __init__(
         self, scaled: Scaled, terms: Terms, tau: float, chosen: TermSet, start: Floats | None
     ) -> None:
-        self._start = start
-        self._kept: tuple[QuantileFit, Ints] | None = None  # with only the rows on the fit
         self.scaled, self.sample, self.tau = scaled, scaled.sample, tau
-        self.columns: Ints = identified(scaled, terms.support(chosen))
+        self.columns = identified(scaled, terms.support(chosen))
         known = set(self.columns.tolist())
         self.columns_of = {t: [j for j in terms.columns[t] if j in known] for t in chosen}
-        self._spread: QuantileFit | None = None  # without its rows
+        fit = fit_pooled(scaled, tau, self.columns, start)
+        self.beta = fit.beta
+        self._fits = {False: _StoredFit(scaled, scaled.response, tau, fit)}
+        if scaled.response.reported is scaled.response:
+            self._fits[True] = self._fits[False]
 
-    @cached_property
-    def fit(self) -> QuantileFit:
-        """The fit that errors and tests rest on: `exact`, unless the response is rounded."""
-        if (spans := self.scaled.spans) is None:
-            return self.exact
-        if self._spread is None:
-            fit = fit_exact(self.scaled, self.tau, self.columns, self._start, spans=spans)
-            self._spread = fit._replace(residuals=np.empty(0), scores=np.empty(0))
-            return fit
-        residuals = self.scaled.residuals(self._spread.beta) + spans.shift
-        return self._spread._replace(residuals=residuals, scores=spans.scores(residuals, self.tau))
+    def solution(self) -> QuantileFit:
+        """The fit that errors and tests rest on. Its coefficients are `beta`."""
+        return self._fits[False].with_rows()
 
-    @cached_property
-    def exact(self) -> QuantileFit:
-        if self._kept is None:
-            start = self.start if self.scaled.spans else self._start
-            fit = fit_exact(self.scaled, self.tau, self.columns, start)
-            on = np.flatnonzero(fit.residuals == 0)
-            self._kept = fit._replace(residuals=np.empty(0), scores=fit.scores[on]), on
-            return fit
-        kept, on = self._kept
-        residuals = self.scaled.residuals(kept.beta)
-        scores = np.where(residuals > 0, self.tau, self.tau - 1)
-        residuals[on], scores[on] = 0.0, kept.scores
-        return kept._replace(residuals=residuals, scores=scores)
+    def reported(self) -> QuantileFit:
+        """The fit whose coefficients are reported."""
+        if True not in self._fits:
+            fit = fit_pooled(self.scaled, self.tau, self.columns, self.beta, reported=True)
+            self._fits[True] = _StoredFit(self.scaled, self.scaled.response.reported, self.tau, fit)
+        return self._fits[True].with_rows()
 
-    @cached_property
-    def density(self) -> Density:
-        return estimate_density(self.scaled, self.columns, self.tau, self.fit)
+    def free_rows(self) -> None:
+        """Free the results that have a value per row."""
+        forget(self, "density", "_winsorised")
+        for fit in self._fits.values():
+            fit.free_rows()
 
-    def forget_rows(self) -> None:
-        """Free the figures that have a value per row."""
-        for name in ("fit", "exact", "density", "_bulk"):
-            vars(self).pop(name, None)
+    def coefficients(self) -> Floats:
+        """The reported ones, in the data's units."""
+        return self.scaled.coefficients(self.reported().beta)
 
-    @property
-    def start(self) -> Floats:
-        """The coefficients of `fit`, to start other fits from."""
-        return (self._spread or self.fit).beta if self.scaled.spans else self.beta
-
-    @property
-    def beta(self) -> Floats:
-        return (self._kept[0] if self._kept else self.exact).beta
-
-    @property
-    def converged(self) -> bool:
-        return (self._kept[0] if self._kept else self.exact).converged
-
-    @cached_property
+    @memoised
     def loss(self) -> float:
         """The mean check loss, in the units of y."""
-        fit = self.exact
-        return abs(self.sample.mean(fit.residuals * fit.scores)) * self.scaled.y_scale
+        losses = self.scaled.response.loss(self.reported().residuals, self.tau)
+        return self.sample.mean(losses) * self.scaled.y_scale
 
-    @cached_property
-    def departure(self) -> InvarianceTest:
-        return departure(self.scaled, self.columns, self.tau, self.fit, self.density)
+    @memoised
+    def density(self) -> Density:
+        return estimate_density(self.scaled, self.columns, self.tau, self.solution())
 
-    @property
+    @memoised
+    def invariance(self) -> InvarianceTest:
+        return test_invariance(self.scaled, self.columns, self.tau, self.solution(), self.density())
+
     def test(self) -> ChiSquared:
-        return self.departure.test
+        return self.invariance().test
 
-    @property
     def drift(self) -> float:
-        """The root mean square gap between own and common fits, net of noise, in units of y."""
-        square = float(self.sample.env_weights @ self.departure.gaps)
-        return float(np.sqrt(max(square, 0)) * self.scaled.y_scale) if self.test.df else np.nan
+        """The root mean square gap between own and pooled fits, net of noise, in units of y."""
+        square = max(float(self.sample.env_weights @ self.invariance().gaps), 0)
+        return float(np.sqrt(square) * self.scaled.y_scale) if self.test().df else np.nan
 
-    @cached_property
-    def _bulk(self) -> Floats:
-        return winsorised(self.sample, self.fit.residuals, self.tau)
+    @memoised
+    def _winsorised(self) -> Floats:
+        return winsorised(self.sample, self.solution().residuals, self.tau)
 
-    @cached_property
+    @memoised
     def scale(self) -> float:
-        """The check loss with outliers pulled in, as the standard deviation of normal noise."""
-        return self._scale_of(self._bulk)
+        """The check loss of the winsorised residuals, as the standard deviation of normal noise."""
+        return self._scale_of(self._winsorised())
 
     def weighted_scale(self, precision: Floats) -> float:
         """`scale`, with each residual multiplied by its row's precision."""
-        return self._scale_of(winsorised(self.sample, self.fit.residuals * precision, self.tau))
+        r = self.solution().residuals * precision
+        return self._scale_of(winsorised(self.sample, r, self.tau))
 
     def _scale_of(self, residuals: Floats) -> float:
-        loss = self.sample.mean(residuals * self.fit.scores)
+        loss = self.sample.mean(residuals * self.solution().scores)
         return max(loss / normal_density(self.tau), SMALLEST_SCALE) * self.scaled.y_scale
 
-    @cached_property
+    @memoised
     def scale_variation(self) -> float:
-        return scale_variation(self.scaled, self.columns, self._bulk)
+        return scale_variation(self.scaled, self.columns, self._winsorised())
 
-    @cached_property
+    @memoised
     def _equations(self) -> tuple[Floats, Meat, Floats]:
         """Per environment: the Hessian, the scores' covariance, and their sum."""
-        scaled, columns, fit = self.scaled, self.columns, self.fit
-        sums = first_moments(scaled.data, columns, self.sample.mass * fit.scores)
-        return self.density.blocks, covariance.exact_meat(scaled, columns, self.tau, fit), sums
+        scaled, columns, scores = self.scaled, self.columns, self.solution().scores
+        sums = first_moments(scaled.data, columns, self.sample.mass * scores)
+        meat = covariance.quantile_meat(scaled, columns, self.tau, scores)
+        return self.density().blocks, meat, sums
 
-    def wald_tests(self, level_sd: float = 0.0) -> WaldTests:
-        """The evidence that each term has an effect.
+    def wald_tests(self, intercept_sd: float = 0.0) -> WaldTests:
+        """Of each term's effect on the quantile.
 
-        With few environments, an idle column whose mean differs between them picks up the
-        differences in their levels. So the levels may be allowed a random part, of standard
-        deviation ``level_sd`` in the units of y; the larger it is, the more only the variation
-        within environments counts.
+        With few environments, a null column whose mean differs between them picks up the
+        differences in their intercepts. So the intercepts may be random, with standard deviation
+        ``intercept_sd`` in the units of y. The larger it is, the more only the variation within
+        environments counts.
         """
-        sample, beta, (blocks, meat, sums) = self.sample, self.start.copy(), self._equations
-        if level_sd and sample.intercept >= 0 and not sample.env_intercepts:
-            variance = (level_sd / self.scaled.y_scale) ** 2
-            step, matrix = with_random_levels(sample, blocks, meat, sums, variance)
+        sample, beta, (blocks, meat, sums) = self.sample, self.beta.copy(), self._equations()
+        if intercept_sd and sample.intercept >= 0 and not sample.env_intercepts:
+            variance = (intercept_sd / self.scaled.y_scale) ** 2
+            step, matrix = random_intercept_step(sample, blocks, meat, sums, variance)
             beta[self.columns] += step
         else:
-            matrix = parts(
-                sample, SchurComplement.of_blocks(blocks, sample.env_intercepts), meat
-            ).slopes
-        return self._signals(beta, matrix)
+            bread = SchurComplement.of_blocks(blocks, sample.env_intercepts)
+            matrix = sandwich(sample, bread, meat).slopes
+        return self._wald_tests(beta, matrix)
 
     def mean_wald_tests(self) -> WaldTests:
-        """The same for the mean, by least squares with the outlying residuals pulled in."""
-        scaled, sample, columns, beta = self.scaled, self.sample, self.columns, self.start.copy()
-        data, slopes = scaled.data, columns[int(sample.env_intercepts) :]
-        gram = data.omega[:, None, None] * data.gram[:, columns[:, None], columns]
+        """Of each term's effect on the mean, by least squares on the winsorised residuals."""
+        scaled, sample, columns, r = self.scaled, self.sample, self.columns, self._winsorised()
+        gram = sample.env_weights[:, None, None] * scaled.gram(columns)
         bread = SchurComplement.of_blocks(gram, sample.env_intercepts)
-        sums, step = first_moments(data, columns, sample.mass * self._bulk), scaled.zeros()
+        sums, step = first_moments(scaled.data, columns, sample.mass * r), scaled.zeros()
         centred = np.einsum("eij,ej->i", bread.centring(sample.n_env), sums)
-        step[slopes] = invert(bread.matrix) @ centred
-        left = self._bulk - scaled.fitted(step)
+        step[self.slopes] = invert(bread.matrix) @ centred
+        r = r - scaled.fitted(step)
         if sample.env_intercepts:
-            left -= sample.per_row(sample.env_sums(sample.weights * left))
-        spare = max(1 - len(scaled.positions(columns)) / sample.effective_size, 0.1)
-        meat = covariance.meat_of(scaled, columns, left / np.sqrt(spare))
-        return self._signals(beta + step, parts(sample, bread, meat).slopes)
+            r -= sample.per_row(sample.env_sums(sample.weights * r))
+        df_share = max(1 - len(scaled.positions(columns)) / sample.effective_size, 0.1)
+        meat = covariance.empirical_meat(scaled, columns, r / np.sqrt(df_share))
+        return self._wald_tests(self.beta + step, sandwich(sample, bread, meat).slopes)
 
-    def _signals(self, beta: Floats, matrix: Floats) -> WaldTests:
-        slopes = self.columns[int(self.sample.env_intercepts) :]
-        place = {j: i for i, j in enumerate(slopes.tolist())}
-        slots = {term: [place[j] for j in own] for term, own in self.columns_of.items()}
-        return WaldTests(slots, beta[slopes], matrix)
+    @property
+    def slopes(self) -> Ints:
+        """The columns that have one coefficient for all environments."""
+        return self.columns[int(self.sample.env_intercepts) :]
+
+    def _wald_tests(self, beta: Floats, matrix: Floats) -> WaldTests:
+        place = {j: i for i, j in enumerate(self.slopes.tolist())}
+        slots = {term: [place[j] for j in columns] for term, columns in self.columns_of.items()}
+        return WaldTests(slots, beta[self.slopes], matrix)
 
     def sandwich(self, cov_type: str) -> Covariance:
-        """The covariance of `fit`."""
-        scaled, columns, tau, fit = self.scaled, self.columns, self.tau, self.fit
+        """The covariance of the `solution`."""
+        scaled, columns, tau, fit = self.scaled, self.columns, self.tau, self.solution()
         if cov_type == "nid":
-            blocks = covariance.quotient_blocks(scaled, columns, tau, fit)
+            blocks = covariance.hendricks_koenker_hessian(scaled, columns, tau, fit)
         elif cov_type == "kernel":
-            blocks = covariance.kernel_blocks(scaled, columns, tau, fit)
+            blocks = covariance.powell_hessian(scaled, columns, tau, fit)
         else:
-            blocks = self.density.blocks
+            blocks = self.density().blocks
         if units_of(self.sample, cov_type).between:
             return covariance.between_environments(scaled, columns, blocks, fit)
         bread = SchurComplement.of_blocks(blocks, self.sample.env_intercepts)
-        meat = covariance.exact_meat(scaled, columns, tau, fit)
-        return in_units(scaled, columns, bread, parts(self.sample, bread, meat))
+        meat = covariance.quantile_meat(scaled, columns, tau, fit.scores)
+        return in_data_units(scaled, columns, bread, sandwich(self.sample, bread, meat))
 
     def covariance(self, cov_type: str) -> Covariance:
-        """That of `exact`. On a rounded response it moves in steps, which adds to its error."""
+        """That of the `reported` fit, whose distance from the `solution` adds to its error."""
         found = self.sandwich(cov_type)
-        if self.scaled.spans is None:
-            return found
-        gap = self.scaled.changes_in_units((self.beta - self.fit.beta)[:, None])
-        return found._replace(root=np.hstack([found.root, gap]))
+        gap = self.scaled.changes_in_units((self.reported().beta - self.beta)[:, None])
+        return found._replace(root=np.hstack([found.root, gap])) if gap.any() else found
+
+
+class _StoredFit:
+    """A fit whose residuals and scores can be freed, and computed again from its coefficients."""
+
+    def __init__(self, scaled: Scaled, response: Response, tau: float, fit: QuantileFit) -> None:
+        self._scaled, self._response, self._tau, self._fit = scaled, response, tau, fit
+        self._on_fit: Ints | None = None  # once freed, the rows whose scores are kept
+
+    def free_rows(self) -> None:
+        if self._on_fit is None:
+            self._on_fit = np.flatnonzero(self._fit.residuals == 0)
+            scores = self._fit.scores[self._on_fit]
+            self._fit = self._fit._replace(residuals=np.empty(0), scores=scores)
+
+    def with_rows(self) -> QuantileFit:
+        if self._on_fit is not None:
+            r = self._response.residuals(self._scaled.residuals(self._fit.beta))
+            scores = self._response.scores(r, self._tau, self._tau - 1)
+            r[self._on_fit], scores[self._on_fit] = 0.0, self._fit.scores
+            self._fit, self._on_fit = self._fit._replace(residuals=r, scores=scores), None
+        return self._fit
 
 
 class Submodels:
-    """``evidence[terms]`` assesses a set, whichever estimator proposed it."""
+    """The submodels of one sample at one quantile. Each is fitted once."""
 
     def __init__(
         self, sample: Sample, terms: Terms, tau: float, scaled: Scaled | None = None
     ) -> None:
         self.sample, self.terms, self.tau, self._scaled = sample, terms, tau, scaled
-        self._sets: dict[TermSet, Submodel] = {}
+        self._fitted: dict[TermSet, Submodel] = {}
         self._recent: dict[TermSet, Submodel] = {}
 
-    @cached_property
     def scaled(self) -> Scaled:
-        return self._scaled or standardised(self.sample, self.terms.boundable)
+        self._scaled = self._scaled or standardised(self.sample, self.terms.boundable)
+        return self._scaled
 
-    @cached_property
-    def site_level(self) -> TermSet:
-        """The terms that are constant within every environment."""
-        data, p = self.scaled.data, len(self.sample.x)
-        squares = data.omega @ data.gram.diagonal(axis1=1, axis2=2)[:, :p]
-        fixed = data.omega @ first_moments(data, np.arange(p), data.w) ** 2 >= (1 - 1e-9) * squares
-        return frozenset(t for t, own in enumerate(self.terms.columns) if fixed[list(own)].all())
+    def fit(self, terms: TermSet, start: Floats | None = None) -> Submodel:
+        """``start`` is the fit of a subset. Only the latest few submodels keep their rows."""
+        if terms not in self._fitted:
+            self._fitted[terms] = Submodel(self.scaled(), self.terms, self.tau, terms, start)
+        self._recent[terms] = self._recent.pop(terms, self._fitted[terms])
+        if len(self._recent) > max(2, 1_000_000 // len(self.sample.y)):
+            self._recent.pop(next(iter(self._recent))).free_rows()
+        return self._fitted[terms]
+
+    def fit_full(self) -> Submodel:
+        return self.fit(self.terms.everything)
+
+    @memoised
+    def site_level_terms(self) -> TermSet:
+        """Those that are constant within every environment."""
+        varies = varies_within(self.sample.x, self.sample.starts)
+        return frozenset(t for t, js in enumerate(self.terms.columns) if not varies[list(js)].any())
 
     def on(self, sample: Sample, terms: Terms) -> "Submodels":
-        """The evidence of a changed table; itself if nothing has changed."""
+        """Those of a changed table; these if nothing has changed."""
         same = sample is self.sample and terms is self.terms
         return self if same else Submodels(sample, terms, self.tau)
 
     def at(self, tau: float) -> "Submodels":
-        """The evidence at another quantile, sharing the scaled arrays if they exist."""
-        scaled = vars(self).get("scaled", self._scaled)
-        return Submodels(self.sample, self.terms, tau, scaled)
+        """Those at another quantile, sharing the scaled arrays if they exist."""
+        return Submodels(self.sample, self.terms, tau, self._scaled)
 
     def without(self, envs: Collection[int]) -> "Submodels":
-        """The evidence from the other environments, in the same units."""
-        scaled = self.scaled.without(envs)
+        """Those of the other environments, in the same units."""
+        if not envs:
+            return self
+        scaled = self.scaled().without(envs)
         return Submodels(scaled.sample, self.terms, self.tau, scaled)
-
-    def __getitem__(self, terms: TermSet) -> Submodel:
-        return self.assess(terms)
-
-    def assess(self, terms: TermSet, start: Floats | None = None) -> Submodel:
-        """``start`` is the fit of a subset. Only the latest few sets keep their residuals."""
-        if terms not in self._sets:
-            self._sets[terms] = Submodel(self.scaled, self.terms, self.tau, terms, start)
-        self._recent[terms] = self._recent.pop(terms, self._sets[terms])
-        if len(self._recent) > max(2, 1_000_000 // len(self.sample.y)):
-            self._recent.pop(next(iter(self._recent))).forget_rows()
-        return self._sets[terms]

@@ -23,13 +23,13 @@ class WaldTests:
             return right / (self.covariance[own[0], own[0]] + 1e-60)
         return np.asarray(np.linalg.lstsq(self.covariance[np.ix_(own, own)], right, None)[0])
 
-    def wald(self, term: int) -> float:
+    def statistic(self, term: int) -> float:
         b = self.beta[self.slots[term]]
         return max(float(b @ self._solve(term, b)), 0.0)
 
     def pvalue(self, term: int, dispersion: float = 1.0) -> float:
         """``dispersion`` multiplies the variance."""
-        return float(chdtrc(len(self.slots[term]) or 1, self.wald(term) / dispersion))
+        return float(chdtrc(len(self.slots[term]) or 1, self.statistic(term) / dispersion))
 
     def joint_pvalue(self, terms: Iterable[int], dispersion: float = 1.0) -> float:
         """Of several terms at once."""
@@ -42,13 +42,13 @@ class WaldTests:
         squares = self.beta[own] ** 2 / (self.covariance.diagonal()[own] + 1e-60)
         return int(np.argmax(squares)) if own else 0
 
-    def nearer_to(self, other: "WaldTests", term: int) -> bool:
+    def is_nearer_to(self, other: "WaldTests", term: int) -> bool:
         """Whether a term's coefficients are nearer to those in ``other`` than to 0."""
         own, theirs = self.beta[self.slots[term]], other.beta[other.slots[term]]
         return bool((2 * own - theirs) @ self._solve(term, theirs) > 0)
 
     def without(self, term: int) -> "WaldTests":
-        """The estimates to first order, once a term's coefficients are held at 0."""
+        """The one-step restricted estimates, with a term's coefficients held at 0."""
         own = self.slots[term]
         shift = self._solve(term, self.covariance[own]).T
         return WaldTests(

@@ -1,9 +1,8 @@
 """What maketables needs, beyond its plug-in attributes, to show a fit rightly."""
 
+import inspect
 import math
 import re
-import sys
-from typing import Any
 
 import pandas as pd
 
@@ -36,20 +35,13 @@ def with_digits(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def put_plugin_first() -> None:
-    """If maketables is in use, have it read our results by their plug-in attributes.
+def asked_by_maketables() -> bool:
+    """Whether maketables itself is reading the attribute that calls this.
 
-    It would otherwise take anything with params, bse and pvalues for statsmodels, and print a
-    left-out term as an estimate of 0. Its public registry only appends, which is too late.
+    It takes anything with params, bse and pvalues for statsmodels, before it looks for plug-in
+    attributes, and would print a left-out term as an estimate of 0. Its public registry only
+    appends, which is too late. So a result has no bse for maketables.
     """
-    module: Any = sys.modules.get("maketables.extractors")
-    registry = getattr(module, "_EXTRACTOR_REGISTRY", None)
-    if registry is None or any(type(each).__module__ == __name__ for each in registry):
-        return
-
-    class Extractor(module.PluginExtractor):  # type: ignore[misc]
-        def can_handle(self, model: Any) -> bool:
-            ours = type(model).__module__.startswith("iqreg.")
-            return ours and hasattr(type(model), "__maketables_coef_table__")
-
-    registry.insert(0, Extractor())
+    frame = inspect.currentframe()
+    reader = frame and frame.f_back and frame.f_back.f_back
+    return reader is not None and reader.f_globals.get("__name__") == "maketables.extractors"

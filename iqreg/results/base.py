@@ -36,7 +36,7 @@ class ResultsBase:
         return len(self._design.env_labels) - len(self._record.aside)
 
     def _warn_of_odd_sites(self, what: str) -> None:
-        if self._record.found_odd:
+        if self._record.found_outliers:
             warn(
                 f"{what} only for an environment like those fitted. {len(self._record.aside)} of "
                 f"the {len(self._design.env_labels)} here were set aside as unlike them, and a new "

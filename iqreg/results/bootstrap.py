@@ -9,7 +9,7 @@ import pandas as pd
 from iqreg._typing import Floats
 from iqreg._validation import fraction
 from iqreg.core.terms import TermSet
-from iqreg.results.display import Summarised
+from iqreg.results.mixins import Summarised
 from iqreg.results.specification import NumericDesign
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from iqreg._typing import Floats
-from iqreg.report.maketables_plugin import put_plugin_first
+from iqreg.report.maketables_plugin import asked_by_maketables
 from iqreg.results import hypotheses
 from iqreg.results.base import ResultsBase
 from iqreg.results.prediction import interval, two_sided
@@ -53,7 +53,8 @@ class Coefficients(ResultsBase):
     @property
     def bse(self) -> pd.Series:
         """Sandwich standard errors; NaN where not selected."""
-        put_plugin_first()  # maketables asks for bse as it first meets a result
+        if asked_by_maketables():
+            raise AttributeError("maketables is to read __maketables_coef_table__ instead of bse")
         return standard_errors(self._numeric, self._record)
 
     @property

@@ -6,7 +6,7 @@ import pandas as pd
 
 from iqreg._validation import is_number, listing
 from iqreg.report.view import DataView, EffectView
-from iqreg.results.display import Summarised
+from iqreg.results.mixins import Summarised
 from iqreg.storage.archive import PathLike, write
 from iqreg.storage.effects import read_effect, write_effect
 

@@ -11,14 +11,13 @@ from iqreg._validation import listing
 from iqreg.core.sample import Sample
 from iqreg.design.curves import with_shapes
 from iqreg.design.treatment import PER_UNIT, Trait, Treatment
+from iqreg.estimators.basis_expansion import choose_shapes
 from iqreg.estimators.options import Options
-from iqreg.estimators.shaping import choose_shapes
 from iqreg.inference import meta
 from iqreg.report.view import EffectView
 from iqreg.results.specification import NumericDesign
 from iqreg.results.views import data_view
-from iqreg.studies import effect
-from iqreg.studies import effect_figures as figures
+from iqreg.studies import effect, effect_inference
 
 TESTS = ["no effect", "same at every tau", "same at every site", "no effect here"]
 _FEW_SITES, _MASS_POINT, _FEW_BEYOND = 5, 0.05, 10
@@ -40,7 +39,7 @@ def _with_curves(numeric: NumericDesign, term: int, taus: Sequence[float]) -> Nu
 
 def _estimates(
     numeric: NumericDesign, treatment: Treatment, taus: Sequence[float]
-) -> list[effect.BySite | None]:
+) -> list[effect.ContrastEstimates | None]:
     sample = numeric.sample
     if len(sample.y) < 2 * len(sample.x) + sample.n_env:
         raise ValueError(
@@ -76,7 +75,7 @@ def _warnings(sample: Sample, taus: Sequence[float], sites: int) -> Iterator[str
         yield f"Too few rows lie beyond tau = {listing(far)} for reliable errors. Stay nearer 0.5."
     values = np.quantile(sample.y, taus, method="nearest")
     shares = [np.mean(sample.y == value) * (np.sum(sample.y == value) >= 5) for value in values]
-    if not sample.spans and (
+    if not sample.response.allows_for_ties and (
         tied := [t for t, s in zip(taus, shares, strict=True) if s >= _MASS_POINT]
     ):
         yield (
@@ -85,26 +84,28 @@ def _warnings(sample: Sample, taus: Sequence[float], sites: int) -> Iterator[str
         )
 
 
-def _sites(by_site: effect.BySite, i: int, row: figures.Row, within: bool) -> Floats:
+def _sites(
+    by_site: effect.ContrastEstimates, i: int, row: effect_inference.Row, within: bool
+) -> Floats:
     """(environments, 5): the weight, and the own and the shrunken estimate with their errors."""
-    own, out = by_site.own[i], np.full((len(by_site.seen), 5), np.nan)
+    own, out = by_site.sites[i], np.full((len(by_site.informative), 5), np.nan)
     pooled = meta.RandomEffects(row.effect, row.std_err, between_sd=row.between_sd)
-    weights, alone = by_site.regression.weights, np.where(by_site.supported[i], 1.0, np.nan)
+    weights, alone = by_site.regression.weights, np.where(by_site.has_own_fit[i], 1.0, np.nan)
     out[:, 0] = 0.0
-    out[by_site.seen, :3] = np.transpose(
+    out[by_site.informative, :3] = np.transpose(
         [weights / weights.sum(), own.values * alone, np.sqrt(own.variances) * alone]
     )
-    if within and not by_site.varies:
+    if within and not by_site.has_between_variance:
         out[:, 2] = np.nan
     elif within:
-        out[by_site.seen, 3:] = np.transpose(meta.shrink(own, pooled))
+        out[by_site.informative, 3:] = np.transpose(meta.blup(own, pooled))
     return out
 
 
-def _by_trait(by_site: effect.BySite, trait: Trait, alpha: float) -> pd.DataFrame:
-    found = figures.moderation(by_site, trait.columns, not trait.levels)
+def _by_trait(by_site: effect.ContrastEstimates, trait: Trait, alpha: float) -> pd.DataFrame:
+    found = effect_inference.moderation(by_site, trait.columns, not trait.levels)
     rows = [
-        (each.value, each.error, *figures.limits(each, alpha), *at_tau[1:])
+        (each.value, each.error, *effect_inference.limits(each, alpha), *at_tau[1:])
         for at_tau in found
         for each in at_tau.effects
     ]
@@ -112,7 +113,9 @@ def _by_trait(by_site: effect.BySite, trait: Trait, alpha: float) -> pd.DataFram
         [by_site.taus, trait.levels or [PER_UNIT]], names=["tau", "level"]
     )
     return pd.DataFrame(
-        rows, index, ["effect", "std_err", "lower", "upper", *figures.Moderation._fields[1:]]
+        rows,
+        index,
+        ["effect", "std_err", "lower", "upper", *effect_inference.Moderation._fields[1:]],
     )
 
 
@@ -142,11 +145,17 @@ def effect_view(
     found = dict(zip(treatment.labels, _estimates(numeric, treatment, taus), strict=True))
     tables, tests, sites, traits, sample = {}, {}, {}, {}, numeric.sample
     for label, by_site in found.items():
-        rows = figures.rows_of(by_site, alpha) if by_site else [figures.Row()] * len(taus)
-        tables[label] = pd.DataFrame(rows, index).assign(
-            sites=int(by_site.seen.sum()) if by_site else 0
+        rows = (
+            effect_inference.effect_rows(by_site, alpha)
+            if by_site
+            else [effect_inference.Row()] * len(taus)
         )
-        tests[label] = figures.tests_of(by_site, rows) if by_site else (np.nan,) * len(TESTS)
+        tables[label] = pd.DataFrame(rows, index).assign(
+            sites=int(by_site.informative.sum()) if by_site else 0
+        )
+        tests[label] = (
+            effect_inference.effect_tests(by_site, rows) if by_site else (np.nan,) * len(TESTS)
+        )
         if by_site:
             sites[label] = pd.DataFrame(
                 np.vstack(
@@ -172,6 +181,6 @@ def effect_view(
         trait=trait.name if trait else None,
         by=_stacked(traits) if traits else None,
         arms=treatment.arms,
-        step=sample.spans.step if sample.spans else None,
+        step=sample.response.step,
         warnings=list(_warnings(sample, taus, int(table["sites"][table["sites"] > 0].min()))),
     )

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from iqreg.results.display import Summarised
+from iqreg.results.mixins import Summarised
 from iqreg.results.specification import NumericDesign
-from iqreg.studies.gamma_path import Point
+from iqreg.studies.refits import Point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

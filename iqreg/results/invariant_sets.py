@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from iqreg.core.terms import TermSet
-from iqreg.results.display import Summarised
+from iqreg.results.mixins import Summarised
 from iqreg.results.specification import NumericDesign
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from iqreg.report.view import PartialView
 from iqreg.results.prediction import interval
 from iqreg.results.specification import NumericDesign
 from iqreg.studies.column_subset import ColumnSubset
-from iqreg.studies.own_curves import own_curves
+from iqreg.studies.site_curves import site_curves
 
 _POINTS, _AVERAGED = 120, 500
 
@@ -51,8 +51,8 @@ def _with_term(numeric: NumericDesign, record: Record, terms: TermSet) -> tuple[
     if terms == record.terms:
         return record.coefficients, record.details.covariance, record.null_space
     subset = ColumnSubset.of(numeric.sample, numeric.terms, record, terms)
-    found, widen, p = subset[terms], subset.screen.wide_rows, len(numeric.sample.x)
-    beta, n_env = widen(found.scaled.coefficients(found.beta)), numeric.sample.n_env
+    found, widen, p = subset.fit(terms), subset.screen.wide_rows, len(numeric.sample.x)
+    beta, n_env = widen(found.coefficients()), numeric.sample.n_env
     coefficients = np.r_[beta[:p], np.full(n_env, beta[max(numeric.sample.intercept, 0)])]
     coefficients[p + np.delete(np.arange(n_env), list(record.aside))] = beta[p:]
     columns = subset.submodels.terms.support(subset.screen.narrow_terms(terms))
@@ -92,7 +92,7 @@ def partial_curves(
         x, at = values.to_numpy(float), np.array(grid)
         bases += [(np.nan_to_num(x, nan=at[0])[None], at[None])] * (len(columns) > 1)
     others = sample.x[np.setdiff1d(numeric.terms.support(terms), columns)]
-    own = own_curves(sample, residuals, tau, bases, others)
+    own = site_curves(sample, residuals, tau, bases, others)
     if numbers:
         by_env = pd.Series(x).groupby(sample.env)
         low, high = (by_env.quantile(level).to_numpy()[:, None] for level in (0.02, 0.98))

@@ -19,8 +19,8 @@ from iqreg.results.base import ResultsBase
 from iqreg.results.prediction import Prediction
 from iqreg.selection.explanation import BREAKS
 from iqreg.selection.rule import INVARIANT
-from iqreg.studies.adaptation import Site, adapted
-from iqreg.studies.new_sites import variation
+from iqreg.studies.adaptation import Site, posterior_mode
+from iqreg.studies.new_sites import new_site_root
 
 
 def either(new: Any, exog: Any) -> Any:
@@ -34,7 +34,7 @@ def at_new_sites(design: Design, rows: Rows, records: list[Record]) -> Bools:
     unnamed = rows.env == UNNAMED
     differ = unnamed.any() and (
         design.env_intercepts
-        or any(r.found_odd or r.invariance.verdict != INVARIANT for r in records)
+        or any(r.found_outliers or r.invariance.verdict != INVARIANT for r in records)
     )
     return np.asarray((rows.env == NEW) | (unnamed & differ))
 
@@ -107,7 +107,7 @@ class Predicting(ResultsBase):
     def _variation(self) -> Floats:
         """Over the columns in focus."""
         with thread_limit(self._record.n_jobs):
-            return variation(self._column_subset[self._record.terms])
+            return new_site_root(self._column_subset.fit(self._record.terms))
 
     def get_prediction(self, new: Any = None, *, env: Any = None, exog: Any = None) -> Prediction:
         """`predict`, with standard errors and intervals for the fitted quantile.
@@ -197,12 +197,12 @@ class Predicting(ResultsBase):
             codes = pd.factorize(clusters[usable])[0]
         x, y = x[screen.columns][:, usable], y[usable]
         with thread_limit(self._record.n_jobs):
-            found = self._column_subset[terms]
+            found = self._column_subset.fit(terms)
             common, root = self._record.coefficients[screen.columns], self._variation
             if terms != self._record.terms:
-                common, root = found.scaled.coefficients(found.beta)[: len(x)], variation(found)
+                common, root = found.coefficients()[: len(x)], new_site_root(found)
             columns = self._column_subset.submodels.terms.support(screen.narrow_terms(terms))
-            change, far = adapted(
+            change, far = posterior_mode(
                 found, columns, root, Site(x, y - common @ x, mass[usable], codes)
             )
         if far:

@@ -13,18 +13,17 @@ from iqreg.design.design import NEW, Rows
 from iqreg.design.variables import Variables
 from iqreg.estimators.record import Record
 from iqreg.exceptions import InferenceWarning, warn
-from iqreg.inference.across_quantiles import equal_across
-from iqreg.results.display import Summarised
+from iqreg.inference.across_quantiles import test_equal_slopes
 from iqreg.results.hypotheses import ChiSquaredTest
+from iqreg.results.mixins import Saveable, Summarised
 from iqreg.results.partial import grid_of, typical_row
 from iqreg.results.predicting import at_new_sites, either, fitted_at
 from iqreg.results.results import InvariantQuantRegResults
-from iqreg.results.saving import Saveable
 from iqreg.results.specification import NumericDesign, Specification
 from iqreg.results.views import fit_view
 from iqreg.storage.states import PROCESS, Saved
 from iqreg.studies.column_subset import ColumnSubset
-from iqreg.studies.new_sites import aside_of, interval_margin, own_margins
+from iqreg.studies.new_sites import aside_margins, aside_of, interval_margin
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -144,8 +143,8 @@ class QuantileProcess(Saveable, Summarised):
         used = self._numeric.sample.without(aside_of(records))
         subset = ColumnSubset(used, terms, records[0].options.tau, common)
         with thread_limit(records[0].n_jobs):
-            statistic, df = equal_across(
-                [subset.submodels.at(tau)[subset.screen.narrow_terms(common)] for tau in fits],
+            statistic, df = test_equal_slopes(
+                [subset.submodels.at(tau).fit(subset.screen.narrow_terms(common)) for tau in fits],
                 subset.submodels.terms.columns[subset.screen.terms.index(min(found))],
                 records[0].options.units(used),
             )
@@ -190,7 +189,7 @@ class QuantileProcess(Saveable, Summarised):
         limits = self._predict(rows)[ends].set_axis(["lower", "upper"], axis=1)
         records, numeric = [self._current[tau] for tau in ends], self._numeric
         if (aside := np.isin(rows.env, aside_of(records))).any():
-            margins = own_margins(numeric.sample, records, coverage)
+            margins = aside_margins(numeric.sample, records, coverage)
             limits += np.outer(aside * margins[np.maximum(rows.env, 0)], [-1, 1])
         if not (fresh := at_new_sites(self._design, rows, records)).any():
             return limits

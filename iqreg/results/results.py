@@ -13,12 +13,11 @@ from iqreg.report.maketables_plugin import with_digits
 from iqreg.results import hypotheses
 from iqreg.results.bootstrap import BootstrapResults, tabulate_draws
 from iqreg.results.causes import Causes
-from iqreg.results.display import Summarised
 from iqreg.results.hypotheses import ChiSquaredTest
 from iqreg.results.margins import Margins
+from iqreg.results.mixins import Saveable, Summarised
 from iqreg.results.plots import Plots
 from iqreg.results.predicting import Predicting
-from iqreg.results.saving import Saveable
 from iqreg.results.specification import NumericDesign, Specification
 from iqreg.results.views import (
     diagnostics_table,
@@ -29,7 +28,7 @@ from iqreg.results.views import (
     tuning_table,
 )
 from iqreg.storage.states import FIT, Saved
-from iqreg.studies.bootstrap import bootstrap
+from iqreg.studies.refits import bootstrap
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary

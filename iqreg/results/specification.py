@@ -1,7 +1,7 @@
 """A design, and the arrays-only view of it that the numerical layers take."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
@@ -11,15 +11,15 @@ import pandas as pd
 
 from iqreg._parallel import thread_limit
 from iqreg._typing import Bools, Floats
+from iqreg.core.response import response_of
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.design import curves
 from iqreg.design.design import Design
+from iqreg.estimators.options import Moments
 from iqreg.estimators.record import Names, Record
 from iqreg.selection.roles import Role
 from iqreg.studies import backfill
-
-Moments = Callable[[Floats], Any] | Sequence[Callable[[Floats], Any]] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +124,7 @@ class NumericDesign:
         totals = np.add.reduceat(weights, design.starts[:-1])
         return Sample(
             design.x,
-            design.y,
+            response_of(design.y, design.starts),
             weights / np.repeat(totals, np.diff(design.starts)),
             design.starts,
             design.env_weights,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from iqreg._validation import listing
 from iqreg.estimators.options import Options
-from iqreg.results.display import Summarised
+from iqreg.results.mixins import Summarised
 from iqreg.results.specification import NumericDesign
 from iqreg.studies.validation import Fold
 

@@ -9,18 +9,21 @@ from iqreg._parallel import thread_limit
 from iqreg._validation import fraction, listing
 from iqreg.exceptions import InferenceWarning, warn
 from iqreg.inference import meta
+from iqreg.inference.between_variance import SiteEstimates
 from iqreg.results.base import ResultsBase
-from iqreg.studies.column_subset import effects_by_site
+from iqreg.studies.column_subset import site_estimates_by_column
 
 _MOST_FITS = 200_000  # of a screened-out term in one environment: some minutes
 
 
 class Variation(ResultsBase):
     @cached_property
-    def _own(self) -> dict[int, meta.SiteEstimates]:
+    def _own(self) -> dict[int, SiteEstimates]:
         numeric, record = self._numeric, self._record
         with thread_limit(record.n_jobs):
-            found = effects_by_site(numeric.sample, numeric.terms, record, not self._unaffordable)
+            found = site_estimates_by_column(
+                numeric.sample, numeric.terms, record, not self._unaffordable
+            )
             return dict(sorted(found))
 
     @property
@@ -29,7 +32,7 @@ class Variation(ResultsBase):
         left = len(self._numeric.terms.columns) - len(self._column_subset.screen.terms)
         return left * (left * self._n_used > _MOST_FITS)
 
-    def _by_column(self) -> list[meta.SiteEstimates]:
+    def _by_column(self) -> list[SiteEstimates]:
         if self._unaffordable:
             warn(
                 f"The {self._unaffordable:,} terms that were screened out are too many to fit in "
@@ -37,7 +40,7 @@ class Variation(ResultsBase):
                 "it and the selected terms.",
                 InferenceWarning,
             )
-        absent = meta.SiteEstimates(*np.full((3, self._n_used), np.nan))
+        absent = SiteEstimates(*np.full((3, self._n_used), np.nan))
         return [self._own.get(j, absent) for j in range(len(self.model.exog_names))]
 
     def heterogeneity(self, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -77,7 +80,7 @@ class Variation(ResultsBase):
         """
         index, parts = self._numeric.env_index.delete(list(self._record.aside)), []
         for own in self._by_column():
-            shrunken, error = meta.shrink(own, meta.pool(own, 0.05))
+            shrunken, error = meta.blup(own, meta.pool(own, 0.05))
             columns = {
                 "own": own.values,
                 "own_se": np.sqrt(own.variances) if own.dependence.estimable else np.nan,

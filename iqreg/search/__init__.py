@@ -1,11 +1,10 @@
-"""Searches over sets of terms, one file per optimizer."""
+"""Best-subset search over the terms, with one file per optimizer."""
 
 from iqreg.search.auto import Auto
 from iqreg.search.branch_and_bound import BranchAndBound
 from iqreg.search.enumeration import Enumerate
 from iqreg.search.gumbel import Gumbel
-from iqreg.search.problem import Problem
-from iqreg.search.protocol import Optimizer
+from iqreg.search.problem import Optimizer, Problem
 from iqreg.search.stepwise import Stepwise
 
 __all__ = ["Auto", "BranchAndBound", "Enumerate", "Gumbel", "Optimizer", "Problem", "Stepwise"]

@@ -1,4 +1,4 @@
-"""A least-squares stand-in for the objective, whose cost does not depend on the rows.
+"""A quadratic approximation of the objective, whose cost does not depend on the rows.
 
 Near a fit with scores psi and density f, quantile regression is least squares on the working
 response (fit + psi / f). Each environment's second moments of the columns and that response
@@ -8,14 +8,13 @@ order beside the fit, and rough far from it.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from iqreg._typing import Bools, Floats
-from iqreg.core.leverage import huber_weights
 from iqreg.core.linalg import inverse_roots
-from iqreg.core.rows import first_moments, leverages, second_moments
+from iqreg.core.rows import first_moments, huber_weights, leverages, second_moments
 from iqreg.core.scaling import Scaled
 from iqreg.core.subsets import residual_squares
 from iqreg.core.terms import Terms
@@ -24,19 +23,15 @@ _MANY = 25  # terms
 
 
 class SetStatistics(NamedTuple):
-    """Per set."""
+    """What the selection criterion reads: numbers for one set, or arrays for many."""
 
-    variance: Floats  # of the pooled residuals
-    relative: Floats  # the mean square gap between own and pooled fits, net of noise, over that
-    noise: Floats  # its standard deviation under invariance
-    dispersion: Floats  # the raw gap over what noise explains
-    terms: Floats
-    columns: Floats
-
-    @property
-    def scale_variation(self) -> float:
-        """The stand-in cannot see unequal spread."""
-        return 0.0
+    variance: Any  # s^2, of the pooled residuals
+    drift_ratio: Any  # D^2 / s^2: the mean square gap of own and pooled fits, net of noise
+    drift_ratio_sd: Any  # its standard deviation under invariance
+    scale_variation: Any  # between environments; the approximation cannot see it, and gives 0
+    n_terms: Any
+    n_columns: Any
+    dispersion: Any = 1.0  # the raw gap over its expectation under invariance
 
 
 class RegressorMoments:
@@ -47,7 +42,7 @@ class RegressorMoments:
         data, self.columns = scaled.data, terms.support(terms.everything)
         self.w, self.gram = data.w, data.gram[:, self.columns[:, None], self.columns]
         root = inverse_roots(np.tensordot(data.omega, self.gram, 1)[None])
-        shrink = huber_weights(scaled, self.columns, leverages(data, self.columns, root), True)
+        shrink = huber_weights(data, self.columns, leverages(data, self.columns, root))
         if shrink is None and precision is None:
             return
         sample, self.w = scaled.sample, data.w * (1.0 if shrink is None else shrink**2)
@@ -71,12 +66,8 @@ class WorkingMoments:
     def of(
         cls, regressors: RegressorMoments, response: Floats, noise: Floats, variance: float
     ) -> "WorkingMoments":
-        sample, data, w, k = (
-            regressors.scaled.sample,
-            regressors.scaled.data,
-            regressors.w,
-            len(regressors.columns),
-        )
+        sample, data = regressors.scaled.sample, regressors.scaled.data
+        w, k = regressors.w, len(regressors.columns)
         blocks = np.empty((sample.n_env, k + 1, k + 1))
         blocks[:, :k, :k] = regressors.gram
         blocks[:, k, :k] = blocks[:, :k, k] = first_moments(data, regressors.columns, w * response)
@@ -98,19 +89,19 @@ class WorkingMoments:
 
 
 class QuadraticApproximation:
-    """Figures of any set, from one set of moments."""
+    """The statistics of any set of terms, from one set of moments."""
 
     def __init__(
-        self, given: WorkingMoments, terms: Terms, levels: bool, level_share: float
+        self, working: WorkingMoments, terms: Terms, env_intercepts: bool, intercept_variance: float
     ) -> None:
-        """In `gains`, levels may vary with ``level_share`` times the residual variance."""
-        omega, self.n_env = given.omega, len(given.omega)
+        """The Wald tests allow random intercepts, with that multiple of the residual variance."""
+        omega, self.n_env = working.omega, len(working.omega)
         self.owners = np.repeat(np.arange(len(terms.columns)), [len(own) for own in terms.columns])
         # The check loss adds up the environments' scales, where least squares adds their variances.
-        self._offset = given.variance - (omega @ np.sqrt(given.noise)) ** 2
-        self._least = 0.1 * given.variance
-        self._rows = 1 / np.sum(omega**2 / given.sizes)
-        moments = np.concatenate([np.tensordot(omega, given.blocks, 1)[None], given.blocks])
+        self._offset = working.variance - (omega @ np.sqrt(working.noise)) ** 2
+        self._least = 0.1 * working.variance
+        self._rows = 1 / np.sum(omega**2 / working.sizes)
+        moments = np.concatenate([np.tensordot(omega, working.blocks, 1)[None], working.blocks])
         self._constant = int(terms.intercept >= 0)
         if self._constant:
             squares = moments.diagonal(axis1=1, axis2=2)[:, 1:]
@@ -121,52 +112,48 @@ class QuadraticApproximation:
             varies = moments.diagonal(axis1=1, axis2=2) > 1e-11 * squares
             moments *= varies[:, :, None] * varies[:, None]
         within = np.tensordot(omega, moments[1:], 1)
-        if levels:
+        if env_intercepts:
             moments[0] = within
-        trust = 1 / (1 + level_share * self._rows / self.n_env)
-        self._within = (within + trust * (moments[0] - within))[:, :, None].copy()
+        between_weight = 1 / (1 + intercept_variance * self._rows / self.n_env)
+        self._within = (within + between_weight * (moments[0] - within))[:, :, None].copy()
         self._moments = np.ascontiguousarray(moments.transpose(1, 2, 0))
-        shares = omega / given.sizes
+        shares = omega / working.sizes
         self._weights = np.pad([omega, shares], [(0, 0), (1, 0)])
-        self._levels = self._constant * float(shares.sum())
-        self._share, self._own_levels = float(shares.mean()), levels
+        self._intercept_df = self._constant * float(shares.sum())
+        self._share, self._env_intercepts = float(shares.mean()), env_intercepts
 
-    def figures(self, masks: Bools) -> SetStatistics:
+    def statistics(self, masks: Bools) -> SetStatistics:
         """``masks`` has a row per set and a column per term."""
         sizes, masks = masks.sum(axis=1), np.ascontiguousarray(masks[:, self.owners])
-        pooled, own, spent, roots = residual_squares(self._moments, self._weights, masks).T
-        columns, spent = masks.sum(axis=1).astype(float), spent + self._levels
-        common = columns * self._share + (
-            self._levels if self._own_levels else self._constant * self._share
+        pooled, own, df_own, roots = residual_squares(self._moments, self._weights, masks).T
+        columns, df_own = masks.sum(axis=1).astype(float), df_own + self._intercept_df
+        df_pooled = columns * self._share + (
+            self._intercept_df if self._env_intercepts else self._constant * self._share
         )
-        spare = np.maximum(spent - common, 0)
-        floor = np.maximum(own, 0) / np.maximum(1 - spent, 0.05) * spare
+        df_gap = np.maximum(df_own - df_pooled, 0)
+        expected = np.maximum(own, 0) / np.maximum(1 - df_own, 0.05) * df_gap
         variance = np.maximum(roots**2 + pooled - own + self._offset, self._least)
-        gap, df = np.maximum(pooled - own, 0), np.maximum(spare / self._share, 0.5)
-        noise = floor * np.sqrt(2 / df) / variance
-        return SetStatistics(
-            variance,
-            (gap - floor) / variance,
-            noise,
-            gap / (floor + 1e-12 * variance),
-            sizes,
-            columns,
-        )
+        gap, df = np.maximum(pooled - own, 0), np.maximum(df_gap / self._share, 0.5)
+        noise = expected * np.sqrt(2 / df) / variance
+        ratio, dispersion = (gap - expected) / variance, gap / (expected + 1e-12 * variance)
+        return SetStatistics(variance, ratio, noise, 0 * ratio, sizes, columns, dispersion)
 
-    def gains(self, masks: Bools, removable: Bools) -> Floats:
+    def wald_statistics(self, masks: Bools, removable: Bools) -> Floats:
         """The Wald statistic of each removable term of each set, and infinity elsewhere."""
         if len(masks) == 1 and masks.sum() > _MANY:
-            return np.where(removable, self._gains_by_inverse(masks[0]), np.inf)
+            return np.where(removable, self._wald_by_inverse(masks[0]), np.inf)
         sets, terms = np.nonzero(removable)
         smaller = masks[sets]
         smaller[np.arange(len(sets)), terms] = False
         both = np.ascontiguousarray(np.vstack([masks, smaller])[:, self.owners])
-        left = np.maximum(residual_squares(self._within, np.zeros((2, 1)), both)[:, 0], 1e-300)
+        unexplained = np.maximum(
+            residual_squares(self._within, np.zeros((2, 1)), both)[:, 0], 1e-300
+        )
         out = np.full(masks.shape, np.inf)
-        out[sets, terms] = self._rows * (left[len(masks) :] / left[sets] - 1)
+        out[sets, terms] = self._rows * (unexplained[len(masks) :] / unexplained[sets] - 1)
         return out
 
-    def _gains_by_inverse(self, mask: Bools) -> Floats:
+    def _wald_by_inverse(self, mask: Bools) -> Floats:
         """The same for one large set, where a factorisation per term would cost too much."""
         columns, matrix = np.flatnonzero(mask[self.owners]), self._within[:, :, 0]
         root = inverse_roots(matrix[None, columns[:, None], columns])[0]

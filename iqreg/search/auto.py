@@ -7,13 +7,13 @@ import numpy as np
 
 from iqreg._validation import count
 from iqreg.search.branch_and_bound import BranchAndBound
-from iqreg.search.moves import descend
+from iqreg.search.local_search import descend
 from iqreg.search.problem import Problem
 from iqreg.search.stepwise import Stepwise
 
 _FEW_TERMS = 15  # up to here branch and bound nearly always completes unaided
 _SUBSAMPLE = 6_250
-_CONFIRMED = 5
+_REFITTED = 5  # the subsample's best sets, which are solved on all rows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,18 +44,18 @@ class Auto:
         size = max(_SUBSAMPLE, 20 * data.n_columns * len(data.omega))
         if len(data.y) <= 8 * size:
             return self._search_all_rows(problem)
-        small = problem.subsample(size)
-        self._search_all_rows(small)
-        problem.n_solves += small.n_solves
-        problem.stages += [*small.stages, "subsample"]
-        for terms in small.leaders(_CONFIRMED):
-            problem.probe(terms, small.solved[terms].beta, problem.best_value)
+        subproblem = problem.subsample(size)
+        self._search_all_rows(subproblem)
+        problem.n_solves += subproblem.n_solves
+        problem.stages += [*subproblem.stages, "subsample"]
+        for terms in subproblem.best_sets(_REFITTED):
+            problem.probe(terms, subproblem.solved[terms].beta, problem.best_value)
         descend(problem, problem.best, swaps=False)
         return False
 
     def _search_all_rows(self, problem: Problem) -> bool:
         data, few = problem.scaled.data, len(problem.free) <= _FEW_TERMS
-        # Branching seldom pays beyond 20 terms, so its share of the work shrinks there.
+        # Branching seldom helps beyond 20 terms, so its share of the work shrinks there.
         work = 1e10 * min(1.0, 20 / len(problem.free)) ** 3
         affordable = work / (len(data.y) * (data.n_columns**2 + 100))
         budget = self.max_solves or int(np.clip(affordable, 5000 if few else 20, 20_000))

@@ -8,7 +8,7 @@ import numpy as np
 from iqreg._typing import Floats
 from iqreg._validation import count
 from iqreg.core.terms import TermSet
-from iqreg.search.moves import descend, polish, removal_costs
+from iqreg.search.local_search import deletion_costs, descend, polish
 from iqreg.search.problem import Problem
 
 
@@ -37,9 +37,9 @@ class BranchAndBound:
         problem.stages.append(self.name)
         limit = problem.n_solves + (self.max_solves or np.inf)
         if not problem.solved:
-            for terms in problem.hints or [problem.keep]:
+            for terms in problem.starts or [problem.keep]:
                 descend(problem, terms, swaps=False)
-        # A node: the terms forced in, the terms within reach, and the parent's solution.
+        # A node: the terms forced in, the terms not yet excluded, and the parent's solution.
         stack = [(problem.keep, problem.terms.everything, problem.setting.full)]
         while stack and problem.n_solves < limit:
             stack += _children(problem, *stack.pop())
@@ -55,8 +55,8 @@ def _children(
     if len(forced) == problem.max_terms:
         within = forced
     pooled = problem.pooled(within, start)
-    charge = problem.setting.charge * len(problem.terms.support(forced))
-    if pooled.value + charge >= problem.best_value:
+    l0_penalty = problem.setting.l0_penalty * len(problem.terms.support(forced))
+    if pooled.value + l0_penalty >= problem.best_value:
         return []
     if forced == within:
         problem.probe(forced, start, problem.best_value, restart=True)
@@ -64,7 +64,7 @@ def _children(
     promising, beta = problem.bound(forced, within, start)
     if not promising:
         return []
-    costs = removal_costs(problem, within, beta)
+    costs = deletion_costs(problem, within, beta)
     term = max(sorted(within - forced), key=costs.__getitem__)
     return [
         (forced, problem.terms.excluding(within, term), beta),

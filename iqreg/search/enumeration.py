@@ -13,17 +13,17 @@ from iqreg.core.objective import evaluate, prepare
 from iqreg.core.terms import Terms, TermSet
 from iqreg.search.problem import Problem, Solution
 
-MAX_SETS = 2**20
+_MAX_SETS = 2**20
 
 
 def count_sets(terms: Terms, max_terms: int, remedy: str) -> int:
-    """The number of sets to list, or a refusal if they are too many."""
+    """The number of sets to enumerate; ValueError if they are too many."""
     n = len(terms.free)
     total = sum(comb(n, size) for size in range(min(n, max_terms - len(terms.keep)) + 1))
-    if total > MAX_SETS:
+    if total > _MAX_SETS:
         raise ValueError(
             f"Listing every set of {n} free terms is not feasible: the limit is "
-            f"{MAX_SETS:,} sets, which is 20 free terms. {remedy}"
+            f"{_MAX_SETS:,} sets, which is 20 free terms. {remedy}"
         )
     return total
 
@@ -57,9 +57,9 @@ def _solve(problem: Problem, terms: TermSet) -> Solution:
     options = {"ftol": 1e-12, "gtol": 1e-10}
     value, theta, converged = objective(pooled)[0], pooled, True
     for start in (np.zeros_like(pooled), pooled) if len(columns) else ():
-        problem.count()
-        found = minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
-        if found.fun < value:
-            value, theta, converged = float(found.fun), found.x, bool(found.success)
-    value += problem.setting.charge * len(columns)
+        problem.count_solve()
+        result = minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
+        if result.fun < value:
+            value, theta, converged = float(result.fun), result.x, bool(result.success)
+    value += problem.setting.l0_penalty * len(columns)
     return Solution(value, expand(scaled.data, columns, theta), np.inf, converged, True)

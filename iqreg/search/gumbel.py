@@ -11,12 +11,12 @@ from iqreg._validation import count, flag, positive
 from iqreg.core.annealing import Gated, anneal
 from iqreg.core.scaling import Scaled
 from iqreg.core.terms import TermSet
-from iqreg.search.moves import SHORTLIST, descend, descend_from_starts, escape, polish, shrink
+from iqreg.search import local_search
 from iqreg.search.problem import Problem
 
-_MOST_ROWS = 50_000  # minibatches come from a subsample of this size
+_MAX_ROWS = 50_000  # minibatches come from a subsample of this size
 _SNAPSHOTS = 100
-_FIRST_LOGIT = 1.0  # gates that start mostly shut close on the causes before they are fitted
+_FIRST_LOGIT = 1.0  # from a low start, the causes' gates close before their slopes are fitted
 _CALL_COST = 2e8  # multiply-adds per compiled call; Ctrl-C gets through between calls
 
 
@@ -71,56 +71,57 @@ class Gumbel:
         problem.stages.append(self.name)
         rng = problem.rng if self.seed is None else np.random.default_rng(self.seed)
         sample = problem.scaled.sample
-        rows = min(int(sample.sizes.max()) * sample.n_env, _MOST_ROWS)
+        rows = min(int(sample.sizes.max()) * sample.n_env, _MAX_ROWS)
         scaled = problem.scaled.thin(rows, rng)
-        gated = lay_out(problem, scaled)
+        gated = _gated_design(problem, scaled)
         lowest, rounded = np.inf, []
         for _ in range(self.restarts):
-            history = self._run(problem, scaled, gated, rng)
+            history = self._anneal(problem, scaled, gated, rng)
             terms = _rounded(problem, history[-1, 1:])
             value = problem.solve(terms)
-            if self.polish:  # idle gates drift, so many may be open for no reason
-                rounded.append(terms := shrink(problem, terms, SHORTLIST + len(problem.keep)))
-                value = problem.solved[descend(problem, terms, swaps=False)].value
+            if self.polish:  # the gates of null terms drift, so many may be open
+                size = local_search.SHORTLIST + len(problem.keep)
+                rounded.append(terms := local_search.eliminate(problem, terms, size))
+                value = problem.solved[local_search.descend(problem, terms, swaps=False)].value
             if value < lowest:
                 lowest, problem.gates = value, history
         if self.polish:
-            rounded.append(descend_from_starts(problem, problem.hints))
-            while escape(problem, problem.best.union(*rounded)):
+            rounded.append(local_search.descend_from_starts(problem, problem.starts))
+            while local_search.restart_by_exclusion(problem, problem.best.union(*rounded)):
                 pass
-            polish(problem)
+            local_search.polish(problem)
         return False
 
-    def _run(
+    def _anneal(
         self, problem: Problem, scaled: Scaled, gated: Gated, rng: np.random.Generator
     ) -> Floats:
-        """One annealing run. Each row of the result is a step, then the gates' chances."""
+        """One annealing run. Each row of the result is a step, then the gates' probabilities."""
         data, n_gates, n_env = scaled.data, len(problem.free), scaled.sample.n_env
-        spread = scaled.sample.spread(data.y) or 1.0
-        sizes = np.sqrt(problem.setting.gram.diagonal()[: data.n_columns])
-        pace = 0.02 * spread / np.concatenate([sizes, np.ones(n_env)])
-        state = np.zeros((3, len(pace) + n_gates))
-        state[0, len(pace) :] = _FIRST_LOGIT
+        spread = scaled.sample.robust_sd(data.y) or 1.0
+        rms = np.sqrt(problem.setting.gram.diagonal()[: data.n_columns])
+        beta_rates = 0.02 * spread / np.concatenate([rms, np.ones(n_env)])
+        state = np.zeros((3, len(beta_rates) + n_gates))
+        state[0, len(beta_rates) :] = _FIRST_LOGIT
         temperatures = np.geomspace(self.temperature[0], self.temperature[1], self.steps)
         batch = self.batch_size or len(data.y)
         cost = len(gated.z) * n_env * (4 * min(batch, len(data.y)) + len(gated.z) ** 2 / 6)
         stride = max(1, self.steps // _SNAPSHOTS)
         chunk = int(np.clip(_CALL_COST / cost, 1, stride))
-        history = [np.append(0, expit(state[0, len(pace) :]))]
+        history = [np.append(0, expit(state[0, len(beta_rates) :]))]
         for first in range(0, self.steps, chunk):
             n = min(chunk, self.steps - first)
-            slowing = 1 - 0.9 * first / self.steps
-            rates = np.append(pace * slowing, np.full(n_gates, self.learning_rate))
+            decay = 1 - 0.9 * first / self.steps
+            rates = np.append(beta_rates * decay, np.full(n_gates, self.learning_rate))
             noise, windows = rng.logistic(size=(n, n_gates)), rng.random((n, n_env, 2))
             schedule = temperatures[first : first + n]
             anneal(data, problem.spec, gated, state, rates, first, schedule, noise, windows, batch)
             if first + n - history[-1][0] >= stride or first + n == self.steps:
-                history.append(np.append(first + n, expit(state[0, len(pace) :])))
+                history.append(np.append(first + n, expit(state[0, len(beta_rates) :])))
         return np.array(history)
 
 
-def lay_out(problem: Problem, scaled: Scaled) -> Gated:
-    """Form the features, and tie each to the gate of its term."""
+def _gated_design(problem: Problem, scaled: Scaled) -> Gated:
+    """The columns and extra moments, each with the gate of its term."""
     features = np.arange(len(scaled.data.source))
     z = np.empty((len(features), len(scaled.data.y)))
     for _, rows, block in scaled.blocks(features):
@@ -132,15 +133,15 @@ def lay_out(problem: Problem, scaled: Scaled) -> Gated:
         columns = np.array(problem.terms.columns[term])
         gate[columns] = gate[scaled.instruments_of(columns)] = position
         widths[position] = len(columns)
-    level = scaled.sample.intercept if scaled.sample.env_intercepts else -1
-    return Gated(z, gate, penalised, level, problem.setting.charge * widths)
+    intercept = scaled.sample.intercept if scaled.sample.env_intercepts else -1
+    return Gated(z, gate, penalised, intercept, problem.setting.l0_penalty * widths)
 
 
-def _rounded(problem: Problem, chances: Floats) -> TermSet:
-    """The terms whose gates are more open than shut, most open first while there is room."""
+def _rounded(problem: Problem, probabilities: Floats) -> TermSet:
+    """The terms with inclusion probability over 1/2, highest first, up to ``max_terms``."""
     terms = problem.keep
-    for position in np.argsort(-chances, kind="stable"):
+    for position in np.argsort(-probabilities, kind="stable"):
         more = problem.including(terms, problem.free[position])
-        if chances[position] > 0.5 and problem.allowed(more):
+        if probabilities[position] > 0.5 and problem.allowed(more):
             terms = more
     return terms

@@ -1,9 +1,9 @@
-"""The objective as a function of a set of terms."""
+"""The objective as a function of a set of terms, and the interface of its optimizers."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -14,9 +14,8 @@ from iqreg.core.pooled import NO_INSTRUMENTS
 from iqreg.core.scaling import Scaled
 from iqreg.core.terms import Terms, TermSet
 
-# Q is not convex. A minimum that misses the target is tried from other starts, unless
-# its rise over the convex minimum is more than this many times the rise it may have.
-_DOUBT = 2.0
+# Q is not convex, so a set is restarted unless (Q - pooled) > this * (ceiling - pooled).
+_RESTART_RATIO = 2.0
 
 
 class Solution(NamedTuple):
@@ -24,7 +23,7 @@ class Solution(NamedTuple):
 
     value: float
     beta: Floats
-    ceiling: float  # the solve may have stopped early if it was going to end above this
+    ceiling: float  # a value above this may be inexact, since the solver stops early there
     converged: bool
     restarted: bool
 
@@ -35,14 +34,14 @@ class Setting:
 
     scaled: Scaled
     terms: Terms
-    charge: float  # added to the objective per column
+    l0_penalty: float  # the L0 penalty per column
     max_terms: int
     full: Floats  # the pooled fit on every term, to start from
     pooled: dict[TermSet, Minimum]  # convex minima, which do not depend on gamma
 
     @cached_property
     def gram(self) -> Floats:
-        """Pooled second moments, nudged so that every submatrix can be inverted."""
+        """The pooled Gram matrix, with a small ridge so that every submatrix is invertible."""
         data = self.scaled.data
         gram = np.einsum("e,eij->ij", data.omega, data.gram)
         return gram + np.diag(1e-10 * gram.diagonal() + 1e-100)
@@ -72,21 +71,21 @@ class Problem:
         setting: Setting,
         spec: Spec,
         rng: np.random.Generator,
-        hints: Iterable[TermSet] = (),
-        tick: Callable[[], Any] = lambda: None,
+        starts: Iterable[TermSet] = (),
+        on_solve: Callable[[], Any] = lambda: None,
     ) -> None:
-        self.setting, self.spec, self.rng, self.tick = setting, spec, rng, tick
+        self.setting, self.spec, self.rng, self.on_solve = setting, spec, rng, on_solve
         self.scaled, self.terms = setting.scaled, setting.terms
         self.free, self.keep, self.max_terms = self.terms.free, self.terms.keep, setting.max_terms
-        self.hints = [terms for terms in hints if self.allowed(terms)]
+        self.starts = [terms for terms in starts if self.allowed(terms)]
         self.n_solves = 0
         self.solved: dict[TermSet, Solution] = {}
         self.best, self.best_value = self.keep, np.inf
-        self.stages: list[str] = []  # what ran, for the report
-        self.gates: Floats | None = None
+        self.stages: list[str] = []  # the names of the searches that ran
+        self.gates: Floats | None = None  # the history of the best Gumbel run
         self._convex = spec._replace(gamma=0.0, whiten=False)
         self._zeros = self.scaled.zeros()
-        self._plain = len(self.scaled.data.source) == self.scaled.data.n_columns
+        self._no_extra_moments = len(self.scaled.data.source) == self.scaled.data.n_columns
 
     def allowed(self, terms: Iterable[int]) -> bool:
         """Whether a set holds the kept terms, respects interactions and is small enough."""
@@ -119,32 +118,37 @@ class Problem:
     def probe(
         self, terms: TermSet, start: Floats | None, ceiling: float, *, restart: bool = False
     ) -> Solution:
-        """Solve an allowed set from ``start``, roughly if it cannot get under ``ceiling``."""
-        known = self.solved.get(terms)
-        if known is not None:
-            if known.ceiling >= ceiling and (known.restarted or not restart):
-                return known
-            start = known.beta
+        """Minimise over an allowed set, stopping early if the value will exceed ``ceiling``."""
+        cached = self.solved.get(terms)
+        if cached is not None:
+            if cached.ceiling >= ceiling and (cached.restarted or not restart):
+                return cached
+            start = cached.beta
         columns = self.terms.support(terms)
-        charge = self.setting.charge * len(columns)
+        l0_penalty = self.setting.l0_penalty * len(columns)
         if start is None:
             start = self.pooled(terms, None).beta
-        found = self._minimise(terms, columns, columns, start, -np.inf, ceiling - charge, restart)
-        reach = ceiling if found.status == ABOVE or restart else np.inf
-        converged = found.status != STALLED
-        return self.record(
-            terms, Solution(found.value + charge, found.beta, reach, converged, restart)
+        result = self._minimise(
+            terms, columns, columns, start, -np.inf, ceiling - l0_penalty, restart
         )
+        exact_below = ceiling if result.status == ABOVE or restart else np.inf
+        converged = result.status != STALLED
+        solution = Solution(result.value + l0_penalty, result.beta, exact_below, converged, restart)
+        return self.record(terms, solution)
 
     def retry(self, terms: TermSet, start: Floats, ceiling: float = np.inf) -> float:
-        """Minimise a solved set from one more start, keep the better end, return this one."""
+        """The local minimum of a solved set from another start, which is recorded if lower."""
         columns = self.terms.support(terms)
-        charge, known = self.setting.charge * len(columns), self.solved[terms]
-        found = self._minimise(terms, columns, columns, start, -np.inf, ceiling - charge, False)
-        value = found.value + charge
-        if value < known.value * (1 - 1e-10):
-            reach, converged = ceiling if found.status == ABOVE else np.inf, found.status != STALLED
-            self.record(terms, Solution(value, found.beta, reach, converged, known.restarted))
+        l0_penalty, cached = self.setting.l0_penalty * len(columns), self.solved[terms]
+        result = self._minimise(
+            terms, columns, columns, start, -np.inf, ceiling - l0_penalty, False
+        )
+        value = result.value + l0_penalty
+        if value < cached.value * (1 - 1e-10):
+            exact_below = ceiling if result.status == ABOVE else np.inf
+            converged = result.status != STALLED
+            solution = Solution(value, result.beta, exact_below, converged, cached.restarted)
+            self.record(terms, solution)
         return value
 
     def record(self, terms: TermSet, solution: Solution) -> Solution:
@@ -154,37 +158,35 @@ class Problem:
         return solution
 
     def pooled(self, terms: TermSet, start: Floats | None) -> Minimum:
-        """The convex minimum (gamma = 0, no charge) on a set of terms."""
-        known = self.setting.pooled.get(terms)
-        if known is None:
-            self.count()
+        """The convex minimum (gamma = 0, no L0 penalty) on a set of terms."""
+        cached = self.setting.pooled.get(terms)
+        if cached is None:
+            self.count_solve()
             start = self.setting.full if start is None else start
             columns = self.terms.support(terms)
-            known = minimise(
+            cached = minimise(
                 self.scaled.data, self._convex, columns, NO_INSTRUMENTS, start, tolerance=1e-5
             )
-            self.setting.pooled[terms] = known
-        return known
+            self.setting.pooled[terms] = cached
+        return cached
 
     def bound(self, forced: TermSet, within: TermSet, start: Floats) -> tuple[bool, Floats]:
-        """Whether a set between ``forced`` and ``within`` might beat the best so far.
+        """Whether a set between ``forced`` and ``within`` can beat the best; and the bound's beta.
 
-        Penalising only the forced columns, while all those within reach are free, gives
-        a lower bound. Also returns the bound's coefficients.
+        The lower bound fits all columns ``within``, but penalises only the forced ones.
         """
-        inner = self.terms.support(forced)
-        target = self.best_value - self.setting.charge * len(inner)
+        penalised = self.terms.support(forced)
+        target = self.best_value - self.setting.l0_penalty * len(penalised)
         columns = self.terms.support(within)
-        found = self._minimise(within, columns, inner, start, target, target, True)
-        return found.value < target, found.beta
+        result = self._minimise(within, columns, penalised, start, target, target, True)
+        return result.value < target, result.beta
 
-    def leaders(self, n: int) -> list[TermSet]:
-        """The n best sets so far."""
+    def best_sets(self, n: int) -> list[TermSet]:
         return sorted(self.solved, key=lambda terms: self.solved[terms].value)[:n]
 
-    def count(self) -> None:
+    def count_solve(self) -> None:
         self.n_solves += 1
-        self.tick()
+        self.on_solve()
 
     def _minimise(
         self,
@@ -196,30 +198,52 @@ class Problem:
         ceiling: float,
         restart: bool,
     ) -> Minimum:
-        instruments = penalised if self._plain else self.scaled.instruments_of(penalised)
+        instruments = penalised if self._no_extra_moments else self.scaled.instruments_of(penalised)
 
         def run(beta: Floats) -> Minimum:
-            self.count()
+            self.count_solve()
             return minimise(self.scaled.data, self.spec, columns, instruments, beta, floor, ceiling)
 
-        found = run(start)
-        if not restart or found.value < floor or self.spec.gamma == 0:
-            return found
+        result = run(start)
+        if not restart or result.value < floor or self.spec.gamma == 0:
+            return result
         pooled = self.pooled(terms, start)
-        if found.value - pooled.value > _DOUBT * (ceiling - pooled.value):
-            return found
+        if result.value - pooled.value > _RESTART_RATIO * (ceiling - pooled.value):
+            return result
         # Zero is a sensible start only in the data's own units, where KS-IQR works.
         for beta in (pooled.beta,) if self.spec.whiten else (pooled.beta, self._zeros):
-            if beta is not start and (other := run(beta)).value < found.value - 1e-12:
-                found = other
-                if found.value < floor:
+            if beta is not start and (other := run(beta)).value < result.value - 1e-12:
+                result = other
+                if result.value < floor:
                     break
-        return found
+        return result
 
     def subsample(self, size: int) -> "Problem":
-        """The same problem on about ``size`` rows, with the charge raised to match."""
+        """The same problem on about ``size`` rows, with the L0 penalty raised to match."""
         scaled = self.scaled.thin(size, self.rng)
         ratio = self.scaled.sample.effective_size / scaled.sample.effective_size
         old = self.setting
-        setting = Setting(scaled, old.terms, old.charge * ratio, old.max_terms, old.full, {})
-        return Problem(setting, self.spec, self.rng, self.hints, self.tick)
+        setting = Setting(scaled, old.terms, old.l0_penalty * ratio, old.max_terms, old.full, {})
+        return Problem(setting, self.spec, self.rng, self.starts, self.on_solve)
+
+
+@runtime_checkable
+class Optimizer(Protocol):
+    """A way to choose which sets of terms to try.
+
+    The problem remembers every set that it solves, and the fit takes the best of them.
+
+    Examples
+    --------
+    >>> class OneAtATime:
+    ...     def search(self, problem):
+    ...         for term in problem.free:
+    ...             problem.solve(problem.including(problem.keep, term))
+    ...         return False
+    >>> isinstance(OneAtATime(), Optimizer)
+    True
+    """
+
+    def search(self, problem: Problem) -> bool:
+        """Call ``problem.solve`` on sets of terms; return whether all sets were covered."""
+        ...

@@ -1,6 +1,6 @@
-"""Cutting a table with too many columns down to the terms that matter for the response.
+"""Variable screening for a table with too many columns.
 
-Effects of the response predict it best and mask its causes, and nothing tells them apart
+Descendants of y predict it best and mask its causes, and nothing tells them apart
 yet. So forward selection is run several times, each time without the first choices of the
 runs before, and all that any run picks is kept.
 """
@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from iqreg._columns import independent_columns, r_factor
 from iqreg._typing import Floats, Ints
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
@@ -16,12 +17,6 @@ from iqreg.core.terms import Terms, TermSet
 _RUNS, _STEPS, _MARGINAL = 10, 12, 8
 _ROWS_PER_COLUMN = 8
 _MOST_COLUMNS = 60
-_NEVER_WIDE = 40  # columns
-
-
-def is_wide(rows: int, columns: int) -> bool:
-    """Whether a fit on all columns would be poor."""
-    return columns > max(rows / 4, _NEVER_WIDE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,20 +65,20 @@ class Screen:
 
 
 class Screener:
-    """Least squares within environments, on columns and a response with outliers pulled in."""
+    """Forward selection by least squares within environments, on winsorised variables."""
 
     def __init__(self, sample: Sample, terms: Terms) -> None:
         self._sample, self._terms = sample, terms
-        self._x = self._prepared(sample.x)
+        self._x = self._standardised(sample.x)
         self._owners = np.full(len(sample.x), -1)
         for term, columns in enumerate(terms.columns):
             self._owners[list(columns)] = term
-        self._bar = 2 * np.log(len(terms.columns) + 1) / sample.effective_size
+        self._threshold = 2 * np.log(len(terms.columns) + 1) / sample.effective_size
         levels = sample.n_env * sample.env_intercepts
         self._room = min(max((len(sample.y) - levels) // _ROWS_PER_COLUMN, 3), _MOST_COLUMNS)
 
-    def _prepared(self, values: Floats) -> Floats:
-        """Rows of unit length. One that is constant within environments keeps what it has."""
+    def _standardised(self, values: Floats) -> Floats:
+        """Winsorised, of unit length, and centred within environments unless constant there."""
         sample = self._sample
         low, high = np.quantile(values, [0.25, 0.75], axis=1, keepdims=True)
         reach = np.where(high > low, 3 * (high - low), np.inf)
@@ -96,56 +91,57 @@ class Screener:
         values = np.where(varies[:, None], within, values * (not sample.env_intercepts))
         return np.asarray(values / (np.linalg.norm(values, axis=1, keepdims=True) + 1e-300))
 
-    def _forward(self, y: Floats, given: TermSet, banned: list[int], steps: int) -> list[int]:
-        """The terms that forward selection adds, while each beats what chance would offer."""
+    def _forward(self, y: Floats, given: TermSet, excluded: list[int], steps: int) -> list[int]:
+        """The terms that forward selection adds, while each beats the risk inflation criterion."""
         x, terms, picked = self._x, self._terms, list[int]()
-        left, basis = np.ones(len(x)), np.empty((0, len(y)))
-        closed = np.isin(self._owners, [-1, *banned])
+        unexplained, basis = np.ones(len(x)), np.empty((0, len(y)))
+        unavailable = np.isin(self._owners, [-1, *excluded])
         entering = sorted(given)
         for _ in range(steps + 1):
             for j in (j for term in entering for j in terms.columns[term]):
-                direction, closed[j] = x[j] - basis @ x[j] @ basis, True
+                direction, unavailable[j] = x[j] - basis @ x[j] @ basis, True
                 if (size := np.linalg.norm(direction)) > 1e-5:
                     basis = np.vstack([basis, direction := direction / size])
-                    left, y = left - (x @ direction) ** 2, y - (y @ direction) * direction
-            gains = np.where(closed | (left < 1e-8), 0, (x @ y) ** 2 / np.maximum(left, 1e-8))
-            if len(picked) == steps or gains.max() <= self._bar * (y @ y):
+                    unexplained, y = (
+                        unexplained - (x @ direction) ** 2,
+                        y - (y @ direction) * direction,
+                    )
+            gains = np.where(
+                unavailable | (unexplained < 1e-8), 0, (x @ y) ** 2 / np.maximum(unexplained, 1e-8)
+            )
+            if len(picked) == steps or gains.max() <= self._threshold * (y @ y):
                 break
             picked += (entering := [int(self._owners[gains.argmax()])])
         return picked
 
-    def _within_room(self, chosen: TermSet, ranked: list[int], room: int) -> TermSet:
-        """Add terms in order, passing over any that would not fit or is collinear."""
-        x = self._sample.x
+    def _add_up_to(self, chosen: TermSet, ranked: list[int], most: int) -> TermSet:
+        """Add terms in order, passing over any that is collinear or exceeds ``most`` columns."""
+        sample, terms, centred = self._sample, self._terms, self._terms.intercept >= 0
         for term in dict.fromkeys(ranked):
-            more = self._terms.including(chosen, term)
-            columns = self._terms.support(more)
-            block = x[columns] - x[columns].mean(axis=1, keepdims=True) * (
-                self._terms.intercept >= 0
-            )
-            block = block[int(self._terms.intercept >= 0) :]
-            if more != chosen and len(columns) <= room:
-                block /= np.linalg.norm(block, axis=1, keepdims=True)
-                if (
-                    self._x[list(self._terms.columns[term])].any(axis=1).all()
-                    and np.linalg.eigvalsh(block @ block.T)[0] > 1e-10
-                ):
+            more = terms.including(chosen, term)
+            columns = terms.support(more)
+            if more != chosen and len(columns) <= most and self._usable(term):
+                starts = sample.starts[[0, -1]] if centred else None
+                if independent_columns(r_factor(sample.x[columns[centred:]], starts)[0]).all():
                     chosen = more
         return chosen
 
+    def _usable(self, term: int) -> bool:
+        return bool(self._x[list(self._terms.columns[term])].any(axis=1).all())
+
     def first(self) -> TermSet:
-        keep, y = self._terms.keep, self._prepared(self._sample.y[None])[0]
+        keep, y = self._terms.keep, self._standardised(self._sample.y[None])[0]
         runs: list[list[int]] = []
         while len(runs) < _RUNS and (run := self._forward(y, keep, [r[0] for r in runs], _STEPS)):
             runs.append(run)
         marginal = self._owners[np.argsort(-np.abs(self._x @ y), kind="stable")]
         ranked = [run[i] for i in range(_STEPS) for run in runs if i < len(run)]
         room = len(self._terms.support(keep)) + self._room
-        return self._within_room(keep, ranked + marginal[marginal >= 0][:_MARGINAL].tolist(), room)
+        return self._add_up_to(keep, ranked + marginal[marginal >= 0][:_MARGINAL].tolist(), room)
 
     def again(self, screened: TermSet, selected: TermSet, scores: Floats) -> TermSet:
         """Add what a fit's scores still show, such as a cause that acts only at its quantile."""
-        ranked = self._forward(self._prepared(scores[None])[0], selected, [], _MARGINAL)
-        return self._within_room(
+        ranked = self._forward(self._standardised(scores[None])[0], selected, [], _MARGINAL)
+        return self._add_up_to(
             screened, ranked, len(self._terms.support(screened)) + self._room // 2
         )

@@ -5,10 +5,10 @@ from typing import ClassVar
 
 from iqreg._validation import count
 from iqreg.core.terms import TermSet
-from iqreg.search.moves import descend, descend_from_starts, escape, polish
+from iqreg.search.local_search import descend, descend_from_starts, polish, restart_by_exclusion
 from iqreg.search.problem import Problem
 
-_GENTLE = 8.0
+_CONTINUATION_GAMMA = 8.0  # a larger gamma starts from the answer at a smaller one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,7 +17,7 @@ class Stepwise:
 
     The starts are the empty set, the terms that the pooled fit needs most, random subsets
     of those, and the answer at a smaller gamma. An effect of the response that enters early
-    tends to hold its place, so the search is then repeated without each leading term.
+    tends to stay selected, so the search is then repeated without each leading term.
 
     Parameters
     ----------
@@ -33,7 +33,7 @@ class Stepwise:
 
     def search(self, problem: Problem) -> bool:
         problem.stages.append(self.name)
-        shortlist = descend_from_starts(problem, problem.hints or self._gently(problem))
+        shortlist = descend_from_starts(problem, problem.starts or self._continuation(problem))
         pool = shortlist | problem.best
         for _ in range(self.random_starts):
             terms = problem.keep
@@ -41,16 +41,16 @@ class Stepwise:
                 if problem.allowed(more := problem.including(terms, term)):
                     terms = more
             descend(problem, terms, swaps=False, among=pool)
-        while escape(problem, pool):
+        while restart_by_exclusion(problem, pool):
             pass
         polish(problem)
         return False
 
-    def _gently(self, problem: Problem) -> list[TermSet]:
-        """The best set at a smaller gamma. At a large one, any set short of a cause is a trap."""
-        if problem.spec.gamma <= _GENTLE:
+    def _continuation(self, problem: Problem) -> list[TermSet]:
+        """The best set at a smaller gamma: at a large one, omitting a cause is a local minimum."""
+        if problem.spec.gamma <= _CONTINUATION_GAMMA:
             return []
-        spec = problem.spec._replace(gamma=max(problem.spec.gamma / 4, _GENTLE))
-        milder = Problem(problem.setting, spec, problem.rng, (), problem.count)
-        self.search(milder)
-        return [milder.best]
+        spec = problem.spec._replace(gamma=max(problem.spec.gamma / 4, _CONTINUATION_GAMMA))
+        relaxed = Problem(problem.setting, spec, problem.rng, (), problem.count_solve)
+        self.search(relaxed)
+        return [relaxed.best]

@@ -6,7 +6,7 @@ import numpy as np
 
 from iqreg.core.terms import TermSet
 from iqreg.inference.invariance import LEVEL
-from iqreg.selection.additions import addition, excess
+from iqreg.selection.exclusion import add_term
 from iqreg.selection.selector import Selector
 
 BREAKS, UNEVEN, NO_SIGNAL = "breaks invariance", "uneven spread", "no signal"
@@ -26,52 +26,52 @@ class LeftOut:
     added_pvalue: float
 
 
-def _alone(selector: Selector, selected: TermSet, term: int) -> LeftOut:
-    submodels, larger = selector.submodels, selector.submodels.terms.including(selected, term)
-    added = addition(submodels, selected, term, selector.tolerance)
-    signal = added.signal_pvalue < selector.prune.level
-    if not submodels[larger].columns_of[term]:
+def _added_alone(selector: Selector, selected: TermSet, term: int) -> LeftOut:
+    submodels, constants = selector.submodels, selector.constants
+    added = add_term(submodels, selected, term, selector.tolerance)
+    larger = submodels.fit(terms := submodels.terms.including(selected, term))
+    signal = added.effect_pvalue < selector.prune.level
+    if not larger.columns_of[term]:
         reason = "only where set aside"
     elif added.rise_pvalue < (0.05 if signal else LEVEL):
         reason = BREAKS
     elif not signal:
         reason = NO_SIGNAL
-    elif len(larger) > selector.max_terms:
+    elif len(terms) > selector.max_terms:
         reason = "over max_terms"
-    elif added.more_uneven(selector.constants.visibly_uneven):
+    elif added.makes_scales_unequal(constants.scale_margin):
         reason = UNEVEN
+    elif selector.directions(selected)[term].parent <= constants.no_edge:
+        reason = "direction in doubt"
     else:
-        arrow = selector.graph.directions(selected, selector.ordinary)[term].parent
-        reason = "direction in doubt" if arrow <= selector.constants.unlinked else "borderline"
-    found = submodels[larger]
-    change = found.loss / (submodels[selected].loss or np.nan) - 1
-    return LeftOut(
-        term, reason, change, added.signal_pvalue, found.test.pvalue, added.rise, added.rise_pvalue
-    )
+        reason = "borderline"
+    change = larger.loss() / (submodels.fit(selected).loss() or np.nan) - 1
+    pvalue = larger.test().pvalue
+    return LeftOut(term, reason, change, added.effect_pvalue, pvalue, added.rise, added.rise_pvalue)
 
 
-def _together(selector: Selector, selected: TermSet, quiet: TermSet) -> TermSet:
+def _with_joint_signal(selector: Selector, selected: TermSet, quiet: TermSet) -> TermSet:
     """Those of the ``quiet`` terms that have signal beside each other, or in the ordinary fit.
 
-    The second also holds for any other parent of an effect of y, so there the graph must agree.
+    The latter also holds for any other parent of a child of y, so there the graph must agree.
     """
-    submodels, found = selector.submodels, frozenset[int]()
+    submodels, joint = selector.submodels, frozenset[int]()
     if len(quiet) > 1:
-        larger = submodels.terms.with_all(selected, quiet)
-        both = submodels.assess(larger, submodels[selected].start)
-        wald_tests = both.wald_tests(selector.tolerance * both.scale)
-        if wald_tests.joint_pvalue(quiet, excess(submodels[selected].test)) < LEVEL:
-            found = quiet & selector.prune(larger)
-    if rivals := quiet & selector.ordinary:
-        arrows = selector.graph.directions(selected, selector.ordinary)
-        found |= {term for term in rivals if arrows[term].parent > 0.5}
-    return found
+        base, terms = submodels.fit(selected), submodels.terms.with_all(selected, quiet)
+        larger = submodels.fit(terms, base.beta)
+        tests = larger.wald_tests(selector.tolerance * larger.scale())
+        if tests.joint_pvalue(quiet, base.test().dispersion) < LEVEL:
+            joint = quiet & selector.prune(terms)
+    if ordinary := quiet & selector.ordinary():
+        directions = selector.directions(selected)
+        joint |= {term for term in ordinary if directions[term].parent > 0.5}
+    return joint
 
 
 def explain(selector: Selector, selected: TermSet) -> tuple[LeftOut, ...]:
     """Add each left-out term to the selected set in turn, and see what changes."""
     others = sorted(selector.submodels.terms.everything - selected)
-    rows = [_alone(selector, selected, term) for term in others]
+    rows = [_added_alone(selector, selected, term) for term in others]
     quiet = frozenset(row.term for row in rows if row.reason == NO_SIGNAL)
-    joint = _together(selector, selected, quiet) if quiet else quiet
+    joint = _with_joint_signal(selector, selected, quiet) if quiet else quiet
     return tuple(replace(row, reason=TOGETHER) if row.term in joint else row for row in rows)

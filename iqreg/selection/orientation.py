@@ -1,48 +1,48 @@
-"""Which arrows of a network the environments bear out. It reads only figures.
+"""The conditions under which an edge of the estimated DAG is reported as directed.
 
-The graph alone is confidently wrong on ordinary site data, where every law drifts a little. So
-it is believed only where the changes are few and large, as experiments make them.
+The score alone is overconfident where every mechanism varies a little between environments. So
+a direction also needs sparse, large changes, as interventions make, and invariance elsewhere.
 """
 
 import numpy as np
 
 from iqreg._typing import Bools, Floats
-from iqreg.graphs.network import Graph
+from iqreg.graphs.structure_learning import EstimatedGraph
 from iqreg.inference.invariance import LEVEL
 
-SURE = 0.9
+_MIN_DIRECTION = 0.9
 CONFIRMED = "confirmed"
 
 
-def holding(far: Bools, pvalues: Floats, drifts: Floats, tolerance: float) -> Bools:
-    """The nodes whose law is one, or all but, outside at most half of the environments."""
-    few = 2 * far.sum(axis=1) <= far.shape[1]
+def invariant_nodes(intervened: Bools, pvalues: Floats, drifts: Floats, tolerance: float) -> Bools:
+    """Nodes intervened on in at most half the environments, and nearly invariant in the rest."""
+    few = 2 * intervened.sum(axis=1) <= intervened.shape[1]
     return np.asarray(few & ((pvalues > LEVEL) | (drifts <= tolerance / 2)))
 
 
-def verdict(graph: Graph, holds: Bools, source: int, target: int, direction: float) -> str:
-    """The first thing that stands between a link and its direction."""
-    far = graph.far
-    moved_source, moved_target = (
-        (far[source] & ~far[target]).any(),
-        (far[target] & ~far[source]).any(),
-    )
-    alone = far.shape[1] == 2 and moved_target  # one environment is left, so its law has no test
+def orientation_reason(
+    graph: EstimatedGraph, invariant: Bools, source: int, target: int, direction: float
+) -> str:
+    """The first reason to leave the edge undirected, or `CONFIRMED`."""
+    intervened = graph.intervened
+    source_only = (intervened[source] & ~intervened[target]).any()
+    target_only = (intervened[target] & ~intervened[source]).any()
+    untestable = intervened.shape[1] == 2 and target_only  # the target has one environment left
     obstacles = (
-        (not graph.passed_on[source, target], "a change in one does not reach the other"),
-        (direction <= SURE, "the reverse fits as well"),
-        (not far.any(), "no environment disturbs any variable"),
+        (not graph.propagates[source, target], "a change in one does not reach the other"),
+        (direction <= _MIN_DIRECTION, "the reverse fits as well"),
+        (not intervened.any(), "no environment disturbs any variable"),
         (
-            not (holds[target] or (holds[source] and (moved_source or alone))),
+            not (invariant[target] or (invariant[source] and (source_only or untestable))),
             "their laws drift between environments",
         ),
     )
-    return next((why for met, why in obstacles if met), CONFIRMED)
+    return next((reason for applies, reason in obstacles if applies), CONFIRMED)
 
 
-def reach(arrows: Bools) -> Bools:
-    """Whether a path of one arrow or more leads from each node to each."""
-    found = arrows.copy()
-    for k in range(len(found)):
-        found |= found[:, k, None] & found[k]
-    return found
+def transitive_closure(edges: Bools) -> Bools:
+    """Whether a directed path leads from each node to each, by Warshall's algorithm."""
+    closure = edges.copy()
+    for k in range(len(closure)):
+        closure |= closure[:, k, None] & closure[k]
+    return closure

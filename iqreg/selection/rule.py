@@ -1,6 +1,10 @@
-"""Which set of terms wins, and the verdict on it. The rule reads only figures."""
+"""The conditions that the rule puts on a set of terms, and the verdict on it.
 
-from collections.abc import Callable, Iterable
+D is a set's drift, s its residual scale, and t the tolerance. The null model has no terms, and
+the full model has all.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,111 +12,116 @@ import numpy as np
 from iqreg.core.terms import Terms, TermSet
 from iqreg.inference.invariance import LEVEL
 from iqreg.selection.constants import Constants
-from iqreg.selection.figures import Measured
-from iqreg.selection.score import Score
+from iqreg.selection.criterion import Criterion
+from iqreg.selection.statistics import SubmodelStatistics
 
 INVARIANT, NEARLY, NONE = "invariant", "nearly invariant", "none"
+_NULL = frozenset[int]()
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    figures: Callable[[TermSet], Measured]
+    statistics: SubmodelStatistics
     terms: Terms
-    scoring: Score
+    criterion: Criterion
     tolerance: float
 
     @property
     def constants(self) -> Constants:
-        return self.scoring.constants
+        return self.criterion.constants
 
     def best(self, candidates: Iterable[TermSet], ordinary: TermSet) -> TermSet:
-        """The best-scoring set that may replace the ordinary fit; else that fit."""
-        for terms in sorted(candidates, key=self.score):
-            if self.verdict(terms) != NONE if terms == ordinary else self.qualifies(terms):
+        """The admissible candidate with the least criterion; if there is none, the ordinary fit."""
+        for terms in sorted(candidates, key=self.value):
+            if self.verdict(terms) != NONE if terms == ordinary else self.is_admissible(terms):
                 return terms
         return ordinary
 
-    def qualifies(self, terms: TermSet) -> bool:
-        """Whether a set is invariant, or nearly so, clearly steadier than all terms and as even."""
-        if self.score(terms) == np.inf:
+    def is_admissible(self, terms: TermSet) -> bool:
+        """Invariant; or nearly so, with less drift than the full model and scales as equal."""
+        if self.value(terms) == np.inf:
             return False
-        if self.passes(terms):
-            return True
-        everything = self.terms.everything
-        if self.constants.as_even and not self.even(
-            terms, self.figures(everything).scale_variation
-        ):
-            return False
-        return self.steadier(terms, everything) and self.verdict(terms) == NEARLY
+        return self.passes(terms) or (
+            self.scales_as_equal(terms, self.terms.everything)
+            and self.drifts_less(terms, self.terms.everything)
+            and self.verdict(terms) == NEARLY
+        )
 
-    def score(self, terms: TermSet) -> float:
-        """Lower is better. It is infinite for a set that cannot be chosen."""
-        own = self.figures(terms)
-        if np.isnan(own.pvalue) or not (self.tolerance or self.passes(terms)):
+    def value(self, terms: TermSet) -> float:
+        """The criterion, or infinity for a set that cannot be chosen."""
+        if np.isnan(self.statistics.pvalue(terms)) or not (self.tolerance or self.passes(terms)):
             return np.inf
-        allowed = self.passes_plainly(terms) or self.explains_enough(terms)
-        return float(self.scoring(own)) if allowed else np.inf
+        if not (self.passes_clearly(terms) or self.explains_enough(terms)):
+            return np.inf
+        return float(self.criterion(self.statistics.for_criterion(terms)))
 
     def verdict(self, terms: TermSet) -> str:
+        """A set that fails the test is nearly invariant if D is small in two ways.
+
+        It must be under t times the standard deviation that the set explains. And it must be
+        slight beside s, or less than the full model's.
+        """
         if self.passes(terms):
             return INVARIANT
-        own = self.figures(terms)
-        explained = np.sqrt(max(self.figures(frozenset()).scale ** 2 - own.scale**2, 0))
-        if not self.tolerance or not own.drift <= self.tolerance * explained:
+        drift, scale = self.statistics.drift(terms), self.statistics.scale(terms)
+        explained = np.sqrt(max(self.statistics.scale(_NULL) ** 2 - scale**2, 0))
+        if not self.tolerance or not drift <= self.tolerance * explained:
             return NONE
-        slight = own.drift <= self.constants.noise_share * self.tolerance * own.scale
-        return NEARLY if slight or self.steadier(terms, self.terms.everything) else NONE
+        slight = drift <= self.constants.slight_drift * self.tolerance * scale
+        return NEARLY if slight or self.drifts_less(terms, self.terms.everything) else NONE
 
     def passes(self, terms: TermSet) -> bool:
-        """Whether a set passes the test. One that leaves nothing to test does not."""
-        return self.figures(terms).pvalue > LEVEL
+        """Whether a set passes the invariance test. One that leaves nothing to test does not."""
+        return self.statistics.pvalue(terms) > LEVEL
 
-    def passes_plainly(self, terms: TermSet) -> bool:
-        """With room to spare, and with no intercepts to absorb what an omitted cause does."""
-        own = self.figures(terms)
-        return own.pvalue > self.constants.plain and not own.levels
+    def passes_clearly(self, terms: TermSet) -> bool:
+        """At a higher level, and with no intercepts to absorb what an omitted cause does."""
+        clear = self.statistics.pvalue(terms) > self.constants.clear_level
+        return clear and not self.statistics.has_env_effects(terms)
 
-    def even(self, terms: TermSet, beside: float = 0.0) -> bool:
-        """Whether the residuals spread equally, or no less so than with this unevenness."""
-        return self.figures(terms).scale_variation <= beside + self.constants.visibly_uneven
+    def has_equal_scales(self, terms: TermSet) -> bool:
+        """Whether the residuals have one scale in all environments."""
+        return self.statistics.scale_variation(terms) <= self.constants.scale_margin
 
-    def may_drop_terms(self, terms: TermSet, ordinary: TermSet) -> bool:
-        """Whether the environments rule out the ordinary fit or, beside this set, the bare one."""
-        return self.at_fault(ordinary) or self.absorbs_differences(terms)
+    def scales_as_equal(self, terms: TermSet, other: TermSet) -> bool:
+        own, others = map(self.statistics.scale_variation, (terms, other))
+        return own <= others + self.constants.scale_margin
 
-    def at_fault(self, terms: TermSet) -> bool:
-        """Whether a set drifts clearly, and by more than the tolerance of its residual scale."""
-        own = self.figures(terms)
-        return own.pvalue <= self.constants.plain and own.relative > self.tolerance**2
+    def drifts_less(self, terms: TermSet, other: TermSet) -> bool:
+        """Clearly so in D / s, since descendants of y shrink D along with s."""
+        own, others = map(self.statistics.drift_ratio, (terms, other))
+        return own <= self.constants.drift_reduction**2 * others
 
-    def absorbs_differences(self, terms: TermSet) -> bool:
+    def drifts_beyond_tolerance(self, terms: TermSet) -> bool:
+        """Whether the drift is significant, and D > t s."""
+        significant = self.statistics.pvalue(terms) <= self.constants.clear_level
+        return significant and self.statistics.drift_ratio(terms) > self.tolerance**2
+
+    def rules_out(self, terms: TermSet, rival: TermSet) -> bool:
+        """Whether the rival fails the test, with D / s over t and twice that of ``terms``."""
+        statistics, c = self.statistics, self.constants
+        upper = max(statistics.drift_ratio(terms), 0)
+        upper += c.drift_sds * statistics.drift_ratio_sd(terms)
+        least = max(c.rival_ratio * upper, self.tolerance**2)
+        return statistics.pvalue(rival) <= LEVEL and statistics.drift_ratio(rival) > least
+
+    def explains_heterogeneity(self, terms: TermSet) -> bool:
         """Whether y differs clearly between environments, and given these terms not at all.
 
         A proxy of y also takes up such differences, though not all of them. So the set must pass
-        plainly, and spread equally.
+        clearly, and have equal scales.
         """
-        if not (self.passes_plainly(terms) and self.even(terms)):
+        if not (self.passes_clearly(terms) and self.has_equal_scales(terms)):
             return False
-        bare = frozenset[int]()
-        uneven = self.figures(bare).scale_variation > self.constants.bare_uneven
-        return uneven or self.far_steadier(terms, bare)
+        unequal = self.statistics.scale_variation(_NULL) > self.constants.null_scale_variation
+        return unequal or self.rules_out(terms, _NULL)
 
-    def far_steadier(self, terms: TermSet, other: TermSet) -> bool:
-        """Whether another set fails, with a drift beyond the tolerance and twice that of this."""
-        own, theirs, c = self.figures(terms), self.figures(other), self.constants
-        most = max(own.relative, 0) + c.clear * own.noise
-        return theirs.pvalue <= LEVEL and theirs.relative > max(
-            c.contrast * most, self.tolerance**2
-        )
+    def may_drop_terms(self, terms: TermSet, ordinary: TermSet) -> bool:
+        """Whether the environments differ enough to leave out any term of the ordinary fit."""
+        return self.drifts_beyond_tolerance(ordinary) or self.explains_heterogeneity(terms)
 
     def explains_enough(self, terms: TermSet) -> bool:
-        """Omitting causes adds noise, which blunts the test."""
-        kept, own, full = (
-            self.figures(s).variance for s in (self.terms.keep, terms, self.terms.everything)
-        )
-        return kept - own >= self.constants.explained * (kept - full) or own <= full
-
-    def steadier(self, terms: TermSet, other: TermSet) -> bool:
-        """In residual scales, since effects of y shrink the drift along with the noise."""
-        own, theirs = self.figures(terms), self.figures(other)
-        return own.relative <= self.constants.steadier**2 * theirs.relative
+        """Half of what the full model explains. Omitted causes add noise, which blunts the test."""
+        sets = self.terms.keep, terms, self.terms.everything
+        kept, own, full = map(self.statistics.variance, sets)
+        return kept - own >= self.constants.explained_share * (kept - full) or own <= full

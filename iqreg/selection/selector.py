@@ -1,28 +1,29 @@
-"""One choice of terms on one sample at one quantile, from top to bottom.
+"""The default rule: one choice of terms, on one sample at one quantile.
 
-1. The ordinary fit has the terms with signal. Unless it passes plainly, the best-scoring set that
-   holds is its rival.
-2. If the environments rule out neither the ordinary fit nor the fit on no terms, it stands.
-3. Terms that the graph of all columns speaks against are dropped, if the rest still holds.
-4. A term of the ordinary fit comes back unless there is clear evidence against it.
-5. If the set then no longer holds, the ordinary fit stands after all.
+1. The ordinary fit has the terms that backward elimination keeps.
+2. Unless it passes the invariance test clearly, its rival is the admissible candidate with the
+   least criterion.
+3. If the environments rule out neither the ordinary fit nor the null model, the former stands.
+4. Otherwise the rival loses the terms that the causal graph speaks against, if it stays admissible.
+5. Each term of the ordinary fit is restored, unless there is clear evidence against it.
+6. If the set is then no longer admissible, the ordinary fit stands after all.
 """
 
 from collections.abc import Callable, Iterable
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
+from iqreg._lazy import memoised
 from iqreg.core.terms import TermSet
-from iqreg.graphs.directions import EdgePosterior
+from iqreg.graphs.edge_posterior import Direction, EdgePosterior
 from iqreg.inference.submodels import Submodels
-from iqreg.selection.additions import addition
+from iqreg.selection.candidates import ORDINARY_GAMMA, Candidates, CandidateSearch
 from iqreg.selection.constants import Constants
-from iqreg.selection.figures import Measurements
-from iqreg.selection.objections import ExclusionEvidence
-from iqreg.selection.proposals import ORDINARY_GAMMA, Candidates, CandidateSearch
+from iqreg.selection.criterion import Criterion
+from iqreg.selection.exclusion import ExclusionEvidence, add_term
 from iqreg.selection.pruning import BackwardElimination
 from iqreg.selection.rule import Rule
-from iqreg.selection.score import Score
+from iqreg.selection.statistics import SubmodelStatistics
 
 
 class Selector:
@@ -31,92 +32,101 @@ class Selector:
     ) -> None:
         self.submodels, self.constants, self.tolerance = submodels, constants, tolerance
         self.max_terms = len(submodels.terms.columns) if max_terms is None else max_terms
-        figures = Measurements(submodels, constants.weighted)
-        score = Score.of(submodels, constants, tolerance)
-        self.rule = Rule(figures, submodels.terms, score, tolerance)
+        statistics = SubmodelStatistics(submodels, constants.kish_share)
+        criterion = Criterion.of(submodels, constants, tolerance)
+        self.rule = Rule(statistics, submodels.terms, criterion, tolerance)
         self.prune = BackwardElimination(submodels, constants)
-        self.proposer = CandidateSearch(self.rule, figures, self.prune, self.max_terms)
-
-    @cached_property
-    def graph(self) -> EdgePosterior:
-        return EdgePosterior(self.submodels.scaled, self.submodels.terms, self.constants.graph)
-
-    @cached_property
-    def ordinary(self) -> TermSet:
-        """The terms with signal in the fit on all of them."""
-        return self.prune(self.submodels.terms.everything, most=self.max_terms)
+        self.search = CandidateSearch(self.rule, self.prune, self.max_terms)
 
     def choose(
-        self, hints: Iterable[TermSet], tick: Callable[[], Any]
+        self, starts: Iterable[TermSet], tick: Callable[[], Any]
     ) -> tuple[TermSet, Candidates]:
-        """The chosen set, and those that it was weighed against."""
-        rule, proposals = self.rule, self.proposer.propose(hints, tick)
-        best = min(proposals.gammas, key=rule.score, default=None)
-        plain = best is not None and rule.passes(best) and rule.qualifies(best)
-        if best is not None and plain and self.proposer.all_terms_drift_clearly():
-            # On many rows the ordinary fit is costly. Here it surely fails, so try every term.
-            everything, charge = self.submodels.terms.everything, rule.scoring.charge
-            strong = {t for t in everything - best if self.proposer.gain(best, t) >= charge}
-            chosen = self._settle(best, everything, self._objections(best, frozenset(strong)))
-        else:
-            proposals = proposals.including(self.ordinary, ORDINARY_GAMMA)
-            chosen = self.among(proposals.gammas)
-        gamma = self.proposer.gamma() if rule.qualifies(chosen) else ORDINARY_GAMMA
-        return chosen, proposals.including(chosen, gamma)
+        """Search for candidates, and choose among them. Returns the set and the candidates."""
+        candidates = self.search.run(starts, tick)
+        if (chosen := self._without_ordinary_fit(candidates.gammas)) is None:
+            candidates = candidates.including(self.ordinary(), ORDINARY_GAMMA)
+            chosen = self.choose_among(candidates.gammas)
+        gamma = self.search.gamma() if self.rule.is_admissible(chosen) else ORDINARY_GAMMA
+        return chosen, candidates.including(chosen, gamma)
 
-    def among(self, candidates: Iterable[TermSet]) -> TermSet:
-        """Steps 1 and 2, for candidates from anywhere."""
-        rule, ordinary = self.rule, self.ordinary
-        best = ordinary if rule.passes_plainly(ordinary) else rule.best(candidates, ordinary)
+    def choose_among(self, candidates: Iterable[TermSet]) -> TermSet:
+        """The six steps, for candidates from any search."""
+        rule, ordinary = self.rule, self.ordinary()
+        best = ordinary if rule.passes_clearly(ordinary) else rule.best(candidates, ordinary)
         if not rule.may_drop_terms(best, ordinary):
             return ordinary
-        return self._settle(best, ordinary, self._objections(best, ordinary))
+        evidence = self._evidence(best, ordinary)
+        best = self.drop_descendants(best, evidence)
+        return self.restore_terms(best, ordinary, evidence)
 
-    def upholds(self, terms: TermSet) -> bool:
+    @memoised
+    def ordinary(self) -> TermSet:
+        """Step 1."""
+        return self.prune(self.submodels.terms.everything, most=self.max_terms)
+
+    def drop_descendants(self, best: TermSet, evidence: ExclusionEvidence) -> TermSet:
+        """Step 4. The graph's parents of y are tried in the place of any term that leaves."""
+        layout, terms, seen = self.submodels.terms, best, set[TermSet]()
+        parents = [t for t, direction in evidence.directions.items() if direction.parent > 0.5]
+        while terms not in seen:
+            seen.add(terms)
+            if dropped := {t for t in layout.removable(terms) if evidence.by_graph(terms - {t}, t)}:
+                terms = self.prune(layout.with_all(terms - dropped, parents), self.max_terms)
+        if terms == best or not self.rule.is_admissible(terms) or terms.isdisjoint(parents):
+            return best
+        # The graph cannot overrule the invariance test.
+        doubtful = self.rule.statistics.pvalue(terms) <= self.constants.clear_level
+        return best if doubtful and self.rule.drifts_less(best, terms) else terms
+
+    def restore_terms(self, best: TermSet, pool: TermSet, evidence: ExclusionEvidence) -> TermSet:
+        """Steps 5 and 6, for the terms in the ``pool``."""
+        if not (restored := [t for t in sorted(pool - best) if not evidence.against(best, t)]):
+            return best
+        chosen = self.prune(self.submodels.terms.with_all(best, restored), most=self.max_terms)
+        return chosen if self.rule.is_admissible(chosen) else self.ordinary()
+
+    def _without_ordinary_fit(self, candidates: Iterable[TermSet]) -> TermSet | None:
+        """A shortcut to step 4, if a candidate is invariant and the full model surely is not.
+
+        The ordinary fit is costly on many rows. Here it would fail, so all terms take its place.
+        """
+        rule, everything = self.rule, self.submodels.terms.everything
+        best = min(candidates, key=rule.value, default=None)
+        if best is None or not (rule.passes(best) and rule.is_admissible(best)):
+            return None
+        if not self.search.full_model_surely_drifts():
+            return None
+        penalty = rule.criterion.term_penalty
+        strong = {t for t in everything - best if self.search.score_statistic(best, t) >= penalty}
+        evidence = self._evidence(best, frozenset(strong))
+        return self.restore_terms(self.drop_descendants(best, evidence), everything, evidence)
+
+    @memoised
+    def _graph(self) -> EdgePosterior:
+        return EdgePosterior(self.submodels.scaled(), self.submodels.terms, self.constants.graph)
+
+    def directions(self, terms: TermSet) -> dict[int, Direction]:
+        """From the graph that holds y, these terms and those of the ordinary fit."""
+        return self._graph().directions(terms, self.ordinary())
+
+    def _evidence(self, best: TermSet, rivals: TermSet) -> ExclusionEvidence:
+        added = cache(partial(add_term, self.submodels, tolerance=self.tolerance))
+        directions = self._graph().directions(best, rivals)
+        return ExclusionEvidence(self.rule, directions, added, self.search.score_statistic)
+
+    def justifies_exclusions(self, terms: TermSet) -> bool:
         """Whether there is clear evidence against each ordinary term that a set lacks."""
-        if not (missing := self.ordinary - terms):
+        if not (missing := self.ordinary() - terms):
             return True
-        if not self.rule.may_drop_terms(terms, self.ordinary):
+        if not self.rule.may_drop_terms(terms, self.ordinary()):
             return False
-        objections = self._objections(terms, self.ordinary)
-        return all(objections.against(terms, term) for term in sorted(missing))
+        evidence = self._evidence(terms, self.ordinary())
+        return all(evidence.against(terms, term) for term in sorted(missing))
 
-    def doubted(self, terms: TermSet) -> TermSet:
-        """Those of a set's terms that act on the mean, but that the graph finds no arrow for."""
-        arrows = self.graph.directions(terms, self.ordinary)
-        if not (unlinked := [t for t in terms if arrows[t].parent <= self.constants.unlinked]):
+    def without_edge(self, terms: TermSet) -> TermSet:
+        """Those of a set's terms that act on the mean, yet have no edge to y in the graph."""
+        directions = self.directions(terms)
+        if not (unlinked := [t for t in terms if directions[t].parent <= self.constants.no_edge]):
             return frozenset()
-        mean = self.submodels[terms].mean_wald_tests()
+        mean = self.submodels.fit(terms).mean_wald_tests()
         return frozenset(t for t in unlinked if mean.pvalue(t) < self.prune.level)
-
-    def _objections(self, best: TermSet, rivals: TermSet) -> ExclusionEvidence:
-        added = cache(partial(addition, self.submodels, tolerance=self.tolerance))
-        return ExclusionEvidence(
-            self.rule, self.graph.directions(best, rivals), added, self.proposer.gain
-        )
-
-    def _settle(self, best: TermSet, ordinary: TermSet, objections: ExclusionEvidence) -> TermSet:
-        """Steps 3 to 5."""
-        best, layout = self._weeded(best, objections), self.submodels.terms
-        left_out = sorted(ordinary - best) if self.constants.comeback else []
-        back = [t for t in left_out if not objections.against(best, t)]
-        if not back:
-            return best
-        chosen = self.prune(layout.with_all(best, back), most=self.max_terms)
-        return chosen if self.rule.qualifies(chosen) else self.ordinary
-
-    def _weeded(self, best: TermSet, objections: ExclusionEvidence) -> TermSet:
-        """If the graph speaks against a term, its own causes are tried in that term's place."""
-        layout, terms, met = self.submodels.terms, best, set[TermSet]()
-        parents = [t for t, arrow in objections.directions.items() if arrow.parent > 0.5]
-        while self.constants.weed and terms not in met:
-            met.add(terms)
-            removable = layout.removable(terms)
-            if weeds := {t for t in removable if objections.by_graph(terms - {t}, t)}:
-                terms = self.prune(layout.with_all(terms - weeds, parents), self.max_terms)
-        if terms == best or not self.rule.qualifies(terms):
-            return best
-        # The graph must be for the rest as well. And it cannot overrule the law of y.
-        backed = not terms.isdisjoint(parents)
-        in_doubt = self.rule.figures(terms).pvalue <= self.constants.plain
-        return terms if backed and not (in_doubt and self.rule.steadier(best, terms)) else best

@@ -1,4 +1,4 @@
-"""Figures that a result never stored, computed from its data."""
+"""Statistics that an older format never stored, computed from its data."""
 
 from dataclasses import replace
 
@@ -35,7 +35,9 @@ def brought_up_to_date(sample: Sample, terms: Terms, record: Record) -> Record:
         details,
         invariance=_invariance(submodels, record),
         omissions=OmittedTerms.of(submodels, record.terms, details.explanation, details.covariance),
-        tuning=tuple(replace(row, drift=submodels[row.terms].drift) for row in details.tuning),
+        tuning=tuple(
+            replace(row, drift=submodels.fit(row.terms).drift()) for row in details.tuning
+        ),
     )
     return replace(record, details=details)
 

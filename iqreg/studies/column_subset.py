@@ -2,19 +2,20 @@
 
 from collections.abc import Iterator
 
+from iqreg._columns import is_wide
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.estimators.record import Record
+from iqreg.inference.between_variance import SiteEstimates
 from iqreg.inference.heterogeneity import estimates_by_column
-from iqreg.inference.meta import SiteEstimates
 from iqreg.inference.submodels import Submodel, Submodels
-from iqreg.search.screening import Screen, is_wide
+from iqreg.search.screening import Screen
 
 _BATCH = 32  # screened-out terms that are held at once
 
 
 class ColumnSubset:
-    """The evidence on the ``needed`` terms. ``focus[terms]`` takes the numbering of all.
+    """The submodels of the ``needed`` terms. `fit` takes the numbering of all terms.
 
     What it returns is numbered by the ``screen``, which leaves a table whole unless it is wide.
     """
@@ -28,15 +29,15 @@ class ColumnSubset:
     def of(
         cls, sample: Sample, terms: Terms, record: Record, more: TermSet = frozenset()
     ) -> "ColumnSubset":
-        """On the rows and terms that a fit weighed, and any ``more`` terms."""
-        weighed = terms.everything if record.screened is None else record.screened
-        return cls(sample.without(record.aside), terms, record.options.tau, weighed | more)
+        """On the rows and screened terms of a fit, and any ``more`` terms."""
+        screened = terms.everything if record.screened is None else record.screened
+        return cls(sample.without(record.aside), terms, record.options.tau, screened | more)
 
-    def __getitem__(self, terms: TermSet) -> Submodel:
-        return self.submodels[self.screen.narrow_terms(terms)]
+    def fit(self, terms: TermSet) -> Submodel:
+        return self.submodels.fit(self.screen.narrow_terms(terms))
 
 
-def effects_by_site(
+def site_estimates_by_column(
     sample: Sample, terms: Terms, record: Record, screened_out: bool
 ) -> Iterator[tuple[int, SiteEstimates]]:
     """Each column's estimates in the environments used; those ``screened_out`` only if asked."""
@@ -52,4 +53,4 @@ def _effects(
     subset: ColumnSubset, selected: TermSet, only: TermSet | None
 ) -> Iterator[tuple[int, SiteEstimates]]:
     found = estimates_by_column(subset.submodels, subset.screen.narrow_terms(selected), only)
-    return ((int(subset.screen.columns[j]), own) for j, own in found.items())
+    return ((int(subset.screen.columns[j]), sites) for j, sites in found.items())

@@ -1,7 +1,7 @@
 """A treatment's effect at several quantiles: the weighted average of the sites' own effects.
 
-The adjusters have common slopes, from the fit with a level per site. Each site then gets its own
-level and effect. If the treatment is constant within sites, their levels are compared instead.
+The adjusters have common slopes, from the fit with an intercept per site. Each site then gets its
+own intercept and effect. If the treatment is constant within sites, their intercepts are compared.
 """
 
 from collections.abc import Sequence
@@ -9,18 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from iqreg._columns import independent_columns, r_factor
 from iqreg._typing import Bools, Floats, Ints
 from iqreg.core.aliasing import not_estimable, null_space_of
 from iqreg.core.linalg import inverse_roots
+from iqreg.core.quantiles import weighted_quantile
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms
-from iqreg.inference import meta
-from iqreg.inference.across_quantiles import joint_covariance
-from iqreg.inference.meta_regression import (
-    Estimate,
-    MetaRegression,
-    bridge_correlation,
-)
+from iqreg.inference.across_quantiles import bridge_correlation, joint_covariance
+from iqreg.inference.between_variance import SiteEstimates, paule_mandel, reml_variance
+from iqreg.inference.meta_regression import Estimate, MetaRegression
 from iqreg.inference.site_estimates import contrast_estimates
 from iqreg.inference.site_fits import fit_sites
 from iqreg.inference.submodels import Submodel, Submodels
@@ -29,121 +27,123 @@ _UNIFORM = 0.5  # a site's weight falls once its treatment varies less than this
 
 
 @dataclass(frozen=True, eq=False)
-class BySite:
-    """One contrast's estimates, by quantile and site."""
+class ContrastEstimates:
+    """One contrast's estimates, by quantile and site. Vectors c combine the quantiles."""
 
     taus: Floats
-    own: list[meta.SiteEstimates]  # of the sites that are ``seen``
-    seen: Bools
+    sites: list[SiteEstimates]  # by quantile, of the sites that are ``informative``
+    informative: Bools
     regression: MetaRegression
     contrast: Floats  # of the regression's coefficients
-    common: Floats  # by quantile, the variance that the adjusters' slopes add
-    floor: Floats  # by quantile, the variance of the fit with one effect for all sites
-    supported: Bools  # (quantiles, seen): whether a site has the rows for a fit of its own
+    adjuster_variance: Floats  # by quantile, what the adjusters' slopes add
+    least_variance: Floats  # by quantile, that of the fit with one effect for all sites
+    has_own_fit: Bools  # (quantiles, informative sites)
 
     @property
-    def varies(self) -> bool:
-        """Whether the sites can show how the effect varies between them."""
-        return len(self.contrast) == 1 and self.own[0].dependence.estimable
+    def has_between_variance(self) -> bool:
+        """Whether the variance of the effect between sites is estimable."""
+        return len(self.contrast) == 1 and self.sites[0].dependence.estimable
 
-    def combined(self, c: Floats) -> tuple[meta.SiteEstimates, float, float]:
-        """The sites' estimates of a combination of the quantiles; its `common` and `floor`."""
-        correlation = bridge_correlation(self.taus)
+    def _variance(self, c: Floats, by_quantile: Floats) -> Floats:
+        errors = (c * np.sqrt(by_quantile).T).T
+        return np.asarray(np.einsum("i...,ij,j...", errors, bridge_correlation(self.taus), errors))
 
-        def variance(each: Floats) -> Floats:
-            errors = (c * np.sqrt(each).T).T
-            return np.asarray(np.einsum("i...,ij,j...", errors, correlation, errors))
+    def _combined(self, c: Floats) -> SiteEstimates:
+        values, variances, one_step = np.array([each[:3] for each in self.sites]).transpose(1, 0, 2)
+        dependence = self.sites[int(np.abs(c).argmax())].dependence
+        return SiteEstimates(c @ values, self._variance(c, variances), c @ one_step, dependence)
 
-        values, variances, near = np.array([own[:3] for own in self.own]).transpose(1, 0, 2)
-        dependence = self.own[int(np.abs(c).argmax())].dependence
-        own = meta.SiteEstimates(c @ values, variance(variances), c @ near, dependence)
-        return own, float(variance(self.common)), float(variance(self.floor))
+    def _error(self, c: Floats, loadings: Floats, variance: float, share: float = 1.0) -> float:
+        """With what the sites have in common added to that ``variance``."""
+        sites = self._combined(c)
+        variance += sites.dependence.correlation * float(loadings @ np.sqrt(sites.variances)) ** 2
+        variance += share * float(self._variance(c, self.adjuster_variance))
+        return float(np.sqrt(max(variance, share * float(self._variance(c, self.least_variance)))))
 
     def estimate(
         self, c: Floats, regression: MetaRegression | None = None, contrast: Floats | None = None
     ) -> Estimate:
-        """Of a combination of the quantiles; by default in the contrast's own regression."""
-        (own, common, floor), fit = self.combined(c), regression or self.regression
+        """By default the average effect; otherwise a contrast in another regression."""
+        sites, fit = self._combined(c), regression or self.regression
         contrast = self.contrast if contrast is None else contrast
-        if fit.spare < 1:
+        if fit.df_resid < 1:
             return Estimate()
-        between = meta.between_variance(own) if len(self.contrast) == 1 else 0.0
-        values = own.at(between)
-        left = fit.between(values, own.apart)
-        found, plain = (fit.estimate(contrast, v, own.apart, left) for v in (values, own.values))
-        loadings = fit.loadings(contrast)
-        shared = own.dependence.shared * float(loadings @ np.sqrt(own.variances)) ** 2
-        if regression is not None:  # these two were worked out for the average
-            common, floor = (float(loadings.sum()) ** 2 * variance for variance in (common, floor))
-        variance = max(max(found.error, plain.error) ** 2 + shared + common, floor)
-        return found._replace(error=float(np.sqrt(variance)))
+        values = sites.at(reml_variance(sites) if len(self.contrast) == 1 else 0.0)
+        between = paule_mandel(fit.design, values, sites.within)
+        both = [fit.estimate(contrast, v, sites.within, between) for v in (values, sites.values)]
+        loadings, variance = fit.loadings(contrast), max(each.error for each in both) ** 2
+        # The two further variances are those of the average, which another contrast holds in part.
+        share = 1.0 if regression is None else float(loadings.sum()) ** 2
+        return both[0]._replace(error=self._error(c, loadings, variance, share))
 
-    def here(self, c: Floats) -> Estimate:
-        """The same average, with the error for just these sites. It needs `varies`."""
-        (own, common, floor), loadings = self.combined(c), self.regression.loadings(self.contrast)
-        shared = own.dependence.shared * float(loadings @ np.sqrt(own.variances)) ** 2
-        variance = max(float(loadings**2 @ own.apart) + shared + common, floor)
-        return Estimate(self.estimate(c).value, float(np.sqrt(variance)), 1e9)
+    def conditional(self, c: Floats) -> Estimate:
+        """The average effect, with its error conditional on these sites."""
+        loadings = self.regression.loadings(self.contrast)
+        error = self._error(c, loadings, float(loadings**2 @ self._combined(c).within))
+        return Estimate(self.estimate(c).value, error, 1e9)
 
 
 def _fits(sample: Sample, terms: Terms, taus: Sequence[float]) -> list[Submodel]:
-    submodels = Submodels(replace(sample, env_intercepts=True, partial=True), terms, taus[0])
-    return [
-        Submodels(submodels.sample, terms, tau, submodels.scaled)[terms.everything] for tau in taus
-    ]
+    within = replace(sample, env_intercepts=True, partial=True)
+    scaled = Submodels(within, terms, taus[0]).scaled()
+    return [Submodels(within, terms, tau, scaled).fit_full() for tau in taus]
 
 
 def _weights(
-    sample: Sample, found: Submodel, columns: Ints, contrast: Floats, seen: Bools
+    sample: Sample, found: Submodel, columns: Ints, contrast: Floats, informative: Bools
 ) -> Floats:
-    gram = found.scaled.data.gram[:, columns[:, None], columns][seen]
-    spread = 1 / np.sum((inverse_roots(gram) @ contrast) ** 2, axis=1)
-    omega, order = sample.env_weights[seen], np.argsort(spread)
-    usual = spread[order][np.searchsorted(np.cumsum(omega[order]), omega.sum() / 2)]
-    return np.asarray(omega * np.minimum(spread / (_UNIFORM * usual), 1))
+    """The environments' weights, reduced where the treatment hardly varies."""
+    roots = inverse_roots(found.scaled.gram(columns)[informative])
+    variances, omega = 1 / np.sum((roots @ contrast) ** 2, axis=1), sample.env_weights[informative]
+    usual = weighted_quantile(variances, omega, 0.5, "inverted_cdf")
+    return np.asarray(omega * np.minimum(variances / (_UNIFORM * usual), 1))
 
 
 def within_sites(
     sample: Sample, terms: Terms, term: int, contrasts: Floats, taus: Sequence[float]
-) -> list[BySite | None]:
-    """``contrasts`` are rows over the term's columns. None if under two sites can tell one."""
+) -> list[ContrastEstimates | None]:
+    """``contrasts`` are rows over the term's columns. None if under two sites estimate one."""
     fits, own_columns = _fits(sample, terms, taus), list(terms.columns[term])
     first, columns = fits[0], np.array([sample.intercept, *own_columns])
-    slopes = first.columns[1:].tolist()
+    slopes = first.slopes.tolist()
     null_space = null_space_of(first.scaled, terms.support(terms.everything))
     scale = first.scaled.y_scale * first.scaled.data.factor[own_columns]
     rows = np.pad(contrasts * scale, [(0, 0), (1, 0)])
-    by_tau = [
-        contrast_estimates(fit_sites(f, columns), rows, rows @ f.fit.beta[columns]) for f in fits
-    ]
+    by_tau = [contrast_estimates(fit_sites(f, columns), rows, rows @ f.beta[columns]) for f in fits]
     covariances = [joint_covariance([f], slopes, f.sample.units) for f in fits]
-    others, found = [i for i, j in enumerate(slopes) if j not in own_columns], list[BySite | None]()
+    others, found = (
+        [i for i, j in enumerate(slopes) if j not in own_columns],
+        list[ContrastEstimates | None](),
+    )
     for i, row in enumerate(rows):
-        seen = np.all([~np.isnan(each[i][0].values) for each in by_tau], axis=0)
+        informative = np.all([~np.isnan(each[i][0].values) for each in by_tau], axis=0)
         in_units = np.bincount(own_columns, contrasts[i], len(sample.x))[None].astype(float)
-        if len(set(sample.units.outer[seen])) < 2 or not_estimable(in_units, null_space).any():
+        if (
+            len(set(sample.units.outer[informative])) < 2
+            or not_estimable(in_units, null_space).any()
+        ):
             found.append(None)
             continue
         wide = np.array([row[1 + own_columns.index(j)] if j in own_columns else 0 for j in slopes])
-        common = [
+        adjuster_variance = [
             np.sum((inverse_roots(v[np.ix_(others, others)][None])[0] @ v[others] @ wide) ** 2)
             for v in covariances
         ]
         regression = MetaRegression(
-            np.ones((seen.sum(), 1)),
-            _weights(sample, first, columns, row, seen),
-            sample.units.outer[seen],
+            np.ones((informative.sum(), 1)),
+            _weights(sample, first, columns, row, informative),
+            sample.units.outer[informative],
         )
         found.append(
-            BySite(
+            ContrastEstimates(
                 np.array(taus),
-                [each[i][0].of(seen) for each in by_tau],
-                seen,
+                [each[i][0].of(informative) for each in by_tau],
+                informative,
                 regression,
                 np.ones(1),
-                np.array(common),
+                np.array(adjuster_variance),
                 np.array([wide @ v @ wide for v in covariances]),
-                np.array([each[i][1][seen] for each in by_tau]),
+                np.array([each[i][1][informative] for each in by_tau]),
             )
         )
     return found
@@ -151,35 +151,46 @@ def within_sites(
 
 def between_sites(
     sample: Sample, terms: Terms, term: int, contrasts: Floats, taus: Sequence[float]
-) -> list[BySite | None]:
-    """For a treatment that is constant within sites: their levels, on it and on their traits."""
+) -> list[ContrastEstimates | None]:
+    """For a treatment that is constant within sites: a meta-regression of their intercepts."""
     fits, p, own_columns = _fits(sample, terms, taus), len(sample.x), list(terms.columns[term])
     absorbed = np.setdiff1d(terms.support(terms.everything), [*fits[0].columns, *own_columns])
     columns = np.r_[absorbed, own_columns].astype(np.int64)
     means = sample.env_means(sample.x[columns])
     centred = means - means.mean(axis=1, keepdims=True)
-    free = inverse_roots((centred @ centred.T)[None])[0].any(axis=1)
-    design = np.vstack([np.ones(sample.n_env), centred[free]]).T
-    regression, seen = (
-        MetaRegression(design, sample.env_weights, sample.units.outer),
-        np.ones(sample.n_env, bool),
-    )
-    if not free[-len(own_columns) :].all() or regression.spare < 1:
+    independent = independent_columns(r_factor(means, np.array([0, sample.n_env]))[0])
+    design = np.vstack([np.ones(sample.n_env), centred[independent]]).T
+    regression = MetaRegression(design, sample.env_weights, sample.units.outer)
+    informative = np.ones(sample.n_env, bool)
+    if not independent[-len(own_columns) :].all() or regression.df_resid < 1:
         return [None] * len(contrasts)
-    unit, own, roots = sample.x[sample.intercept, 0], [], []
+    unit, sites, roots = sample.x[sample.intercept, 0], [], []
     for found in fits:
-        # A site's level is its quantile with the adjusters at their overall means.
-        beta, covariance = found.scaled.coefficients(found.fit.beta), found.sandwich("local")
+        # A site's intercept is its quantile with the adjusters at their overall means.
+        beta, covariance = found.scaled.coefficients(found.beta), found.sandwich("local")
         middle = np.where(np.arange(p) == sample.intercept, 0, sample.x @ sample.mass)
-        levels, traits = unit * beta[p:] + middle @ beta[:p], slice(1, -len(own_columns))
-        levels -= design[:, traits] @ regression.loadings(np.eye(design.shape[1])[traits]) @ levels
-        own.append(meta.SiteEstimates(levels, unit**2 * covariance.own + 1e-300, levels))
+        intercepts, traits = unit * beta[p:] + middle @ beta[:p], slice(1, -len(own_columns))
+        intercepts -= (
+            design[:, traits] @ regression.loadings(np.eye(design.shape[1])[traits]) @ intercepts
+        )
+        sites.append(SiteEstimates(intercepts, unit**2 * covariance.own + 1e-300, intercepts))
         roots.append(unit * covariance.root[p:])
-    found_by_contrast = list[BySite | None]()
+    found_by_contrast = list[ContrastEstimates | None]()
     for row in np.pad(contrasts, [(0, 0), (design.shape[1] - len(own_columns), 0)]):
-        common = np.array([np.sum((regression.loadings(row) @ root) ** 2) for root in roots])
-        supported = np.ones((len(taus), sample.n_env), bool)
+        adjuster_variance = np.array(
+            [np.sum((regression.loadings(row) @ root) ** 2) for root in roots]
+        )
+        has_own_fit = np.ones((len(taus), sample.n_env), bool)
         found_by_contrast.append(
-            BySite(np.array(taus), own, seen, regression, row, common, 0 * common, supported)
+            ContrastEstimates(
+                np.array(taus),
+                sites,
+                informative,
+                regression,
+                row,
+                adjuster_variance,
+                0 * adjuster_variance,
+                has_own_fit,
+            )
         )
     return found_by_contrast

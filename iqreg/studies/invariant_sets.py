@@ -29,7 +29,9 @@ def all_sets(wider: Terms, max_terms: int | None) -> list[TermSet]:
 def _test_batch(sample: Sample, terms: Terms, tau: float, sets: Sequence[TermSet]) -> list[float]:
     subset = ColumnSubset(sample, terms, tau, frozenset[int]().union(*sets))
     # The guarantee needs every set that is not refuted, so one that cannot be tested stays.
-    return [test.pvalue if test.df else 1.0 for test in (subset[chosen].test for chosen in sets)]
+    return [
+        test.pvalue if test.df else 1.0 for test in (subset.fit(chosen).test() for chosen in sets)
+    ]
 
 
 def pvalues_of_sets(
@@ -48,10 +50,10 @@ def _limits(
         len(sample.x),
         [],
     )
-    for found in map(subset.__getitem__, sets):
+    for found in map(subset.fit, sets):
         errors = np.linalg.norm(found.covariance("local").root, axis=1)
         half = -ndtri(alpha / 2) * subset.screen.wide_rows(errors)[:p]
-        centre = subset.screen.wide_rows(found.scaled.coefficients(found.beta))[:p]
+        centre = subset.screen.wide_rows(found.coefficients())[:p]
         ends += [centre - half, centre + half]
     return np.array([np.min(ends, axis=0), np.max(ends, axis=0)])
 

@@ -1,4 +1,4 @@
-"""Chains of fits over tau."""
+"""The quantile process: fits at several quantiles, each with its own set or with a common one."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -6,15 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from iqreg._columns import is_wide
 from iqreg._parallel import Workers
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
-from iqreg.estimators.fitting import fit_given, fit_with, needs_screening
 from iqreg.estimators.options import Options
+from iqreg.estimators.post_estimation import record_of
 from iqreg.estimators.record import Names, Record
-from iqreg.estimators.recording import record_of
+from iqreg.estimators.steps import fit_given, fit_quantile, needs_screening
 from iqreg.inference.submodels import Submodels
-from iqreg.search.screening import Screen, is_wide
+from iqreg.search.screening import Screen
 from iqreg.selection.rule import NONE
 
 _CHAIN = 2  # quantiles per task; fixed, so that the answer does not depend on n_jobs
@@ -25,11 +26,11 @@ def _chain(
 ) -> list[Record]:
     """Fit neighbouring quantiles in turn, each started from the one before."""
     submodels, records = Submodels(sample, terms, taus[0]), []
-    hints: list[TermSet] = []
+    starts: list[TermSet] = []
     for tau in taus:
         submodels = submodels.at(tau)
-        fit = fit_with(submodels, replace(options, tau=tau), hints)
-        hints = [fit.selected]
+        fit = fit_quantile(submodels, replace(options, tau=tau), starts)
+        starts = [fit.selected]
         records.append(record_of(fit, names).detached())
     return records
 
@@ -49,30 +50,31 @@ def fit_process(
 
 
 def _select(sample: Sample, terms: Terms, options: Options) -> tuple[TermSet, float, list[int]]:
-    fit = fit_with(Submodels(sample, terms, options.tau), options)
+    fit = fit_quantile(Submodels(sample, terms, options.tau), options)
     return fit.selected, fit.tuning.chosen.gamma, fit.aside
 
 
-def _judge(
+def _assess_sets(
     sample: Sample, terms: Terms, options: Options, sets: list[TermSet]
 ) -> list[tuple[float, bool, bool]]:
-    too_wide = is_wide(len(sample.y), len(sample.x))
-    if too_wide or needs_screening(sample, replace(options, set_aside=None)):
+    if is_wide(len(sample.y), len(sample.x)) or needs_screening(
+        sample, replace(options, set_aside=None)
+    ):
         screen = Screen.of(sample, terms, frozenset[int]().union(*sets))
         (sample, terms), sets = screen.narrow(sample, terms), list(map(screen.narrow_terms, sets))
     selector = options.selector(Submodels(sample, terms, options.tau))
     rule = selector.rule
     return [
         (
-            rule.scoring.misfit(rule.figures(chosen)),
-            rule.score(chosen) < np.inf and rule.verdict(chosen) != NONE,
-            selector.upholds(chosen),
+            rule.criterion.lack_of_fit(rule.statistics.for_criterion(chosen)),
+            rule.value(chosen) < np.inf and rule.verdict(chosen) != NONE,
+            selector.justifies_exclusions(chosen),
         )
         for chosen in sets
     ]
 
 
-def _finish(
+def _fit_given(
     sample: Sample,
     terms: Terms,
     names: Names,
@@ -81,7 +83,7 @@ def _finish(
     gamma: float,
     aside: list[int],
 ) -> Record:
-    fit = fit_given(Submodels(sample, terms, options.tau), options, chosen, gamma, aside)
+    fit = fit_given(Submodels(sample, terms, options.tau), options, chosen, gamma, frozenset(aside))
     return record_of(fit, names).detached()
 
 
@@ -95,9 +97,9 @@ def fit_common(
 ) -> list[Record]:
     """One set at all quantiles, from those that the quantiles choose alone and their union.
 
-    Of the sets that hold at most quantiles, and at none leave a term out without evidence, it is
-    the one with the least mean score. Failing that it is the union or, if that is over
-    ``max_terms``, the first quantile's own. An environment is set aside if most quantiles do so.
+    Of the sets that are invariant or nearly so at most quantiles, and at none exclude a term
+    without evidence, it has the least mean criterion. Failing that it is the union or, if that is
+    over ``max_terms``, the first quantile's own. An environment is set aside if most set it aside.
     """
     each = [replace(options, tau=tau) for tau in taus]
     own = workers.run(_select, [(sample, terms, one) for one in each], "quantiles")
@@ -110,11 +112,15 @@ def fit_common(
     ]
     best, used = sets[0], sample.without(aside)
     if len(sets) > 1:
-        judged = np.array(workers.run(_judge, [(used, terms, one, sets) for one in each], "sets"))
-        misfit, holds, upheld = judged.mean(axis=0).T
-        best = sets[int(np.argmin(np.where((holds > 0.5) & (upheld == 1), misfit, np.inf)))]
+        assessed = np.array(
+            workers.run(_assess_sets, [(used, terms, one, sets) for one in each], "sets")
+        )
+        lack_of_fit, admissible, justified = assessed.mean(axis=0).T
+        best = sets[
+            int(np.argmin(np.where((admissible > 0.5) & (justified == 1), lack_of_fit, np.inf)))
+        ]
     tasks = [
         (sample, terms, names, one, best, gamma, aside)
         for one, (_, gamma, _) in zip(each, own, strict=True)
     ]
-    return workers.run(_finish, tasks, "quantiles")
+    return workers.run(_fit_given, tasks, "quantiles")

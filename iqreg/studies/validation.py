@@ -9,14 +9,12 @@ import numpy as np
 from iqreg._parallel import Workers
 from iqreg._typing import Floats
 from iqreg.core.aliasing import identified
-from iqreg.core.exact import fit_exact
-from iqreg.core.kernels import check_loss
+from iqreg.core.pooled import fit_pooled
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
-from iqreg.estimators.fitting import fit_sample
+from iqreg.estimators.basis_expansion import choose_shapes, expand_basis
 from iqreg.estimators.options import Options
-from iqreg.estimators.shaping import choose_shapes, shaped
-from iqreg.inference.diagnostics import below_fit
+from iqreg.estimators.steps import fit_sample
 from iqreg.inference.submodels import Submodels
 
 _ONE_BY_ONE, _FOLDS = 20, 5  # beyond that many environments, terms are selected in so many folds
@@ -31,27 +29,29 @@ class Fold(NamedTuple):
 
 def _scores(sample: Sample, e: int, tau: float, fits: list[Floats]) -> list[float]:
     rows = sample.rows(e)
-    y, w = sample.y[rows], sample.weights[rows]
-    residuals = (y - b[: len(sample.x)] @ sample.x[:, rows] for b in fits)
-    return [float(w @ v) for r in residuals for v in (check_loss(r, tau), below_fit(y, r))]
+    response, w = sample.response[rows].reported, sample.weights[rows]
+    residuals = (response.values - b[: len(sample.x)] @ sample.x[:, rows] for b in fits)
+    return [
+        float(w @ v) for r in residuals for v in (response.loss(r, tau), response.below(r, tau, w))
+    ]
 
 
 def _refit(whole: Submodels, terms: TermSet, without: list[int]) -> Floats:
     """The fit on all rows is only the start. The answer is exact, so it does not leak."""
-    found, rest = whole[terms], whole.scaled.without(without)
-    start = np.delete(found.beta, np.add(without, len(whole.sample.x)))
-    columns = identified(rest, found.columns)
-    if len(columns) < len(found.columns):
-        return rest.coefficients(fit_exact(rest, whole.tau, columns).beta)
-    return rest.coefficients(fit_exact(rest, whole.tau, columns, start, close=True).beta)
+    fit, rest = whole.fit(terms), whole.scaled().without(without)
+    columns = identified(rest, fit.columns)
+    close = len(columns) == len(fit.columns)
+    start = np.delete(fit.reported().beta, np.add(without, len(whole.sample.x))) if close else None
+    refit = fit_pooled(rest, whole.tau, columns, start, close=close, reported=True)
+    return rest.coefficients(refit.beta)
 
 
-def _shaped_without(
+def _expand_without(
     sample: Sample, terms: Terms, flexible: Terms | None, options: Options, held: Sequence[int]
 ) -> tuple[Sample, Terms]:
     if flexible is None:
         return sample, terms
-    return shaped(
+    return expand_basis(
         sample, terms, choose_shapes(sample.without(held), flexible, options, [options.tau])
     )
 
@@ -61,19 +61,19 @@ def _leave_out(
 ) -> dict[int, Fold]:
     """Select without all those ``held``; then fit the coefficients without each in turn."""
     others = sorted(set(range(sample.n_env)).difference(held))
-    sample, terms = _shaped_without(sample, terms, flexible, options, held)
+    sample, terms = _expand_without(sample, terms, flexible, options, held)
     fit = fit_sample(sample.without(held), terms, options)
     folds = {}
     whole, aside = Submodels(sample, terms, options.tau), {others[e] for e in fit.aside}
     for e in held:
         if len(held) == 1 or fit.screened or fit.estimate.spec:
-            fits = [fit.by_column(fit.coefficients), fit.by_column(fit.pooled)]
+            fits = [fit.by_column(fit.coefficients()), fit.by_column(fit.pooled_coefficients())]
         else:
             pooled = _refit(whole, terms.everything, [e])
             same = fit.terms == terms.everything and not aside
             fits = [pooled if same else _refit(whole, fit.terms, sorted({e, *aside})), pooled]
         folds[e] = Fold(
-            fit.selected, fit.fell_back, _scores(sample, e, options.tau, fits), fit.screened
+            fit.selected, fit.fell_back(), _scores(sample, e, options.tau, fits), fit.screened
         )
     return folds
 
@@ -86,7 +86,7 @@ def cross_validate(
     folds: int | None,
     workers: Workers,
 ) -> list[Fold]:
-    """A result per environment. They are dealt to folds by size, in which y has no say.
+    """A result per environment. They are assigned to folds by size, in which y has no say.
 
     Those that are named in ``set_aside`` are scored, but no fit sees them. ``flexible``
     marks any terms whose shapes each fold chooses.
@@ -94,12 +94,12 @@ def cross_validate(
     if named := options.set_aside:
         options = replace(options, set_aside=())
         results = cross_validate(sample.without(named), terms, flexible, options, folds, workers)
-        sample, terms = _shaped_without(sample, terms, flexible, options, named)
+        sample, terms = _expand_without(sample, terms, flexible, options, named)
         fit = fit_sample(sample.without(named), terms, options)
-        fits = [fit.by_column(fit.coefficients), fit.by_column(fit.pooled)]
+        fits = [fit.by_column(fit.coefficients()), fit.by_column(fit.pooled_coefficients())]
         for e in sorted(named):
             scores = _scores(sample, e, options.tau, fits)
-            results.insert(e, Fold(fit.selected, fit.fell_back, scores, fit.screened))
+            results.insert(e, Fold(fit.selected, fit.fell_back(), scores, fit.screened))
         return results
     n = min(folds or (sample.n_env if sample.n_env <= _ONE_BY_ONE else _FOLDS), sample.n_env)
     order = np.argsort(sample.sizes, kind="stable")

@@ -12,6 +12,7 @@ from iqreg.core.annealing import Gated, gated_gradient
 from iqreg.core.data import Spec
 from iqreg.core.kernels import KERNELS, WIDTHS, smoothed_loss
 from iqreg.core.objective import evaluate, exact_hessian, prepare
+from iqreg.core.response import Response
 from iqreg.core.rows import first_moments
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import standardised, unscaled
@@ -32,7 +33,9 @@ def random_sample(rng, n=(40, 25, 35), p=4, levels=False, extra=False):
     weights = np.concatenate([rng.dirichlet(np.full(size, 5)) for size in n])
     y, starts = x[1] + rng.normal(size=sum(n)), np.cumsum([0, *n])
     omega = rng.dirichlet(np.full(len(n), 5))
-    return Sample(x, y, weights, starts, omega, 0, levels, None, np.tanh(x) if extra else None)
+    return Sample(
+        x, Response(y), weights, starts, omega, 0, levels, None, np.tanh(x) if extra else None
+    )
 
 
 @pytest.mark.parametrize("name", KERNELS)
@@ -138,7 +141,7 @@ def test_passes_over_long_environments_miss_no_row():
     rng, starts = np.random.default_rng(0), np.array([0, 16_384, 16_385, 50_001])
     x, y, beta = rng.normal(size=(3, 50_001)), rng.normal(size=50_001), np.array([2.0, 0, -1])
     weights = np.repeat(1 / np.diff(starts), np.diff(starts))
-    scaled = unscaled(Sample(x, y, weights, starts, np.full(3, 1 / 3), -1, False))
+    scaled = unscaled(Sample(x, Response(y), weights, starts, np.full(3, 1 / 3), -1, False))
     np.testing.assert_allclose(scaled.residuals(np.r_[beta, 0, 0, 0]), y - beta @ x, atol=1e-12)
     sums = np.add.reduceat(x * y, starts[:-1], axis=1).T
     np.testing.assert_allclose(first_moments(scaled.data, np.arange(3), y), sums)

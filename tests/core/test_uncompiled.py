@@ -1,26 +1,17 @@
 """A first fit waits for no compiler, and gives the compiled answer."""
 
 import os
+import time
 
 import numba
 import numpy as np
 import pytest
-from helpers import build, python
+from helpers import build, python, uncompiled
 
 from iqreg.core import jit, kernels
 from iqreg.datasets import make_world
 
 pytestmark = pytest.mark.filterwarnings("ignore::iqreg.IQRegWarning")
-
-
-def uncompiled(work):
-    def call(entry, *args):
-        with np.errstate(all="ignore"):
-            return entry.meanwhile(*args)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(jit._Entry, "__call__", call)
-        return work()
 
 
 def world(name, **size):
@@ -65,7 +56,6 @@ def test_a_kernel_is_the_same(kernel):
 def test_a_first_script_compiles_nothing(tmp_path):
     code = """
 import iqreg
-iqreg.core.jit._PATIENCE = 1e9  # however slow the machine
 data = iqreg.datasets.make_random_scm(500, p=8, n_env=4).data
 res = iqreg.InvariantQuantReg.from_formula("y ~ .", data, "env").fit(0.9)
 res.summary(), res.predict(data), res.heterogeneity()
@@ -75,12 +65,17 @@ print(len(res.causes))
     assert int(python(code, env=env)) > 0 and not list(tmp_path.rglob("*.nbi"))
 
 
-def test_a_function_is_compiled_once_it_has_cost_as_much(monkeypatch):
+def test_the_switch_goes_by_counted_work_and_not_by_time(monkeypatch):
+    def slow(seconds, operations):
+        time.sleep(seconds)
+        jit.count_work(operations)
+        return "uncompiled"
+
     monkeypatch.delenv("IQREG_COMPILE")
-    entry = jit._Entry(numba.njit(lambda: "compiled"), lambda: "meanwhile")
-    assert [entry(), entry()] == ["meanwhile"] * 2
-    monkeypatch.setattr(jit, "_PATIENCE", -1.0)
-    assert entry() == "compiled"
+    monkeypatch.setattr(jit, "_BUDGET", 10**6)
+    entry = jit._Entry(numba.njit(lambda seconds, operations: "compiled"), slow)
+    calls = [(0.05, 0), (0.0, 600_000), (0.0, 600_000), (0.0, 0)]
+    assert [entry(*call) for call in calls] == ["uncompiled"] * 3 + ["compiled"]
 
 
 @pytest.mark.skipif(os.environ["IQREG_COMPILE"] == "0", reason="needs the compiled core")

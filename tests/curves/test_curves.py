@@ -1,4 +1,4 @@
-"""Smooth terms and products: what is found, and how it is reported."""
+"""Smooth terms and products: their selection, and how they are reported."""
 
 import numpy as np
 import pandas as pd
@@ -8,13 +8,13 @@ from scipy.interpolate import make_interp_spline
 
 import iqreg
 from iqreg._shapes import natural_spline
-from iqreg.estimators.shaping import shaped
+from iqreg.estimators.basis_expansion import expand_basis
 
 pytestmark = pytest.mark.filterwarnings("ignore::iqreg.SimilarEnvironmentsWarning")
 
 
-def world(seed=0, n=3000, sites=3):
-    """a bends, b and c act only together, d is straight, and the child's slope varies."""
+def simulate(seed=0, n=3000, sites=3):
+    """a is nonlinear, b and c only interact, d is linear, and the child's slope varies."""
     rng, site = np.random.default_rng(seed), np.arange(n) % sites
     a, b, c, d, idle, u = rng.normal(size=(6, n)) * (1 + site % 3 / 4)
     y = np.abs(a) + b * c + d + u / (1 + site % 3 / 4)
@@ -23,31 +23,36 @@ def world(seed=0, n=3000, sites=3):
     return pd.DataFrame(columns)
 
 
-def words(result):
+def summary_text(result):
     return " ".join(str(result.summary()).split())
 
 
 @pytest.fixture(scope="module")
 def res():
-    return build(world(), "y ~ .", curves=True).fit()
+    return build(simulate(), "y ~ .", curves=True).fit()
 
 
-def test_natural_splines_match_scipy_and_go_on_as_lines():
+def test_natural_splines_match_scipy_and_extrapolate_linearly():
     knots, heights = np.array([0.0, 1, 3, 4]), np.array([[0.0], [2], [1], [5]])
-    peer, inside = make_interp_spline(knots, heights[:, 0], bc_type="natural"), np.linspace(0, 4, 9)
-    np.testing.assert_allclose(natural_spline(knots, heights, inside)[0], peer(inside), atol=1e-12)
+    reference, inside = (
+        make_interp_spline(knots, heights[:, 0], bc_type="natural"),
+        np.linspace(0, 4, 9),
+    )
+    np.testing.assert_allclose(
+        natural_spline(knots, heights, inside)[0], reference(inside), atol=1e-12
+    )
     beyond = natural_spline(knots, heights, np.array([-2.0, 9]))[0]
-    np.testing.assert_allclose(beyond, [-2 * peer(0, 1), 5 + 5 * peer(4, 1)])
+    np.testing.assert_allclose(beyond, [-2 * reference(0, 1), 5 + 5 * reference(4, 1)])
 
 
 def test_results_speak_of_the_users_own_terms(res):
     assert res.selected == ["a", "b", "c", "d"] and set(res.causes) <= set(res.selected)
-    assert list(res.roles().index) == res.model.term_names == list(world().columns[1:-1])
+    assert list(res.roles().index) == res.model.term_names == list(simulate().columns[1:-1])
     assert (res.roles().loc[res.selected, "signal_pvalue"] < 1e-9).all()
     assert list(res.explain().index) == ["idle", "child"]
     assert list(res.wald_test_terms().table.index) == ["Intercept", *res.selected]
     assert list(res.bootstrap(2).selected) == res.model.term_names
-    text = words(res)
+    text = summary_text(res)
     assert "Curves: a bends; the fit multiplies b by c." in text
     assert "bend 1" not in text and "b:c" not in text and "4 of 6" in text
     assert res.params["b:c"] == pytest.approx(1, abs=0.06)
@@ -63,24 +68,28 @@ def test_a_saved_curve_predicts_as_a_line_beyond_the_data(res, tmp_path):
     res.save(tmp_path / "fit")
     loaded = iqreg.load(tmp_path / "fit")
     new = {"a": [10, 20, 30, -1, np.nan], "b": 0, "c": 0, "d": 0}
-    found = loaded.predict(new)
-    np.testing.assert_array_equal(found, res.predict(new))
-    assert found[2] - found[1] == pytest.approx(found[1] - found[0]) == pytest.approx(10, rel=0.3)
-    assert found[3] == pytest.approx(1, abs=0.15) and np.isnan(found[4])
-    assert words(loaded) == words(res)
+    predicted = loaded.predict(new)
+    np.testing.assert_array_equal(predicted, res.predict(new))
+    assert (
+        predicted[2] - predicted[1]
+        == pytest.approx(predicted[1] - predicted[0])
+        == pytest.approx(10, rel=0.3)
+    )
+    assert predicted[3] == pytest.approx(1, abs=0.15) and np.isnan(predicted[4])
+    assert summary_text(loaded) == summary_text(res)
     pd.testing.assert_frame_equal(loaded.margins(), res.margins())
 
 
 def test_the_design_and_the_arrays_get_the_same_columns(res):
-    plain = build(world(), "y ~ .", curves=True)._numeric
-    sample, terms = shaped(plain.sample, plain.terms, res._design.encoding.shapes)
+    plain = build(simulate(), "y ~ .", curves=True)._numeric
+    sample, terms = expand_basis(plain.sample, plain.terms, res._design.encoding.shapes)
     np.testing.assert_array_equal(sample.x, res._numeric.sample.x)
     for name in ("columns", "requires", "boundable", "n_added"):
         assert getattr(terms, name) == getattr(res._numeric.terms, name)
 
 
 def test_s_bends_only_what_is_marked_and_only_if_it_must():
-    model = build(world(), "y ~ s(a) + s(d) + b * c", keep="a")
+    model = build(simulate(), "y ~ s(a) + s(d) + b * c", keep="a")
     res = model.fit(gamma=0)
     bent = {name.split("[")[0] for name in res.params.index if "[bend" in name}
     assert bent == {"s(a)"} and model.exog_names[1:3] == ["s(a)", "s(d)"]
@@ -90,7 +99,7 @@ def test_s_bends_only_what_is_marked_and_only_if_it_must():
 
 
 def test_units_and_order_do_not_change_the_shapes(res):
-    data = world().sample(frac=1, random_state=0)
+    data = simulate().sample(frac=1, random_state=0)
     data = data.assign(a=1e6 - 1e3 * data["a"], b=data["b"] * 1e-6 + 5, y=data["y"] * 1e4)
     other = build(data, "y ~ .", curves=True).fit()
     np.testing.assert_allclose(other.fittedvalues.sort_index() / 1e4, res.fittedvalues, atol=1e-4)
@@ -105,7 +114,7 @@ def test_a_bend_in_one_tail_is_found_there():
     assert len(model.fit(0.5, gamma=0).params) == 2
     process = model.fit_process([0.1, 0.5, 0.9], gamma=0)
     np.testing.assert_allclose(process.predict({"x": [0, 1.5]})[0.9], [0.38, 3.27], atol=0.25)
-    assert "s(x) bends" in words(process)
+    assert "s(x) bends" in summary_text(process)
 
 
 def test_slopes_that_differ_between_sites_do_not_pass_for_a_curve():
@@ -116,7 +125,7 @@ def test_slopes_that_differ_between_sites_do_not_pass_for_a_curve():
     assert len(res.params) == 2 and res.verdict == "none"
 
 
-def test_a_curve_that_only_traces_the_towns_of_each_site_is_dropped():
+def test_a_curve_that_overfits_clusters_within_sites_is_dropped():
     rng, town = np.random.default_rng(0), np.arange(1200) // 30
     x = rng.normal(size=40)[town] + 0.02 * rng.normal(size=1200)
     data = {"y": x + rng.normal(size=40)[town] + 0.1 * rng.normal(size=1200), "x": x}
@@ -124,22 +133,20 @@ def test_a_curve_that_only_traces_the_towns_of_each_site_is_dropped():
 
 
 def test_the_summary_names_a_bend_and_the_remedy():
-    data = world().eval("y = y - b * c")
-    assert "effect of a clearly bends" in words(left_out := build(data, "y ~ a + d").fit())
-    assert "a" not in left_out.selected and "Write s(a)" in words(left_out)
-    assert "effect of a clearly bends" in words(
-        build(data, "y ~ a + d").fit_process([0.5], gamma=0)
-    )
-    assert "clearly bends" not in words(build(data, "y ~ s(a) + d").fit())
+    data = simulate().eval("y = y - b * c")
+    assert "effect of a clearly bends" in summary_text(left_out := build(data, "y ~ a + d").fit())
+    assert "a" not in left_out.selected and "Write s(a)" in summary_text(left_out)
+    process = build(data, "y ~ a + d").fit_process([0.5], gamma=0)
+    assert "effect of a clearly bends" in summary_text(process)
+    assert "clearly bends" not in summary_text(build(data, "y ~ s(a) + d").fit())
     for seed in range(5):
-        straight = (
-            world(seed).eval("y = y - abs(a) - b * c + a").eval("child = (site - 1) * y + idle")
-        )
-        assert "clearly bends" not in words(build(straight, "y ~ . - idle").fit())
+        straight = simulate(seed).eval("y = y - abs(a) - b * c + a")
+        straight = straight.eval("child = (site - 1) * y + idle")
+        assert "clearly bends" not in summary_text(build(straight, "y ~ . - idle").fit())
 
 
 def test_every_method_of_the_model_takes_curves():
-    data = world(n=1500, sites=5)
+    data = simulate(n=1500, sites=5)
     lines, model = (build(data, "y ~ a + b + c + d + child", curves=flag) for flag in (False, True))
     causes = ["a", "b", "c", "d"]
     assert model.test_invariance(causes).pvalue > 0.01 > lines.test_invariance(causes, 0.9).pvalue
@@ -155,7 +162,7 @@ def test_every_method_of_the_model_takes_curves():
 
 
 def test_a_pure_bend_survives_screening():
-    data = world(n=600).eval("y = 2 * abs(a) + d + idle").drop(columns="idle")
+    data = simulate(n=600).eval("y = 2 * abs(a) + d + idle").drop(columns="idle")
     noise = pd.DataFrame(np.random.default_rng(1).normal(size=(600, 200))).add_prefix("n")
     res = build(data[["y", "a", "d", "site"]].join(noise), "y ~ .", curves=True).fit()
     assert res.selected[:2] == ["a", "d"] and len(res.selected) <= 3
@@ -175,11 +182,11 @@ def test_a_pure_bend_survives_screening():
 )
 def test_what_s_cannot_do_is_refused_by_name(formula, message):
     with pytest.raises(ValueError, match=message):
-        build(world(n=90), formula)
+        build(simulate(n=90), formula)
 
 
 def test_a_users_own_s_and_the_baselines():
-    data = world(n=300).assign(s=lambda d: d["d"])
+    data = simulate(n=300).assign(s=lambda d: d["d"])
     own = build(data, "y ~ s(a) + s", eval_env={"s": np.abs}).fit(gamma=0)
     assert list(own.params.index) == ["Intercept", "s(a)", "s"] and own.params["s(a)"] > 0.6
     with pytest.raises(ValueError, match="Only InvariantQuantReg can choose"):

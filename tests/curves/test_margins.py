@@ -16,29 +16,29 @@ def close_figures():
 def test_margins_match_marginaleffects(table):
     """avg_slopes of marginaleffects 0.6.0, on statsmodels' QuantReg with this covariance."""
     res = build(table, "y ~ x * job + I(x ** 2) + np.log(z) + x:np.log(z)").fit(0.7, gamma=0)
-    found = res.margins()
+    margins = res.margins()
     contrasts = ["dY/dX", "nurse - clerk", "smith - clerk", "dY/dX"]
-    assert list(found.index) == list(zip(["x", "job", "job", "z"], contrasts, strict=True))
-    np.testing.assert_allclose(found["effect"], [1.990361, 1.014639, -0.932439, 0.399388], 1e-5)
-    np.testing.assert_allclose(found["std_err"], [0.031505, 0.129134, 0.134836, 0.028209], 0.03)
+    assert list(margins.index) == list(zip(["x", "job", "job", "z"], contrasts, strict=True))
+    np.testing.assert_allclose(margins["effect"], [1.990361, 1.014639, -0.932439, 0.399388], 1e-5)
+    np.testing.assert_allclose(margins["std_err"], [0.031505, 0.129134, 0.134836, 0.028209], 0.03)
 
 
 def test_margins_are_weighted_means_of_predictions(table):
     table = table.assign(w=table["z"] ** 2, big=table["z"] > 5, n=table["z"].round())
     formula = "y ~ bs(x, df=5) * big + C(job, Treatment('smith')) + I(noise > 0) + C(n)"
     res = build(table, formula, weights="w").fit(gamma=0, set_aside="c")
-    found, used = res.margins()["effect"], table[table["site"] != "c"]
+    margins, used = res.margins()["effect"], table[table["site"] != "c"]
 
     def mean(**values):
         return np.average(res.predict(used.assign(**values)), weights=used["w"])
 
     step = 1e-6 * np.sign(-used["x"])
     slopes = (res.predict(used.assign(x=used["x"] + step)) - res.predict(used)) / step
-    assert found["x", "dY/dX"] == pytest.approx(np.average(slopes, weights=used["w"]), rel=1e-4)
-    assert found["big", "True - False"] == pytest.approx(mean(big=True) - mean(big=False))
-    assert found["job", "clerk - smith"] == pytest.approx(mean(job="clerk") - mean(job="smith"))
-    assert found["noise"].item() == pytest.approx(res.params["I(noise > 0)[T.True]"])
-    assert found["n", "3 - 1"] == pytest.approx(res.params["C(n)[T.3.0]"])
+    assert margins["x", "dY/dX"] == pytest.approx(np.average(slopes, weights=used["w"]), rel=1e-4)
+    assert margins["big", "True - False"] == pytest.approx(mean(big=True) - mean(big=False))
+    assert margins["job", "clerk - smith"] == pytest.approx(mean(job="clerk") - mean(job="smith"))
+    assert margins["noise"].item() == pytest.approx(res.params["I(noise > 0)[T.True]"])
+    assert margins["n", "3 - 1"] == pytest.approx(res.params["C(n)[T.3.0]"])
 
 
 def test_margins_of_a_size_that_spans_orders_of_magnitude(table):

@@ -8,7 +8,7 @@ from helpers import build
 
 import iqreg
 from iqreg.datasets import make_random_network
-from iqreg.discovery import tasks
+from iqreg.discovery import nodewise
 
 QUICK = {"taus": [0.3, 0.7], "estimator": "ks-iqr", "progress": False}
 
@@ -47,18 +47,16 @@ def test_frequencies_and_criteria_equal_fitting_by_hand(sim):
         np.testing.assert_allclose(shares.loc[tau], np.mean(votes, axis=0))
     kept = shares.columns[(shares.max() > 0.6) | (shares.mean() > 0.3)]
     assert list(net.edges.query("target == 'x2'")["source"]) == list(kept)
-    assert net.with_thresholds((1, 1)).edges.empty and set(
-        net.with_thresholds((1, 0)).edges["criterion"]
-    ) == {"ii"}
+    assert net.with_thresholds((1, 1)).edges.empty
+    assert set(net.with_thresholds((1, 0)).edges["criterion"]) == {"ii"}
 
 
 def test_score_and_export_with_awkward_names(sim):
     data = sim.data.rename(columns={"x1": "p44/42", "x2": "class", "x3": "1 / 0"})
     net = iqreg.discover(data, "env", environments="all", **QUICK)
     graph = net.to_networkx()
-    assert set(graph) == {"p44/42", "class", "1 / 0", "x4"} and graph.number_of_edges() == len(
-        net.edges
-    )
+    assert set(graph) == {"p44/42", "class", "1 / 0", "x4"}
+    assert graph.number_of_edges() == len(net.edges)
     assert net.score(graph)["f1"] == net.score(net.edges)["f1"] == 1
     score = net.score([next(iter(graph.edges)), ("x4", "x4")])
     assert (score["precision"], score["recall"]) == (1 / len(net.edges), 0.5)
@@ -70,14 +68,13 @@ def test_failed_fits_do_not_lose_the_others(sim):
     data = sim.data.assign(x4=sim.data["x4"].where(sim.data["env"] == 3, 0.0))
     with pytest.warns(iqreg.FailedFitWarning, match="2 of 24"):
         net = iqreg.discover(data, "env", **QUICK)
-    assert net.failures[["target", "environments"]].drop_duplicates().values.tolist() == [
-        ["x4", (1, 2)]
-    ]
+    failed = net.failures[["target", "environments"]].drop_duplicates()
+    assert failed.values.tolist() == [["x4", (1, 2)]]
     assert net.frequencies.groupby("target")["fits"].max().tolist() == [3, 3, 3, 2]
 
 
 def test_interrupted_run_resumes(sim, tmp_path, monkeypatch):
-    expected, real, calls = iqreg.discover(sim.data, "env", **QUICK), tasks._fit, []
+    expected, real, calls = iqreg.discover(sim.data, "env", **QUICK), nodewise._fit, []
 
     def counted(*args):
         calls.append(args)
@@ -85,7 +82,7 @@ def test_interrupted_run_resumes(sim, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return real(*args)
 
-    monkeypatch.setattr(tasks, "_fit", counted)
+    monkeypatch.setattr(nodewise, "_fit", counted)
     with pytest.raises(KeyboardInterrupt):
         iqreg.discover(sim.data, "env", cache=tmp_path, **QUICK)
     next(tmp_path.glob("*.json")).write_text('[{"slo')

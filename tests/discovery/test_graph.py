@@ -13,7 +13,7 @@ import iqreg
 from iqreg.datasets import make_random_network
 from iqreg.datasets.light_tunnel import EDGES, load_light_tunnel
 from iqreg.discovery import by_graph
-from iqreg.graphs.orders import rivals
+from iqreg.graphs.order_search import search_orders
 
 
 def discover(data, **options):
@@ -24,37 +24,35 @@ def pairs(table):
     return set(map(tuple, table.iloc[:, :2].to_numpy()))
 
 
-def chain(seed=0, hit="b", n=500, length=3):
-    """a -> b -> c -> ..., and beside it u -> v. Environment 1 disturbs ``hit``."""
+def chain(seed=0, target="b", n=500, length=3):
+    """a -> b -> c -> ..., and beside it u -> v. Environment 1 intervenes on ``target``."""
     rng, env, data, last = np.random.default_rng(seed), np.arange(3 * n) // n, {}, 0.0
     for name in [*"abcdefghijklmn"[:length], "u", "v"]:
         noise = rng.normal(size=3 * n)
-        noise = np.where((env == 1) & (name == hit), 2 * noise + 2, noise)
+        noise = np.where((env == 1) & (name == target), 2 * noise + 2, noise)
         data[name] = last = 0.8 * last * (name != "u") + noise
     return pd.DataFrame(data).assign(env=env)
 
 
-def test_the_best_graph_and_its_rivals_match_enumeration():
+def test_the_best_graph_and_its_max_marginals_match_enumeration():
     rng, p = np.random.default_rng(0), 4
-    scores, candidates = (
-        2 * rng.normal(size=(p, 8)),
-        np.array([np.delete(range(p), j) for j in range(p)]),
-    )
+    scores = 2 * rng.normal(size=(p, 8))
+    candidates = np.array([np.delete(range(p), j) for j in range(p)])
     graphs = {}
     for order in permutations(range(p)):
         for sets in np.ndindex(*[8] * p):
-            arrows = {
+            edges = {
                 (i, j) for j in range(p) for b, i in enumerate(candidates[j]) if sets[j] >> b & 1
             }
-            if all(order.index(i) < order.index(j) for i, j in arrows):
-                graphs[frozenset(arrows)] = scores[range(p), sets].sum()
-    found, top = rivals(scores, candidates, rng), max(graphs.values())
-    assert graphs[frozenset(map(tuple, np.argwhere(found.best)))] == top
+            if all(order.index(i) < order.index(j) for i, j in edges):
+                graphs[frozenset(edges)] = scores[range(p), sets].sum()
+    result, top = search_orders(scores, candidates, rng), max(graphs.values())
+    assert graphs[frozenset(map(tuple, np.argwhere(result.edges)))] == top
     for i, j in permutations(range(p), 2):
-        held = max(s for arrows, s in graphs.items() if (i, j) in arrows)
-        apart = max(s for arrows, s in graphs.items() if not {(i, j), (j, i)} & arrows)
-        assert (found.with_arrow[i, j], found.unlinked[i, j]) == pytest.approx(
-            (held - top, apart - top)
+        present = max(s for edges, s in graphs.items() if (i, j) in edges)
+        absent = max(s for edges, s in graphs.items() if not {(i, j), (j, i)} & edges)
+        assert (result.with_edge[i, j], result.nonadjacent[i, j]) == pytest.approx(
+            (present - top, absent - top)
         )
 
 
@@ -67,23 +65,21 @@ def test_simulated_networks(options):
     assert np.mean([discover(sim.data).score(sim.edges)["f1"] for sim in sims]) > 0.88
 
 
-def test_a_direction_that_the_data_cannot_tell_stays_undirected():
+def test_an_unidentified_direction_stays_undirected():
     net = discover(chain())
     assert pairs(net.edges) == {("a", "b"), ("b", "c")} and pairs(net.undirected) == {("u", "v")}
     assert (net.links["link"] > 0.99).all() and net.links["direction"].iloc[-1] == 0.5
-    assert net.disturbed.stack()[lambda hit: hit].index.tolist() == [(1, "b")]
-    assert (
-        "reverse fits as well" in str(net.summary())
-        and net.score([("v", "u")], directed=False)["recall"] == 1
-    )
+    assert net.disturbed.stack()[lambda flag: flag].index.tolist() == [(1, "b")]
+    assert "reverse fits as well" in str(net.summary())
+    assert net.score([("v", "u")], directed=False)["recall"] == 1
     assert pairs(discover(chain(), orient=False).edges) >= {("u", "v"), ("v", "u")}
     assert net.with_thresholds((1, 1)).edges.empty and len(net.with_thresholds((0, 0)).edges) == 2
-    long = discover(chain(hit="u", length=14))
+    long = discover(chain(target="u", length=14))
     assert pairs(long.edges) == {("u", "v")} and len(long.undirected) == 13
 
 
 def test_a_hub_with_more_links_than_candidates_orients_none_of_them():
-    data = chain(hit="u", length=1)
+    data = chain(target="u", length=1)
     leaves = np.random.default_rng(1).normal(size=(1500, 14)) + data[["a"]].to_numpy()
     net = discover(data.join(pd.DataFrame(leaves).add_prefix("leaf")), taus=[0.5])
     assert pairs(net.edges) == {("u", "v")}
@@ -97,8 +93,8 @@ def test_sites_that_all_differ_a_little_orient_nothing():
         assert net.edges.empty and pairs(net.undirected) >= {("a", "b"), ("b", "c")}
 
 
-def test_a_hidden_common_cause_is_no_arrow_and_adjusts_nothing():
-    data, hidden = chain(hit="c"), 2 * np.random.default_rng(1).normal(size=1500)
+def test_a_hidden_common_cause_is_no_directed_edge_and_adjusts_nothing():
+    data, hidden = chain(target="c"), 2 * np.random.default_rng(1).normal(size=1500)
     data = data.assign(c=data["c"] + hidden, d=data["b"] + hidden + 0.3 * data["u"])
     net = discover(data.assign(d=data["d"] + 4 * (data["env"] == 2)).drop(columns=["u", "v"]))
     assert ("c", "d") in pairs(net.undirected) and "does not reach" in str(net.summary())
@@ -106,11 +102,13 @@ def test_a_hidden_common_cause_is_no_arrow_and_adjusts_nothing():
     np.testing.assert_allclose(into[[("b", "c"), ("b", "d")]], [0.8, 1], atol=0.2)
 
 
-def test_coefficients_are_quantile_fits_in_the_undisturbed_environments():
+def test_coefficients_are_quantile_fits_in_the_environments_without_intervention():
     data = chain(n=501)
-    found = discover(data).coefficients.query("target == 'b'").set_index("tau")["coefficient"]
+    slopes = discover(data).coefficients.query("target == 'b'").set_index("tau")["coefficient"]
     peer = smf.quantreg("b ~ a + C(env)", data.query("env != 1"))
-    np.testing.assert_allclose(found, [peer.fit(tau).params["a"] for tau in found.index], atol=2e-3)
+    np.testing.assert_allclose(
+        slopes, [peer.fit(tau).params["a"] for tau in slopes.index], atol=2e-3
+    )
 
 
 def test_a_link_that_acts_only_in_the_tails():
@@ -122,7 +120,7 @@ def test_a_link_that_acts_only_in_the_tails():
     assert support[0.5] == 0 and support[0.9] > 0.99
 
 
-def test_skewed_columns_are_logged_only_if_that_straightens_the_links():
+def test_skewed_columns_are_logged_only_if_that_improves_linearity():
     data = chain()
     net = discover(data.assign(**{name: np.exp(data[name]) for name in "abc"}))
     assert net.logged == ("a", "b", "c") and pairs(net.edges) == {("a", "b"), ("b", "c")}
@@ -135,10 +133,8 @@ def test_skewed_columns_are_logged_only_if_that_straightens_the_links():
 def test_targets_and_controls():
     data = chain().query("env < 2")
     net = discover(data, targets={0: None, 1: "b"})
-    assert pairs(net.edges) == {("a", "b"), ("b", "c")} and net.disturbed["b"].tolist() == [
-        False,
-        True,
-    ]
+    assert pairs(net.edges) == {("a", "b"), ("b", "c")}
+    assert net.disturbed["b"].tolist() == [False, True]
     assert discover(data, targets={1: None}).disturbed["b"].tolist() == [True, False]
     with pytest.warns(iqreg.FailedFitWarning, match="'b' could not be fitted"):
         votes = discover(data, targets={0: None, 1: "b"}, method="votes")
@@ -164,7 +160,7 @@ def test_the_cache_holds_the_graph_and_the_fits(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(again.edges, first.edges)
 
 
-def test_the_plot_keeps_nodes_apart_and_arrows_to_the_right():
+def test_the_plot_keeps_nodes_apart_and_edges_pointing_right():
     sim = make_random_network(300, p=25, n_env=6, random_state=0)
     net = discover(sim.data.rename(columns={"x1": "$a^$"}), taus=[0.5])
     for figure in (net.plot_frequencies(), discover(chain(), max_terms=0).plot(), net.plot()):

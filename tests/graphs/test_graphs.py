@@ -1,4 +1,4 @@
-"""The graph's sums against brute force, and its arrows where the truth is known."""
+"""Edge posteriors against enumeration, and on data from a known graph."""
 
 from itertools import permutations, product
 
@@ -7,46 +7,49 @@ import pandas as pd
 import pytest
 from helpers import build
 
-from iqreg.graphs.directions import EdgePosterior
-from iqreg.graphs.families import Prior, _log_residual_variances, family_scores
-from iqreg.graphs.laws import Laws
-from iqreg.graphs.posterior import arrows
+from iqreg.graphs.edge_posterior import EdgePosterior
+from iqreg.graphs.exact_posterior import edge_probabilities
+from iqreg.graphs.local_scores import Prior, _log_residual_variances, family_scores
+from iqreg.graphs.moments import Moments
 from iqreg.inference.submodels import Submodels
 
 
-def test_arrows_are_the_sum_over_all_orders_and_graphs():
+def test_edge_probabilities_are_the_sum_over_all_orders_and_graphs():
     m, rng = 4, np.random.default_rng(0)
     scores = rng.normal(0, 2, (m, 1 << m)) + 1000
     scores[rng.random(scores.shape) < 0.2] = -np.inf
     scores[:, 0] = 1000
-    direct, earlier, total = np.zeros((m, m)), np.zeros((m, m)), 0.0
+    parent, precedes, total = np.zeros((m, m)), np.zeros((m, m)), 0.0
     for order in permutations(range(m)):
         before = [sum(1 << i for i in order[: order.index(j)]) for j in range(m)]
         for parents in product(*([s for s in range(1 << m) if s & b == s] for b in before)):
             total += (weight := np.exp(scores[range(m), parents].sum() - 1000 * m))
-            direct += weight * (np.array(parents) >> np.arange(m)[:, None] & 1)
-            earlier += weight * (np.array(before) >> np.arange(m)[:, None] & 1)
-    np.testing.assert_allclose(arrows(scores), [direct / total, earlier / total], atol=1e-10)
+            parent += weight * (np.array(parents) >> np.arange(m)[:, None] & 1)
+            precedes += weight * (np.array(before) >> np.arange(m)[:, None] & 1)
+    expected = [parent / total, precedes / total]
+    np.testing.assert_allclose(edge_probabilities(scores), expected, atol=1e-10)
 
 
 def test_residual_variances_are_those_of_least_squares():
     x = np.random.default_rng(0).normal(size=(30, 4)).cumsum(axis=1)
-    found = np.exp(_log_residual_variances((x.T @ x)[None]))[:, :, 0]
+    result = np.exp(_log_residual_variances((x.T @ x)[None]))[:, :, 0]
     for parents, child in (([1, 3], 0), ([0], 2), ([0, 1, 2], 3)):
         squares = np.linalg.lstsq(x[:, parents], x[:, child], None)[1][0]
-        assert found[sum(1 << i for i in parents), child] == pytest.approx(squares)
+        assert result[sum(1 << i for i in parents), child] == pytest.approx(squares)
 
 
 @pytest.mark.parametrize(
     "means, variances, expected", [(0, 1, 0.5), ([0, 2, -1], 1, 1), (0, [1, 4, 0.3], 1)]
 )
-def test_only_a_change_tells_the_direction_of_a_pair(means, variances, expected):
-    """b = a + noise, and the law of a is the same everywhere, or is not."""
+def test_only_a_change_identifies_the_direction_of_a_pair(means, variances, expected):
+    """b = a + noise, and the distribution of a is the same everywhere, or is not."""
     means, variances = (np.broadcast_to(v, 3).astype(float) for v in (means, variances))
     covariances = variances[:, None, None] + np.diag([0.0, 1.0])
-    laws = Laws(np.c_[means, means], covariances, np.full(3, 500.0))
-    direct = arrows(family_scores(laws, Prior(first_laws=Prior().laws))).direct
-    assert (direct[0, 1], direct[1, 0]) == pytest.approx((expected, 1 - expected), abs=1e-3)
+    moments = Moments(np.c_[means, means], covariances, np.full(3, 500.0))
+    parent = edge_probabilities(
+        family_scores(moments, Prior(response_dirichlet=Prior().dirichlet))
+    ).parent
+    assert (parent[0, 1], parent[1, 0]) == pytest.approx((expected, 1 - expected), abs=1e-3)
 
 
 def table(n=1200):
@@ -60,19 +63,18 @@ def table(n=1200):
 def directions(data, formula="y ~ x + job + child + trait + idle", **options):
     model = build(data, formula, **options)
     terms = model._numeric.terms
-    found = EdgePosterior(
-        Submodels(model._numeric.sample, terms, 0.5).scaled, terms, Prior()
-    ).directions()
-    return pd.DataFrame([found[t] for t in sorted(found)], model.term_names).sort_index()
+    scaled = Submodels(model._numeric.sample, terms, 0.5).scaled()
+    result = EdgePosterior(scaled, terms, Prior()).directions()
+    return pd.DataFrame([result[t] for t in sorted(result)], model.term_names).sort_index()
 
 
 def test_directions_around_the_response():
-    found = directions(table(6000))
-    assert (found.loc[["x", "job"], "parent"] > 0.95).all() and found.loc["child", "after"] > 0.95
-    assert found.loc["idle", "parent"] < 0.05 and found.loc["trait"].isna().all()
+    probs = directions(table(6000))
+    assert (probs.loc[["x", "job"], "parent"] > 0.95).all() and probs.loc["child", "after"] > 0.95
+    assert probs.loc["idle", "parent"] < 0.05 and probs.loc["trait"].isna().all()
 
 
-def test_directions_follow_any_order_units_and_coding():
+def test_directions_are_invariant_to_order_units_and_coding():
     data, formula = table(), "y ~ x * job + child + idle"
     changed = data.assign(y=5 - 1e6 * data["y"], x=1e4 + data["x"], site=-data["site"])
     changed["job"] = pd.Categorical(data["job"], ["c", "a", "b"])
@@ -87,7 +89,7 @@ def test_copies_within_a_cluster_add_no_evidence():
     assert np.nanmax(np.abs(directions(pd.concat([data] * 4)) - once)) > 0.1
 
 
-def test_rows_of_no_weight_and_levels_have_no_say():
+def test_zero_weight_rows_and_environment_intercepts_have_no_effect():
     data = table().assign(w=1.0)
     wrong = data.assign(y=data["child"], child=data["y"], w=1e-9)
     weighted = directions(pd.concat([data, wrong]), weights="w")

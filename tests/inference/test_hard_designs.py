@@ -8,9 +8,10 @@ from scipy import stats
 
 import iqreg
 from iqreg import InvariantQuantReg
+from iqreg.core.response import Response
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import standardised
-from iqreg.inference.scales import precisions
+from iqreg.inference.heteroscedasticity import precisions
 
 
 def draw(rng, n_env, size, noise):
@@ -152,7 +153,9 @@ def test_a_column_is_no_size_if_another_explains_its_link_to_the_noise():
     noisy = rng.integers(2, size=3000)
     heavy, y = rng.normal(size=(2, 3000)) * (1 + 29 * noisy)
     x = np.array([np.ones(3000), noisy, heavy])
-    sample = Sample(x, y, np.full(3000, 1 / 3000), np.array([0, 3000]), np.ones(1), 0, False)
+    sample = Sample(
+        x, Response(y), np.full(3000, 1 / 3000), np.array([0, 3000]), np.ones(1), 0, False
+    )
     logs = np.log(precisions(standardised(sample), np.arange(3), y))
     assert abs(logs[noisy == 0].mean() - logs[noisy == 1].mean() - np.log(30)) < 0.15
     assert max(logs[noisy == 0].std(), logs[noisy == 1].std()) < 0.1

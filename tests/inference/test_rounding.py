@@ -7,7 +7,8 @@ import statsmodels.api as sm
 from helpers import build
 from scipy import optimize, stats
 
-from iqreg.core.rounding import find_spans, spread_quantiles
+from iqreg.core.quantiles import uniform_mixture_quantiles
+from iqreg.core.response import response_of
 from iqreg.inference.submodels import Submodels
 
 pytestmark = pytest.mark.filterwarnings("ignore::iqreg.InferenceWarning")
@@ -29,14 +30,14 @@ NORMAL = np.random.default_rng(0).normal(size=2000)
     ],
 )
 def test_what_counts_as_rounded(y, step):
-    spans = find_spans(y, np.arange(0, 2001, 500))
-    assert spans is None if step is None else spans.step == pytest.approx(step)
+    found = response_of(y, np.arange(0, 2001, 500)).step
+    assert found is None if step is None else found == pytest.approx(step)
 
 
 def test_quantiles_of_the_spread_values():
     middles, widths = np.array([0.0, 1.0, 1.2]), np.array([1.0, 1.0, 3.0])
     mass = np.array([0.5, 0.3, 0.2])
-    found = spread_quantiles(middles, widths, mass, [0.1, 0.5, 0.95])
+    found = uniform_mixture_quantiles(middles, widths, mass, [0.1, 0.5, 0.95])
     shares = stats.uniform.cdf(found[:, None], middles - widths / 2, widths) @ mass
     np.testing.assert_allclose(shares, [0.1, 0.5, 0.95])
 
@@ -53,7 +54,7 @@ def test_the_jittered_fit_minimises_the_averaged_loss(rows, tau):
     data = trial(0, 2, rows)
     numeric, x = build(data, "y ~ x + z")._numeric, sm.add_constant(data[["x", "z"]]).to_numpy()
     submodels = Submodels(numeric.sample, numeric.terms, tau)
-    found = submodels.scaled.coefficients(submodels[numeric.terms.everything].fit.beta)[:3]
+    found = submodels.scaled().coefficients(submodels.fit_full().beta)[:3]
 
     def scores(b):
         return x.T @ (stats.uniform.sf(x @ b, data["y"] - 0.5, 1) - 1 + tau) / len(x)

@@ -10,7 +10,8 @@ from matplotlib import pyplot as plt
 from scipy import stats
 
 import iqreg
-from iqreg.inference.meta import SiteEstimates, pool
+from iqreg.inference.between_variance import SiteEstimates
+from iqreg.inference.meta import pool
 
 
 def panel(seed, waves=10, people=200, spread=0.0):

@@ -10,7 +10,7 @@ from matplotlib import pyplot as plt
 from scipy import stats
 
 import iqreg
-from iqreg.inference.meta_regression import bridge_correlation, least_pvalue, pointwise_level
+from iqreg.inference.across_quantiles import band_level, bridge_correlation, hunter_pvalue
 
 TAUS = [0.1, 0.5, 0.9]
 
@@ -63,9 +63,9 @@ def test_the_band_holds_at_all_quantiles_at_once():
     draws = np.random.default_rng(0).multivariate_normal(
         0 * taus, bridge_correlation(taus), 100_000
     )
-    level = pointwise_level(0.05, taus)
+    level = band_level(0.05, taus)
     assert 0.04 < np.mean(np.abs(draws).max(axis=1) > stats.norm.isf(level / 2)) < 0.051
-    assert least_pvalue(level, taus) == pytest.approx(0.05) and level > 1.2 * 0.05 / 9
+    assert hunter_pvalue(level, taus) == pytest.approx(0.05) and level > 1.2 * 0.05 / 9
 
 
 def test_sites_too_small_for_a_fit_still_count():

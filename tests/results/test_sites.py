@@ -10,7 +10,8 @@ from helpers import build, simulated
 
 import iqreg
 from iqreg.datasets import make_model1, make_random_scm, make_world
-from iqreg.inference.meta import SiteEstimates, pool
+from iqreg.inference.between_variance import SiteEstimates
+from iqreg.inference.meta import pool
 
 pytestmark = pytest.mark.filterwarnings("ignore::iqreg.NoInvariantSetWarning")
 

@@ -10,10 +10,11 @@ OPTIMIZERS = ["auto", "branch-and-bound", "enumerate", "stepwise", "gumbel"]
 
 
 @pytest.mark.parametrize("estimator", ["ks-iqr", "adaptive"])
-@pytest.mark.parametrize("levels", [False, True])
+@pytest.mark.parametrize("env_intercepts", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_optimizers_reach_the_enumerated_optimum(estimator, levels, seed):
-    model = simulated(make_random_scm(200, p=6, n_env=3, random_state=seed), env_intercepts=levels)
+def test_optimizers_reach_the_enumerated_optimum(estimator, env_intercepts, seed):
+    sim = make_random_scm(200, p=6, n_env=3, random_state=seed)
+    model = simulated(sim, env_intercepts=env_intercepts)
     fits = {name: model.fit(estimator=estimator, gamma=20, optimizer=name) for name in OPTIMIZERS}
     for name, res in fits.items():
         assert res.objective == pytest.approx(fits["enumerate"].objective, abs=1e-7), name
@@ -28,22 +29,20 @@ def test_max_terms_keep_and_hierarchy(table, optimizer):
     model = build(table, "y ~ x + z + noise * job", keep="z")
     options = {"estimator": "ks-iqr", "optimizer": optimizer}
     assert model.fit(**options).selected == ["x", "z", "noise", "job", "noise:job"]
-    for most in (1, 2, 4):
-        res = model.fit(max_terms=most, **options)
-        assert "z" in res.selected and len(res.selected) <= most
+    for max_terms in (1, 2, 4):
+        res = model.fit(max_terms=max_terms, **options)
+        assert "z" in res.selected and len(res.selected) <= max_terms
         assert "noise:job" not in res.selected or {"noise", "job"} <= set(res.selected)
-        best = model.fit(max_terms=most, estimator="ks-iqr", optimizer="enumerate")
+        best = model.fit(max_terms=max_terms, estimator="ks-iqr", optimizer="enumerate")
         assert res.objective <= best.objective + 1e-7
 
 
 def test_factors_and_splines_enter_whole(table):
-    res = build(
-        table, "y ~ x + bs(z, df=4) + job + cr(noise, df=3, constraints='center') + child"
-    ).fit()
+    formula = "y ~ x + bs(z, df=4) + job + cr(noise, df=3, constraints='center') + child"
+    res = build(table, formula).fit()
     assert res.selected == ["x", "bs(z, df=4)", "job"]
-    assert (res.params.filter(regex="^bs|^job") != 0).all() and (
-        res.params.filter(like="cr(") == 0
-    ).all()
+    assert (res.params.filter(regex="^bs|^job") != 0).all()
+    assert (res.params.filter(like="cr(") == 0).all()
 
 
 def test_keeping_an_interaction_keeps_its_main_effects(table):
@@ -102,7 +101,7 @@ def test_forty_terms(optimizer):
     assert simulated(sim).fit(optimizer=optimizer, progress=False).selected == sim.causes
 
 
-def test_large_fixed_gamma_is_not_trapped_by_a_poor_start():
+def test_large_fixed_gamma_escapes_the_local_minimum_of_a_poor_start():
     sim = make_random_scm(1000, p=70, random_state=10_003)
     assert simulated(sim).fit(gamma=32, optimizer="stepwise", progress=False).selected == sim.causes
 

@@ -10,7 +10,7 @@ from helpers import CAUSES, build, simulated
 
 import iqreg
 from iqreg.datasets import make_model1, make_world
-from iqreg.graphs.directions import EdgePosterior
+from iqreg.graphs.edge_posterior import EdgePosterior
 from iqreg.storage.archive import unseal
 
 pytestmark = pytest.mark.filterwarnings("ignore::iqreg.IQRegWarning")

@@ -1,4 +1,4 @@
-"""The score, the choice, the objections and the confirmation, on figures that are built by hand."""
+"""The criterion, the choice, the exclusions and the roles, on statistics built by hand."""
 
 from dataclasses import dataclass, replace
 
@@ -6,30 +6,29 @@ import numpy as np
 import pytest
 
 from iqreg.core.terms import Terms
-from iqreg.graphs.directions import Direction
+from iqreg.graphs.edge_posterior import Direction
 from iqreg.search.approximation import SetStatistics
-from iqreg.selection.additions import AddedTerm
 from iqreg.selection.constants import Constants
-from iqreg.selection.objections import ExclusionEvidence
-from iqreg.selection.roles import SelectedTerm, judge, put_to_the_test
+from iqreg.selection.criterion import Criterion
+from iqreg.selection.exclusion import AddedTerm, ExclusionEvidence
+from iqreg.selection.roles import SelectedTerm, role_of, ruled_out_a_rival
 from iqreg.selection.rule import Rule
-from iqreg.selection.score import Score
 
 BARE, CAUSE, CHILD, BOTH = (frozenset(terms) for terms in ((), [0], [1], [0, 1]))
 TERMS = Terms(((1,), (2,)), (BARE, BARE), BARE, 0)
-SCORE = Score(Constants(), weight=25.0, information=1000.0)
+CRITERION = Criterion(Constants(), drift_weight=25.0, information=1000.0)
 
 
 @dataclass(frozen=True)
 class Set:
     variance: float = 1.0
-    relative: float = 0.0
+    drift_ratio: float = 0.0
     pvalue: float = 0.5
     scale_variation: float = 0.0
-    noise: float = 0.002
-    terms: int = 1
-    columns: int = 1
-    levels: bool = False
+    drift_ratio_sd: float = 0.002
+    n_terms: int = 1
+    n_columns: int = 1
+    has_env_effects: bool = False
 
     @property
     def scale(self):
@@ -37,11 +36,21 @@ class Set:
 
     @property
     def drift(self):
-        return (self.relative * self.variance) ** 0.5
+        return (self.drift_ratio * self.variance) ** 0.5
 
 
-def drifting(relative, variance=1.0, **figures):
-    return Set(variance, relative, 1e-9, **figures)
+class Statistics:
+    """In the place of `SubmodelStatistics`."""
+
+    def __init__(self, sets):
+        self.for_criterion = sets.__getitem__
+
+    def __getattr__(self, name):
+        return lambda terms: getattr(self.for_criterion(terms), name)
+
+
+def drifting(drift_ratio, variance=1.0, **statistics):
+    return Set(variance, drift_ratio, 1e-9, **statistics)
 
 
 def rule(cause=None, both=None, bare=None, child=None, tolerance=0.2, levels=False):
@@ -52,41 +61,46 @@ def rule(cause=None, both=None, bare=None, child=None, tolerance=0.2, levels=Fal
         CHILD: child or drifting(0.4, 0.8),
         BOTH: both or drifting(0.3, 0.5),
     }
-    return Rule(lambda terms: replace(sets[terms], levels=levels), TERMS, SCORE, tolerance)
+    statistics = Statistics({k: replace(v, has_env_effects=levels) for k, v in sets.items()})
+    return Rule(statistics, TERMS, CRITERION, tolerance)
 
 
-def test_score_follows_its_formula():
-    figures = Set(2.0, 0.05, scale_variation=0.002, noise=0.01, terms=2, columns=5)
-    misfit = np.log(2) + np.log(1 + 25 * 0.05) + 0.2
-    strict = replace(SCORE, weight=100.0).misfit(figures)  # only the clear part weighs more
+def test_criterion_follows_its_formula():
+    statistics = Set(2.0, 0.05, scale_variation=0.002, drift_ratio_sd=0.01, n_terms=2, n_columns=5)
+    lack_of_fit = np.log(2) + np.log(1 + 25 * 0.05) + 0.2
+    strict = replace(CRITERION, drift_weight=100.0).lack_of_fit(
+        statistics
+    )  # only the clear part weighs more
     assert strict == pytest.approx(np.log(2) + np.log(1 + 25 * 0.05 + 75 * 0.03) + 0.2)
-    assert SCORE.misfit(figures) == pytest.approx(misfit)
-    assert SCORE(figures) == pytest.approx(misfit + (2 * 20 + 3 * 2) / 1000)
-    assert SCORE(replace(figures, scale_variation=9)) - SCORE(figures) == pytest.approx(0.3)
-    assert replace(SCORE, n_screened_out=99).charge == pytest.approx(20 + 2 * np.log(100))
+    assert CRITERION.lack_of_fit(statistics) == pytest.approx(lack_of_fit)
+    assert CRITERION(statistics) == pytest.approx(lack_of_fit + (2 * 20 + 3 * 2) / 1000)
+    assert CRITERION(replace(statistics, scale_variation=9)) - CRITERION(
+        statistics
+    ) == pytest.approx(0.3)
+    assert replace(CRITERION, n_screened_out=99).term_penalty == pytest.approx(20 + 2 * np.log(100))
 
 
-def test_the_stand_in_and_the_rows_share_one_score():
-    sets = [Set(2.0, 0.05), Set(0.5, -0.2, terms=3, columns=4)]
+def test_the_approximation_and_the_rows_share_one_criterion():
+    sets = [Set(2.0, 0.05), Set(0.5, -0.2, n_terms=3, n_columns=4)]
     arrays = {
         name: np.array([getattr(s, name, 1.0) for s in sets], float)
         for name in SetStatistics._fields
     }
-    np.testing.assert_allclose(SCORE(SetStatistics(**arrays)), [SCORE(s) for s in sets])
+    np.testing.assert_allclose(CRITERION(SetStatistics(**arrays)), [CRITERION(s) for s in sets])
 
 
 @pytest.mark.parametrize(
-    "figures, verdict",
+    "statistics, verdict",
     [
         (Set(pvalue=0.002), "invariant"),
         (drifting(0.05), "nearly invariant"),
         (drifting(0.11), "nearly invariant"),  # not slight, but steadier than all terms
         (drifting(0.13), "none"),  # over a fifth of what it explains
-        (Set(relative=np.nan, pvalue=np.nan), "none"),
+        (Set(drift_ratio=np.nan, pvalue=np.nan), "none"),
     ],
 )
-def test_verdict(figures, verdict):
-    assert rule(figures).verdict(CAUSE) == verdict
+def test_verdict(statistics, verdict):
+    assert rule(statistics).verdict(CAUSE) == verdict
 
 
 def test_without_tolerance_only_a_pass_holds():
@@ -130,30 +144,39 @@ UNSURE, LATER, UNLINKED = Direction(0.5, 0.5), Direction(0.0, 1.0), Direction(0.
         ({}, Direction(1.0, 0.0), HARMFUL, 100, True),  # the graph has no veto
         ({"levels": True}, UNSURE, HARMFUL, 100, False),
         ({"cause": Set(3.0)}, UNSURE, HARMFUL, 100, False),
-        ({}, UNSURE, HARMFUL._replace(uneven_before=0.05, uneven_after=0.01), 100, False),
+        (
+            {},
+            UNSURE,
+            HARMFUL._replace(scale_variation_before=0.05, scale_variation_after=0.01),
+            100,
+            False,
+        ),
         ({"cause": drifting(0.02)}, UNSURE, HARMFUL, 100, True),
         ({"cause": drifting(0.1)}, UNSURE, HARMFUL, 100, False),  # as with a varying treatment
     ],
 )
 def test_evidence_against_a_term(options, arrow, added, gain, expected):
     arrows = {0: Direction(1.0, 0.0), 1: arrow}
-    objections = ExclusionEvidence(rule(**options), arrows, lambda *_: added, lambda *_: gain)
-    assert objections.against(CAUSE, 1) == expected
+    evidence = ExclusionEvidence(rule(**options), arrows, lambda *_: added, lambda *_: gain)
+    assert evidence.against(CAUSE, 1) == expected
 
 
 def test_a_graph_that_contradicts_the_set_has_no_say():
-    objections = ExclusionEvidence(
-        rule(), {0: LATER, 1: LATER}, lambda *_: HARMLESS, lambda *_: 100
-    )
-    assert not objections.against(CAUSE, 1)
+    evidence = ExclusionEvidence(rule(), {0: LATER, 1: LATER}, lambda *_: HARMLESS, lambda *_: 100)
+    assert not evidence.against(CAUSE, 1)
     for scale_variation, expected in ((0.0, True), (0.05, False)):
-        empty = replace(objections, rule=rule(bare=Set(4.0, scale_variation=scale_variation)))
+        empty = replace(evidence, rule=rule(bare=Set(4.0, scale_variation=scale_variation)))
         assert empty.against(BARE, 1) == expected
 
 
 def test_only_clear_drift_beyond_the_tolerance_is_a_fault():
-    sets = [drifting(0.05), drifting(0.03), Set(relative=0.05), Set(scale_variation=0.1)]
-    assert [rule(figures).at_fault(CAUSE) for figures in sets] == [True, False, False, False]
+    sets = [drifting(0.05), drifting(0.03), Set(drift_ratio=0.05), Set(scale_variation=0.1)]
+    assert [rule(statistics).drifts_beyond_tolerance(CAUSE) for statistics in sets] == [
+        True,
+        False,
+        False,
+        False,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -171,7 +194,7 @@ def test_only_clear_drift_beyond_the_tolerance_is_a_fault():
     ],
 )
 def test_the_environments_must_rule_something_out(options, ordinary, expected):
-    assert put_to_the_test(rule(**options), CAUSE, ordinary) == expected
+    assert ruled_out_a_rival(rule(**options), CAUSE, ordinary) == expected
 
 
 @pytest.mark.parametrize(
@@ -192,4 +215,4 @@ def test_the_environments_must_rule_something_out(options, ordinary, expected):
 )
 def test_a_cause_needs_everything(changes, holds, tested, expected):
     term = SelectedTerm(True, 1e-9, 0.5, 0.05, 0.99)._replace(**changes)
-    assert judge(term, rule(), holds, tested) == expected
+    assert role_of(term, rule(), holds, tested) == expected

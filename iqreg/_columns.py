@@ -1,0 +1,108 @@
+"""Checks of a design's columns: their rank, their variation within environments, their number.
+
+Matrices are (columns, rows), and block e of the rows is starts[e]:starts[e + 1]. Rank comes from
+a QR decomposition, since a Gram matrix squares the condition number and lets rounding decide.
+"""
+
+import numpy as np
+from scipy.linalg import qr
+from scipy.linalg.lapack import dgeqp3, dtrtri
+
+from iqreg._typing import Bools, Floats, Ints
+
+COLLINEAR = 3e-6  # the share of a column's norm under which the others determine it
+_CHUNK = 8192
+_NEVER_WIDE = 40  # columns
+
+
+def most_columns(rows: int) -> int:
+    """The most columns that the default fit takes without screening them."""
+    return max(rows // 4, _NEVER_WIDE)
+
+
+def is_wide(rows: int, columns: int) -> bool:
+    return columns > most_columns(rows)
+
+
+def is_saturated(rows: int, columns: int) -> bool:
+    """Whether the fit on all columns has no residual degree of freedom."""
+    return columns >= rows
+
+
+def varies_within(x: Floats, starts: Ints) -> Bools:
+    """Which columns take two values, beyond rounding, in some block."""
+    varies = np.zeros(len(x), bool)
+    for j, column in enumerate(x):
+        for end in (min(starts[1], _CHUNK), starts[-1]):  # the first rows mostly settle it
+            values, edges = column[:end], starts[starts < end]
+            ranges = np.maximum.reduceat(values, edges) - np.minimum.reduceat(values, edges)
+            if ranges.max() > 4e-15 * np.abs(values).max():
+                varies[j] = True
+                break
+    return varies
+
+
+def _r_factor(x: Floats, starts: Ints | None) -> tuple[Floats, Floats]:
+    p, n = x.shape
+    edges = np.array([0, n]) if starts is None else starts
+    sizes = np.diff(edges)
+    means = np.add.reduceat(x, edges[:-1], axis=1) / sizes * (starts is not None)
+    r = np.zeros((p, p))
+    for lo in range(0, n, _CHUNK):
+        counts = np.diff(np.clip(edges, lo, lo + _CHUNK))
+        chunk = x[:, lo : lo + _CHUNK] - np.repeat(means, counts, axis=1)
+        r = qr(np.hstack([r.T, chunk]).T, overwrite_a=True, mode="raw", check_finite=False)[1]
+    centre = means @ sizes / n
+    between = (means.T - centre) * np.sqrt(sizes)[:, None]
+    # What centring leaves of a constant is rounding, so the norm has a floor at that size.
+    floor = 1e-9 * np.sqrt(n) * np.abs(centre) + 1e-300
+    norms = np.maximum(np.hypot.reduce(np.vstack([r, between])), floor)
+    return r / norms, norms
+
+
+def r_factor(x: Floats, starts: Ints | None, intercept: int = -1) -> tuple[Floats, Floats]:
+    """R of the columns centred in each block, and the norms that it was divided by.
+
+    Without ``starts`` nothing is centred. If a subsample has full rank, apart from the
+    ``intercept`` column, R is the subsample's.
+    """
+    if (stride := x.shape[1] // max(20_000, 20 * len(x))) > 2:
+        edges = None if starts is None else np.unique(-(-starts // stride))
+        r, norms = _r_factor(x[:, ::stride], edges)
+        if np.delete(independent_columns(r), [intercept] * (intercept >= 0)).all():
+            return r, norms
+    return _r_factor(x, starts)
+
+
+def independent_columns(r: Floats) -> Bools:
+    """Which of some columns of `r_factor` the earlier ones do not determine.
+
+    This is QR with limited pivoting, as in R's lm: only a dependent column is moved.
+    """
+    independent, first = np.ones(r.shape[1], bool), 0
+    while r.shape[1]:
+        r = np.asarray(np.linalg.qr(r, mode="r"))
+        if not len(small := np.flatnonzero(np.abs(r.diagonal()) <= COLLINEAR)):
+            break
+        independent[first + small[0]] = False
+        first += small[0] + 1
+        r = r[small[0] :, small[0] + 1 :]
+    return independent
+
+
+def pivoted_qr(z: Floats, tolerance: float = COLLINEAR) -> tuple[Floats, Ints]:
+    """R down to the rank of z, and the order of the columns, whose norms must be at most 1."""
+    # Equal norms would leave the first pivot to rounding, so earlier columns get a slight lead.
+    lead = 1 - 1e-9 * np.arange(len(z))
+    r, order = dgeqp3(z.T * lead, overwrite_a=True)[:2]  # SciPy's qr costs more than a small site
+    rank = np.count_nonzero(np.abs(r.diagonal()) > tolerance)
+    return np.triu(r[:rank]) / lead[order - 1], order - 1
+
+
+def column_basis(z: Floats, scale: Floats) -> tuple[Floats, Floats]:
+    """B such that the rows of B z are an orthonormal basis; and a basis of the null space of z."""
+    r, order = pivoted_qr(z / scale[:, None])
+    square, both = np.eye(len(z)), np.empty((len(z), len(z)))
+    square[: len(r)] = r
+    both[:, order] = dtrtri(square)[0].T / scale[order]
+    return both[: len(r)], both[len(r) :]

@@ -1,0 +1,55 @@
+"""Exact posterior probabilities of all edges, by forward-backward sums over subsets of nodes.
+
+The prior is order-modular: it is over node orders, so a DAG counts once per topological order.
+Koivisto (2006), "Advances in exact Bayesian structure discovery in Bayesian networks".
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from iqreg._typing import Floats
+from iqreg.graphs.local_scores import subset_indicators
+
+
+class EdgeProbabilities(NamedTuple):
+    """Indexed by (source, target)."""
+
+    parent: Floats  # P(source is a parent of target)
+    precedes: Floats  # P(source precedes target in the order); about 1/2 if no path joins them
+
+
+def _logaddexp(a: Floats, b: Floats) -> Floats:
+    """A faster ``np.logaddexp``, whose own loop does not use SIMD."""
+    high = np.maximum(a, b)
+    gap = np.maximum(np.minimum(a, b) - np.maximum(high, -1e300), -100.0)
+    return np.asarray(high + np.log1p(np.exp(gap)))
+
+
+def _log_subset_sums(logs: Floats) -> Floats:
+    """Zeta transform in logs: for each set on the last axis, the sum over its subsets."""
+    out = logs.copy()
+    for i in range(len(logs)):
+        halves = out.reshape(len(logs), -1, 2, 1 << i)
+        halves[:, :, 1] = _logaddexp(halves[:, :, 0], halves[:, :, 1])
+    return out
+
+
+def edge_probabilities(scores: Floats) -> EdgeProbabilities:
+    """``scores[j, s]`` is the log local score of node j with the parents in bit mask s."""
+    m = len(scores)
+    member, bits, nodes = subset_indicators(m), 1 << np.arange(m), np.arange(m)
+    local, sizes = _log_subset_sums(scores), member.sum(axis=1)
+    forward, backward = np.zeros((2, 1 << m))  # log sums over orders of a set, of its complement
+    for size in range(1, m + 1):
+        sets = np.flatnonzero(sizes == size)
+        smaller = sets[:, None] ^ bits
+        last = np.where(member[sets], forward[smaller] + local[nodes, smaller], -np.inf)
+        forward[sets] = np.logaddexp.reduce(last, axis=1)
+        sets = np.flatnonzero(sizes == m - size)
+        first = backward[sets[:, None] | bits] + local[nodes, sets[:, None]]
+        backward[sets] = np.logaddexp.reduce(np.where(member[sets], -np.inf, first), axis=1)
+    outer = forward + backward[np.arange(1 << m) | bits[:, None]] - forward[-1]
+    outer[member.T] = -np.inf
+    parents = np.exp(scores + _log_subset_sums(outer[:, ::-1])[:, ::-1])
+    return EdgeProbabilities((parents @ member).T, (np.exp(outer + local) @ member).T)
