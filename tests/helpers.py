@@ -25,15 +25,10 @@ def assert_same_fit(first, second, rtol=1e-6):
     np.testing.assert_allclose(first.bse, second.bse, rtol=10 * rtol)
 
 
-def never_compile(patch):
-    """Take the path of a fresh install, whatever machine code exists."""
-    usual = jit._Entry.current
-    patch.setattr(jit._Entry, "current", lambda f: f._counted if f.uncompiled else usual(f))
-
-
 def uncompiled(work):
+    """Do some work on the path of a fresh install, whatever machine code exists."""
     with pytest.MonkeyPatch.context() as patch:
-        never_compile(patch)
+        patch.setattr(jit._Entry, "current", lambda entry: entry._counted)
         return work()
 
 

@@ -1,6 +1,7 @@
 """Imports point one way, and heavy libraries stay where they belong."""
 
 import ast
+import pydoc
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 from helpers import python
 
 import iqreg
+from iqreg.core.response import Response
 
 ROOT = Path(iqreg.__file__).parent
 ALLOWED = {"core": set(), "design": set(), "report": set(), "datasets": {"design"}}
@@ -56,3 +58,18 @@ def test_no_import_cycles():
 def test_importing_leaves_plotting_for_later():
     code = "import sys, iqreg; print({'matplotlib', 'statsmodels', 'sklearn'} & set(sys.modules))"
     assert python(code) == "set()\n"
+
+
+def test_only_its_own_module_knows_the_kind_of_response():
+    kinds = [kind.__name__ for kind in Response.__subclasses__()]
+    asking = {
+        name for name, file in MODULES.items() if any(k in file.read_text("utf-8") for k in kinds)
+    }
+    assert asking == {"iqreg.core.response"}
+
+
+def test_help_shows_each_option_with_its_default():
+    model = iqreg.InvariantQuantReg
+    for method in (model.fit, model.fit_process, model.gamma_path, model.cross_validate):
+        shown = pydoc.render_doc(method, renderer=pydoc.plaintext)
+        assert "kernel: str = 'gaussian'" in shown and "**options" not in shown

@@ -36,8 +36,8 @@ OPTIONS: Any = {
     "no_cfunc_wrapper": True,
 }
 
-_BUDGET = 4 * 10**9  # operations of about a nanosecond, before a function is compiled
-_PER_CALL, _PER_ENTRY = 10_000, 1000  # the latter for each array entry that Python loops over
+_BUDGET = 2 * 10**9  # operations of about two nanoseconds, before a function is compiled
+_PER_CALL, _PER_ENTRY = 5000, 300  # the latter for each array entry that Python loops over
 _thread = threading.local()
 _lock = threading.Lock()
 

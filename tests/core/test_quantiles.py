@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from iqreg.core.quantiles import median, order_statistics
+from iqreg.core.quantiles import median, order_statistics, pooled_quantiles, weighted_quantile
 
 SHAPES = {
     "normal": lambda x: x,
@@ -38,3 +38,18 @@ def test_the_median_is_numpys(n):
 def test_a_rank_out_of_range_is_refused(rank):
     with pytest.raises(IndexError, match="3 values"):
         order_statistics(np.zeros(3), [0, rank])
+
+
+@pytest.mark.parametrize("method", ["inverted_cdf", "averaged_inverted_cdf"])
+def test_whole_weights_count_as_copies(method):
+    rng, levels = np.random.default_rng(0), np.arange(1, 16) / 16
+    values, weights = rng.integers(0, 9, 16).astype(float), rng.permutation([1.0, 3.0] * 8)
+    expected = np.quantile(np.repeat(values, weights.astype(int)), levels, method=method)
+    np.testing.assert_array_equal(weighted_quantile(values, weights, levels, method), expected)
+
+
+def test_equal_weights_give_hazens_quantiles():
+    values, levels = np.random.default_rng(0).normal(size=31), [0.001, 0.2, 0.5, 0.97]
+    expected = np.quantile(values, levels, method="hazen")
+    for weights in (None, np.full(31, 2.0)):
+        np.testing.assert_allclose(pooled_quantiles(values, weights, levels), expected)

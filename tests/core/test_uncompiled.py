@@ -5,11 +5,14 @@ import time
 
 import numba
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import build, python, uncompiled
+from option_cases import BY_ROW_ORDER, EVERYTHING, TAUS, Case, draw
 
+import iqreg
 from iqreg.core import jit, kernels
-from iqreg.datasets import make_world
+from iqreg.datasets import make_random_network, make_random_scm, make_world
 
 pytestmark = pytest.mark.filterwarnings("ignore::iqreg.IQRegWarning")
 
@@ -28,6 +31,10 @@ SETTINGS = {
     "site level": lambda t: build(t.assign(u=t["site"] == "a"), "y ~ x + u").fit(gamma=0),
     "no intercept": lambda t: build(t, "y ~ 0 + x + z").fit(),
     "penalty": lambda t: build(t, "y ~ x + child").fit(estimator="ks-iqr"),
+    "curves": lambda t: build(t.assign(y=t["y"] + t["x"] ** 2), "y ~ s(x) + z").fit(),
+    "products": lambda t: build(t.assign(y=t.eval("y + x * z")), "y ~ x + z", curves=True).fit(0.3),
+    "wide": lambda t: build(make_random_scm(30, p=45, n_env=3).data, "y ~ .", "env").fit(),
+    "held out": lambda t: build(t, "y ~ x").fit(gamma="cv"),
     "whitened": lambda t: build(t, "y ~ x + child", env_intercepts=True).fit(gamma=4),
 }
 
@@ -43,6 +50,29 @@ def test_a_fit_is_the_same(name, table):
     assert found[0] == expected[0]
     for own, other in zip(found[1:], expected[1:], strict=True):
         np.testing.assert_allclose(own, other, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "options", [(), ("weights", "groups"), ("intercepts", "rounded", "curves")]
+)
+def test_every_follow_up_is_the_same(options):
+    def work():
+        case = Case(set(options), draw(options))
+        figures = {name: figure(case) for name, figure in (EVERYTHING | BY_ROW_ORDER).items()}
+        return figures | {"effect": case.model.effect("g", TAUS).table}
+
+    expected, found = work(), uncompiled(work)
+    for name, figure in expected.items():
+        np.testing.assert_allclose(found[name], figure, rtol=1e-4, atol=1e-6, err_msg=name)
+
+
+def test_a_network_is_the_same():
+    def work():
+        return iqreg.discover(
+            make_random_network(200, p=5).data, "env", taus=[0.25, 0.75], n_jobs=1
+        )
+
+    pd.testing.assert_frame_equal(uncompiled(work).coefficients, work().coefficients, rtol=1e-5)
 
 
 @pytest.mark.parametrize("kernel", range(len(kernels.KERNELS)))

@@ -84,6 +84,9 @@ data = {"y": x + u, "x": 1e4 * x, "idle": idle}
 res = iqreg.InvariantQuantReg.from_formula("y ~ .", data, np.arange(2000) % 4).fit()
 res.summary()
 import maketables, statsmodels.formula.api as smf
+readers = list(maketables.extractors._EXTRACTOR_REGISTRY)
+assert "idle" not in maketables.extractors.get_extractor(res).coef_table(res).index
+assert readers == maketables.extractors._EXTRACTOR_REGISTRY
 table = maketables.ETable([res, smf.ols("y ~ x + idle", data).fit()]).df.droplevel(0)
 print(*table.loc["idle"].str.contains("0"), table.loc["Verdict"].iloc[0])
 print(table.loc["x"].iloc[0].strip().startswith(f"{res.params['x']:.7f}"))

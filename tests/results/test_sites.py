@@ -196,3 +196,21 @@ def test_invariant_sets_bound_the_causal_effects():
     assert "The empty set has no slope" in " ".join(
         str(simulated(sim, env_intercepts=True).invariant_sets().summary()).split()
     )
+
+
+@pytest.mark.filterwarnings("ignore::iqreg.IQRegWarning")
+@pytest.mark.parametrize("seed, rows", [(0, 200), (2, 30), (2, 200), (7, 30)])
+def test_row_order_does_not_matter_where_a_site_sees_little_of_a_spline(seed, rows):
+    rng, site = np.random.default_rng(seed), np.arange(8 * rows) % 8
+    t, a = rng.random(len(site)) < 0.4, rng.normal(size=len(site)) + 1.5 * rng.normal(size=8)[site]
+    y = t + a + np.sin(2 * a) + rng.normal(size=len(site))
+    data = pd.DataFrame({"site": site, "t": 1.0 * t, "a": a, "y": y})
+    first, second = (
+        build(rows, "y ~ t + s(a)", env_intercepts=True).fit(gamma=0) for rows in (data, data[::-1])
+    )
+    pd.testing.assert_frame_equal(
+        first.heterogeneity(), second.heterogeneity(), rtol=1e-3, atol=1e-4
+    )
+    assert first.invariance_test().statistic == pytest.approx(
+        second.invariance_test().statistic, 1e-4
+    )

@@ -207,7 +207,7 @@ def test_the_environments_must_rule_something_out(options, ordinary, expected):
         ({"signal": False}, True, True, ("no signal", "no clear effect")),
         ({}, False, False, ("unconfirmed", "set not invariant")),
         ({}, True, False, ("unconfirmed", "nothing ruled out")),
-        ({"twinned": True}, True, True, ("unconfirmed", "has a twin")),
+        ({"has_near_copy": True}, True, True, ("unconfirmed", "has a twin")),
         ({"signal_pvalue": 0.1}, True, True, ("unconfirmed", "weak effect")),
         ({"direction": np.nan}, True, True, ("unconfirmed", "not in the graph")),
         ({"direction": 0.9}, True, True, ("unconfirmed", "direction unsure")),

@@ -1,0 +1,36 @@
+"""Rank and variation within environments, against SciPy's singular value decomposition."""
+
+import numpy as np
+import pytest
+from scipy.linalg import null_space
+
+from iqreg._columns import column_basis, independent_columns, r_factor, varies_within
+
+
+@pytest.mark.parametrize("n", [40, 100_000])
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e12])
+def test_the_later_of_dependent_columns_goes(n, unit):
+    a, b, c = np.random.default_rng(0).normal(size=(3, n))
+    by_block = np.repeat([0.3, 0.7], n // 2)
+    x = unit * np.array([a, 0 * a + 0.1, a + 1e-4 * b, b, by_block, c + 1e6, a - c])
+    for starts, kept in (([0, n], [0, 2, 4, 5]), ([0, n // 2, n], [0, 2, 5])):
+        found = independent_columns(r_factor(x, np.array(starts))[0])
+        assert np.flatnonzero(found).tolist() == kept
+    assert independent_columns(r_factor(x[:5], None)[0]).tolist() == [1, 1, 1, 0, 1]
+
+
+def test_a_basis_is_orthonormal_and_its_null_space_is_that_of_the_svd():
+    x = np.linspace(1, 2, 30)
+    z = np.array([x**0, x, x**2, 3 - x**2, x**3, x**4])
+    basis, null = column_basis(z, np.linalg.norm(z, axis=1))
+    np.testing.assert_allclose(basis @ z @ (basis @ z).T, np.eye(5), atol=1e-9)
+    assert abs(null[0] @ null_space(z.T)[:, 0]) == pytest.approx(np.linalg.norm(null))
+
+
+def test_variation_within_blocks():
+    x, starts = (
+        np.repeat([[1.0, 2.0]], [9000, 3], axis=1) * np.ones((3, 1)),
+        np.array([0, 9000, 9003]),
+    )
+    x[1, -1], x[2, 5] = 2.5, np.nextafter(1, 2)
+    assert varies_within(x, starts).tolist() == [False, True, False]
