@@ -25,7 +25,7 @@ from iqreg.design.curves import with_shapes
 from iqreg.design.design import Design
 from iqreg.design.environments import find_environments
 from iqreg.design.namespace import caller_namespace
-from iqreg.design.treatment import find_trait, find_treatment
+from iqreg.design.treatment import find_moderator, find_treatment
 from iqreg.estimators.basis_expansion import choose_shapes, expand_basis
 from iqreg.estimators.options import FitOptions, Moments, Options, SearchOptions, SelectionOptions
 from iqreg.estimators.post_estimation import record_of
@@ -104,10 +104,10 @@ class InvariantQuantReg(Specification):
         missing: str = "drop",
         curves: bool = False,
     ) -> None:
-        roles = build.Roles(
+        args = build.ModelArguments(
             env, keep, env_intercepts, env_weights, weights, groups, missing, flag("curves", curves)
         )
-        super().__init__(build.from_arrays(endog, exog, roles))
+        super().__init__(build.from_arrays(endog, exog, args))
 
     @classmethod
     @lists_options
@@ -151,11 +151,11 @@ class InvariantQuantReg(Specification):
 
         The other arguments are those of the class.
         """
-        roles = build.Roles(
+        args = build.ModelArguments(
             env, keep, env_intercepts, env_weights, weights, groups, missing, flag("curves", curves)
         )
         return model_of(
-            build.from_formula(formula, data, roles, caller_namespace(eval_env), subset), cls
+            build.from_formula(formula, data, args, caller_namespace(eval_env), subset), cls
         )
 
     def __repr__(self) -> str:
@@ -295,10 +295,14 @@ class InvariantQuantReg(Specification):
         -------
         EffectResults
         """
-        found = find_treatment(self._design, treatment)
-        trait = None if by is None else find_trait(self._design, by)
+        treatment_term = find_treatment(self._design, treatment)
+        moderator = None if by is None else find_moderator(self._design, by)
         view = effect_view(
-            self._numeric, found, fractions("taus", taus), trait, fraction("alpha", alpha)
+            self._numeric,
+            treatment_term,
+            fractions("taus", taus),
+            moderator,
+            fraction("alpha", alpha),
         )
         for message in view.warnings:
             exceptions.warn(message, exceptions.InferenceWarning)
@@ -419,7 +423,7 @@ class InvariantQuantReg(Specification):
         return replace(
             intersect(numeric, pvalues, alpha),
             intervals=pd.DataFrame(limits, numeric.column_names, ["lower", "upper"])[
-                numeric.own_columns
+                numeric.formula_columns
             ],
             env_intercepts=numeric.sample.env_intercepts,
         )

@@ -44,10 +44,8 @@ class BaselineResults(Summarised):
         accepted: list[list[str]] | None = None,
     ) -> None:
         self.model, self._design, self._terms, self.accepted = model, design, terms, accepted
-        self.params, self.selected = (
-            pd.Series(params, model.exog_names),
-            NumericDesign(design).names(terms),
-        )
+        self.params = pd.Series(params, model.exog_names)
+        self.selected = NumericDesign(design).names(terms)
         self.pvalues = None if pvalues is None else pd.Series(pvalues, model.term_names, float)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -85,8 +83,8 @@ class Baseline(Specification):
         missing: str = "drop",
     ) -> Self:
         """Build the model as `InvariantQuantReg.from_formula` does."""
-        roles = build.Roles(env, env_weights=env_weights, missing=missing)
-        return cls(build.from_formula(formula, data, roles, caller_namespace()))
+        args = build.ModelArguments(env, env_weights=env_weights, missing=missing)
+        return cls(build.from_formula(formula, data, args, caller_namespace()))
 
     def _blocks(self) -> list[tuple[Floats, Floats]]:
         """Each environment's (rows, columns) design and its response."""

@@ -63,8 +63,8 @@ def compare(
     """
     names = _METHODS if methods is None else [methods] if isinstance(methods, str) else methods
     chosen, tau = [choice("each method", name, _METHODS) for name in names], fraction("tau", tau)
-    roles = build.Roles(env, env_weights=env_weights, missing=missing)
-    design = build.from_formula(formula, data, roles, caller_namespace())
+    args = build.ModelArguments(env, env_weights=env_weights, missing=missing)
+    design = build.from_formula(formula, data, args, caller_namespace())
     table = pd.DataFrame(np.nan, design.encoding.names, chosen)
     for name in chosen:
         try:

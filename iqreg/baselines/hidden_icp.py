@@ -42,9 +42,9 @@ class HiddenICP(Baseline):
             covariance += influence.T @ influence / len(y) ** 2
         pvalues = []
         for columns in self._numeric.terms.columns:
-            own = np.searchsorted(slopes, columns)
-            wald = b[own] @ np.linalg.pinv(covariance[np.ix_(own, own)]) @ b[own]
-            pvalues.append(min(1.0, len(self._numeric.terms.columns) * chdtrc(len(own), wald)))
+            block = np.searchsorted(slopes, columns)
+            wald = b[block] @ np.linalg.pinv(covariance[np.ix_(block, block)]) @ b[block]
+            pvalues.append(min(1.0, len(self._numeric.terms.columns) * chdtrc(len(block), wald)))
         params = np.zeros(len(sample.x))
         params[slopes] = b / size
         if centred:

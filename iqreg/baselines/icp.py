@@ -21,24 +21,22 @@ class ICP(Baseline):
 
     def fit(self, *, alpha: float = 0.05, max_terms: int | None = None) -> BaselineResults:
         """``params`` is the least-squares fit on the selected terms."""
-        alpha, sample, support = (
-            fraction("alpha", alpha),
-            self._numeric.sample,
-            self._numeric.terms.support,
-        )
+        alpha = fraction("alpha", alpha)
+        sample = self._numeric.sample
+        support = self._numeric.terms.support
         pvalues = {
             terms: self._pvalue(sample.residuals(self._least_squares(support(terms))))
             for terms in all_sets(self._numeric.terms, max_terms)
         }
-        found = intersect(self._numeric, pvalues, alpha)
-        causes = self._design.encoding.find(found.causes, "causes")
+        sets = intersect(self._numeric, pvalues, alpha)
+        causes = self._design.encoding.find(sets.causes, "causes")
         params = self._least_squares(support(causes))
-        return BaselineResults(self, self._design, params, causes, found.pvalues, found.accepted)
+        return BaselineResults(self, self._design, params, causes, sets.pvalues, sets.accepted)
 
     def _pvalue(self, residuals: Floats) -> float:
         sample, residuals = self._numeric.sample, residuals - residuals.mean()
-        own = np.array([sample.sizes, sample.env_sums(residuals), sample.env_sums(residuals**2)])
-        n, total, squares = np.stack([own, own.sum(axis=1, keepdims=True) - own], axis=1)
+        sums = np.array([sample.sizes, sample.env_sums(residuals), sample.env_sums(residuals**2)])
+        n, total, squares = np.stack([sums, sums.sum(axis=1, keepdims=True) - sums], axis=1)
         mean, variance = total / n, (squares - total**2 / n) / (n - 1)
         error = variance / n
         df = error.sum(axis=0) ** 2 / np.sum(error**2 / (n - 1), axis=0)

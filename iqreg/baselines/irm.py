@@ -29,5 +29,9 @@ class IRM(Baseline):
             value = weights @ ((half - xy) @ b + gamma * slope**2)
             return float(value), weights @ (2 * half + 4 * gamma * slope[:, None] * (2 * half + xy))
 
-        found = minimize(objective, weights @ xy, jac=True, method="BFGS", options={"gtol": 1e-9})
-        return BaselineResults(self, self._design, basis @ found.x, self._numeric.terms.everything)
+        solution = minimize(
+            objective, weights @ xy, jac=True, method="BFGS", options={"gtol": 1e-9}
+        )
+        return BaselineResults(
+            self, self._design, basis @ solution.x, self._numeric.terms.everything
+        )

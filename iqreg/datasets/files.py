@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from iqreg._validation import listing
-from iqreg.design.screening import fold
+from iqreg.design.text_checks import normalise_label
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -60,25 +60,23 @@ def _is_comment(cells: Sequence[str], width: int) -> bool:
 
 def _cells(text: str, names: Sequence[str], file: str) -> pd.DataFrame:
     """The named columns as text, indexed by line number, from the first line that has them all."""
-    lines, wanted = (
-        io.StringIO(text.rstrip("\x1a\0"), newline=None).readlines(),
-        [fold(n) for n in names],
-    )
+    lines = io.StringIO(text.rstrip("\x1a\0"), newline=None).readlines()
+    wanted = [normalise_label(n) for n in names]
     start, separator, header = 0, ",", list[str]()
     for i, line in enumerate(lines[:_TITLE_LINES]):
         for mark in _SEPARATORS:
             cells = [
-                fold(cell)
+                normalise_label(cell)
                 for cell in next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])
             ]
             if len(set(wanted) & set(cells)) > len(set(wanted) & set(header)):
                 start, separator, header = i, mark, cells
-    if absent := [name for name in names if fold(name) not in header]:
+    if absent := [name for name in names if normalise_label(name) not in header]:
         raise ValueError(
             f"{file} has no column {listing(absent)}. It needs a header line with "
             f"{listing(names, 20)}."
         )
-    if twice := [name for name in names if header.count(fold(name)) > 1]:
+    if twice := [name for name in names if header.count(normalise_label(name)) > 1]:
         raise ValueError(f"{file} has several columns named {listing(twice)}; keep one of each.")
     places, rows = [header.index(name) for name in wanted], {}
     reader = csv.reader(lines[start + 1 :], delimiter=separator, skipinitialspace=True)

@@ -14,7 +14,7 @@ from iqreg._validation import choice, flag, listing
 from iqreg.design import environments, formula, table
 from iqreg.design.curves import check_curves, check_smooths_vary
 from iqreg.design.design import Design
-from iqreg.design.encoding import Encoding, Term, code_values, lay_out, learn_levels, numbers
+from iqreg.design.encoding import Encoding, Term, build_encoding, code_values, learn_levels, numbers
 from iqreg.design.factors import Factor, Source, Value
 from iqreg.design.limits import check_design_size, check_environment_count
 from iqreg.design.rank import check_rank
@@ -23,7 +23,7 @@ from iqreg.exceptions import DataWarning, warn
 
 
 @dataclass(frozen=True)
-class Roles:
+class ModelArguments:
     """The arguments that the formula and array constructors share."""
 
     env: Any
@@ -36,12 +36,12 @@ class Roles:
     curves: bool | None = None  # None for a method that cannot choose shapes
 
     def columns(self, frame: pd.DataFrame) -> list[Hashable]:
-        arguments = (self.env, self.weights, self.groups)
-        return [name for item in arguments for name in environments.named_columns(frame, item)]
+        given = (self.env, self.weights, self.groups)
+        return [name for item in given for name in environments.named_columns(frame, item)]
 
 
 def from_formula(
-    text: Any, data: Any, roles: Roles, namespace: Mapping[str, Any], subset: Any = None
+    text: Any, data: Any, args: ModelArguments, namespace: Mapping[str, Any], subset: Any = None
 ) -> Design:
     text = text.describe() if hasattr(text, "rhs_termlist") else text  # patsy's ModelDesc
     frame = table.as_frame(data)
@@ -49,10 +49,10 @@ def from_formula(
     dotted: dict[Hashable, None] = {}
 
     def others(response: str) -> list[Hashable]:
-        taken = {*roles.columns(frame), *source.factor(response).columns}
-        # A column of the table passed as data["site"] has that role just the same.
-        arguments = (roles.env, roles.weights, roles.groups)
-        taken |= {item.name for item in arguments if isinstance(item, pd.Series)}
+        taken = {*args.columns(frame), *source.factor(response).columns}
+        # A column of the table passed as data["site"] is left out of the dot too.
+        given = (args.env, args.weights, args.groups)
+        taken |= {item.name for item in given if isinstance(item, pd.Series)}
         dotted.update({name: None for name in frame.columns if name not in taken})
         return list(dotted)
 
@@ -62,23 +62,23 @@ def from_formula(
     if (response,) in terms:
         raise ValueError(f"The response {response} is also a predictor; leave it out on the right.")
     factors = {code: source.factor(code) for term in terms for code in term}
-    _check_counters(source, [f for f in factors.values() if f.bare and f.columns[0] in dotted])
+    _warn_of_row_numbers(source, [f for f in factors.values() if f.bare and f.columns[0] in dotted])
 
     def encode(values: dict[str, Value], rows: Ints) -> Encoding:
         for code, factor in factors.items():
-            held = [frame[name].dtype for name in factor.columns if name in frame.columns]
-            learn_levels(factor, values[code], rows, all(map(types.is_integer_dtype, held)))
+            dtypes = [frame[name].dtype for name in factor.columns if name in frame.columns]
+            learn_levels(factor, values[code], rows, all(map(types.is_integer_dtype, dtypes)))
             factor.row_wise = source.is_row_wise(factor, values[code])
-        return lay_out(terms, factors, values, len(rows))
+        return build_encoding(terms, factors, values, len(rows))
 
-    return _build(source, source.factor(response), factors, encode, roles, text, subset)
+    return _build(source, source.factor(response), factors, encode, args, text, subset)
 
 
-def _check_counters(source: Source, factors: list[Factor]) -> None:
+def _warn_of_row_numbers(source: Source, factors: list[Factor]) -> None:
     for factor in factors:
         values = source[factor.columns[0]]
-        whole = values.dtype == np.int64 and len(values) > 20
-        if whole and values.max() - values.min() == len(values) - 1 and values.is_unique:
+        integer = values.dtype == np.int64 and len(values) > 20
+        if integer and values.max() - values.min() == len(values) - 1 and values.is_unique:
             warn(
                 f"Column {factor.columns[0]!r} numbers the rows, yet the dot makes it a "
                 f"predictor. If it is an identifier, write y ~ . - {factor.code}.",
@@ -100,11 +100,11 @@ def _exog_frame(exog: Any) -> tuple[pd.DataFrame, bool]:
     return pd.DataFrame(array, columns=names, copy=False), False
 
 
-def from_arrays(endog: Any, exog: Any, roles: Roles) -> Design:
+def from_arrays(endog: Any, exog: Any, args: ModelArguments) -> Design:
     frame, named = _exog_frame(exog)
     if not named and isinstance(endog, pd.Series) and len(endog) == len(frame):
         frame.index = endog.index
-    if roles.columns(frame):
+    if args.columns(frame):
         raise ValueError(
             "With arrays, env, weights and groups must hold one value per row. To name columns "
             "of a table, use from_formula."
@@ -136,15 +136,15 @@ def from_arrays(endog: Any, exog: Any, roles: Roles) -> Design:
         kept = {names[j]: Factor(names[j], [names[j]], bare=True) for j in used}
         return Encoding(names, terms, kept, intercept, constant)
 
-    return _build(source, response, factors, encode, roles, None)
+    return _build(source, response, factors, encode, args, None)
 
 
-def _complete_rows(gaps: Mapping[str, Bools], missing: str) -> Bools:
-    """One mask for every part of the model."""
-    counts = {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()}
-    complete: Bools = np.ones(len(next(iter(gaps.values()))), bool)
+def _complete_rows(is_missing: Mapping[str, Bools], missing: str) -> Bools:
+    """The complete cases: rows with no missing value in any part of the model."""
+    counts = {name: int(mask.sum()) for name, mask in is_missing.items() if mask.any()}
+    complete: Bools = np.ones(len(next(iter(is_missing.values()))), bool)
     for name in counts:
-        complete &= ~gaps[name]
+        complete &= ~is_missing[name]
     worst = sorted(counts, key=lambda name: -counts[name])[:5]
     where = ", ".join(f"{name!r} ({counts[name]:,} rows)" for name in worst)
     if counts and missing == "raise":
@@ -168,42 +168,42 @@ def _build(
     response: Factor,
     factors: Mapping[str, Factor],
     encode: Callable[[dict[str, Value], Ints], Encoding],
-    roles: Roles,
+    args: ModelArguments,
     text: str | None,
     subset: Any = None,
 ) -> Design:
     frame = source.frame
-    missing = choice("missing", roles.missing, ("drop", "raise"))
-    levels = flag("env_intercepts", roles.env_intercepts)
-    if roles.env is None:
+    missing = choice("missing", args.missing, ("drop", "raise"))
+    env_intercepts = flag("env_intercepts", args.env_intercepts)
+    if args.env is None:
         raise ValueError("env is required: a column, a list of columns, or one label per row.")
     extras = {
         name: environments.read_labels(frame, argument, name, labels=name != "weights")
         for name in ("env", "weights", "groups")
-        if (argument := getattr(roles, name)) is not None
+        if (argument := getattr(args, name)) is not None
     }
-    wanted = table.subset_mask(frame.index, subset)
-    usable, n_wanted = wanted.copy(), int(wanted.sum())
+    in_subset = table.subset_mask(frame.index, subset)
+    usable, n_subset = in_subset.copy(), int(in_subset.sum())
     values = {code: source.evaluate(factor, usable, learn=True) for code, factor in factors.items()}
     outcome = source.evaluate(response, usable, learn=True)
-    gaps = {str(column.name): column.isna().to_numpy() for column in extras.values()}
-    gaps |= {code: value.missing for code, value in values.items()}
-    gaps[response.code] = outcome.missing | gaps.get(response.code, False)
-    gaps = {name: gap[wanted] for name, gap in gaps.items()}
-    usable[wanted] = _complete_rows(gaps, missing)
+    is_missing = {str(column.name): column.isna().to_numpy() for column in extras.values()}
+    is_missing |= {code: value.missing for code, value in values.items()}
+    is_missing[response.code] = outcome.missing | is_missing.get(response.code, False)
+    is_missing = {name: mask[in_subset] for name, mask in is_missing.items()}
+    usable[in_subset] = _complete_rows(is_missing, missing)
     n_complete = int(usable.sum())
-    if n_complete < n_wanted / 2:
-        worst = max(gaps, key=lambda name: gaps[name].sum())
+    if n_complete < n_subset / 2:
+        worst = max(is_missing, key=lambda name: is_missing[name].sum())
         warn(
-            f"Only {n_complete:,} of {n_wanted:,} rows are complete. {worst!r} is missing most "
-            f"often, in {gaps[worst].sum():,} rows; consider leaving it out.",
+            f"Only {n_complete:,} of {n_subset:,} rows are complete. {worst!r} is missing most "
+            f"often, in {is_missing[worst].sum():,} rows; consider leaving it out.",
             DataWarning,
         )
     weights = None
     if "weights" in extras:
         weights = checked_weights(extras["weights"], usable)
         usable &= weights > 0
-    if usable.sum() < n_wanted:  # transforms must learn from the rows that stay
+    if usable.sum() < n_subset:  # transforms must learn from the rows that stay
         for code, factor in factors.items():
             if factor.states:
                 values[code] = source.evaluate(factor, usable, learn=True)
@@ -215,27 +215,27 @@ def _build(
     response.row_wise = source.is_row_wise(response, outcome)
     env_name = str(extras["env"].name)
     labels, codes = environments.code_environments(
-        extras["env"][wanted], np.flatnonzero(usable[wanted])
+        extras["env"][in_subset], np.flatnonzero(usable[in_subset])
     )
     encoding = encode(values, rows)
-    check_curves(encoding, roles.curves)
+    check_curves(encoding, args.curves)
     if response.smooth:
         raise ValueError(f"The response cannot be {response.code}; s() is for predictors.")
     check_environment_count(
         f"env {env_name!r}", len(labels), min(len(encoding.names), most_columns(len(rows)))
     )
-    if levels and encoding.intercept < 0:
+    if env_intercepts and encoding.intercept < 0:
         raise ValueError(
             "env_intercepts=True needs an intercept in the formula, or a constant in exog."
         )
-    keep = tuple(sorted(encoding.find(roles.keep, "keep")))
+    keep = tuple(sorted(encoding.find(args.keep, "keep")))
     order = np.argsort(codes.astype(np.min_scalar_type(len(labels))), kind="stable")
     sizes = np.bincount(codes)
     starts, rows = np.concatenate([[0], np.cumsum(sizes)]), rows[order]
     coded = {code: code_values(f, values[code], rows) for code, f in encoding.factors.items()}
     x = encoding.matrix(coded, rows, range(len(encoding.terms)))
     check_smooths_vary(encoding, x, starts)
-    check_rank(x, encoding, starts if levels else None)
+    check_rank(x, encoding, starts if env_intercepts else None)
     if not is_wide(len(rows), len(x)):  # a wide table is screened
         environments.check_sizes(env_name, labels, sizes, len(x))
     totals = sizes.astype(float) if weights is None else np.add.reduceat(weights[rows], starts[:-1])
@@ -252,22 +252,22 @@ def _build(
         encoding=encoding,
         keep=keep,
         env_name=env_name,
-        env_columns=environments.named_columns(frame, roles.env),
+        env_columns=environments.named_columns(frame, args.env),
         env_labels=labels,
-        env_weights=environments.environment_weights(roles.env_weights, labels, totals),
-        env_intercepts=levels,
-        n_missing=n_wanted - n_complete,
+        env_weights=environments.environment_weights(args.env_weights, labels, totals),
+        env_intercepts=env_intercepts,
+        n_missing=n_subset - n_complete,
         n_weightless=n_complete - len(rows),
         outcome=None if text is None else response,
-        weights_columns=_columns_behind(frame, roles.weights),
-        groups_columns=_columns_behind(frame, roles.groups),
-        curves=bool(roles.curves),
+        weights_columns=_source_columns(frame, args.weights),
+        groups_columns=_source_columns(frame, args.groups),
+        curves=bool(args.curves),
         variables=stored_variables(source, encoding, rows),
-        origin=None if text is None or roles.curves is None else (frame.copy(deep=False), rows),
+        origin=None if text is None or args.curves is None else (frame.copy(deep=False), rows),
     )
 
 
-def _columns_behind(frame: pd.DataFrame, argument: Any) -> tuple[Hashable, ...]:
+def _source_columns(frame: pd.DataFrame, argument: Any) -> tuple[Hashable, ...]:
     if isinstance(argument, pd.Series) and isinstance(argument.name, str):
         return (argument.name,) if argument.equals(frame.get(argument.name)) else ()
     return tuple(environments.named_columns(frame, argument))

@@ -1,4 +1,4 @@
-"""Which terms may bend or be multiplied, and the design once their shapes are chosen."""
+"""Which terms may get a spline or an interaction, and the design expanded by those chosen."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from iqreg.design.design import Design
 from iqreg.design.encoding import Encoding, Term
 
 
-def lines(encoding: Encoding) -> frozenset[int]:
+def linear_terms(encoding: Encoding) -> frozenset[int]:
     """The terms that are one numeric column."""
     return frozenset(
         t
@@ -20,16 +20,18 @@ def lines(encoding: Encoding) -> frozenset[int]:
 
 
 def flexible(design: Design) -> tuple[frozenset[int], frozenset[int]]:
-    """The terms that the user let bend, and those that may be multiplied."""
+    """The terms that may get a spline, and those that may enter an interaction."""
     encoding = design.encoding
-    own = {
+    main_effects = {
         t: encoding.factors[term.factors[0]]
         for t, term in enumerate(encoding.terms)
         if len(term.factors) == 1
     }
     if not design.curves:
-        return frozenset(t for t, factor in own.items() if factor.smooth), frozenset()
-    return lines(encoding), frozenset(t for t, f in own.items() if f.levels or f.width == 1)
+        return frozenset(t for t, factor in main_effects.items() if factor.smooth), frozenset()
+    return linear_terms(encoding), frozenset(
+        t for t, f in main_effects.items() if f.levels or f.width == 1
+    )
 
 
 def check_curves(encoding: Encoding, curves: bool | None) -> None:

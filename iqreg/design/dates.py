@@ -30,25 +30,22 @@ def looks_like_date(label: object) -> bool:
 
 
 def instant(label: Any) -> Any:
-    """The local time that a label stands for; None if it is no date, or could be two."""
+    """The local time that a label stands for; None if it is no date, or is ambiguous."""
     if isinstance(label, tuple):
         parts = tuple(instant(part) or part for part in label)
         return parts if any(map(looks_like_date, label)) else None
     if not looks_like_date(label):
         return None
     if isinstance(label, str):
-        either = re.match(_NUMERIC, label.strip())
-        if (
-            either
-            and int(either[1]) != int(either[2])
-            and max(int(either[1]), int(either[2])) <= 12
-        ):
-            return None
+        day_month = re.match(_NUMERIC, label.strip())
+        if day_month:
+            first, second = int(day_month[1]), int(day_month[2])
+            if first != second and max(first, second) <= 12:
+                return None
         label = re.sub(r"(?<=\d{4}):", " ", re.sub("[年月]", "-", label).replace("日", ""))
     try:
         with warnings.catch_warnings(action="ignore"):
-            return (
-                label.start_time if isinstance(label, pd.Period) else pd.Timestamp(label)
-            ).tz_localize(None)
+            time = label.start_time if isinstance(label, pd.Period) else pd.Timestamp(label)
+            return time.tz_localize(None)
     except (ValueError, OverflowError):
         return None

@@ -162,8 +162,8 @@ class Design:
         y = numbers(value, np.flatnonzero(rows), "The response", self.response).reshape(-1)
         return np.where(value.missing, np.nan, y)
 
-    def role_of(self, frame: pd.DataFrame, name: str, given: Any) -> pd.Series | None:
-        """The "weights" or "groups" of new rows: as given, or from the model's own columns."""
+    def weights_or_groups(self, frame: pd.DataFrame, name: str, given: Any) -> pd.Series | None:
+        """The "weights" or "groups" of new rows: as given, or from the model's columns for them."""
         columns = getattr(self, f"{name}_columns")
         if given is None and columns and all(table.has(frame, column) for column in columns):
             given = list(columns) if len(columns) > 1 else columns[0]
@@ -200,7 +200,7 @@ class Design:
         )
 
     def times(self, rows: Rows, coefficients: Floats) -> Floats:
-        """The rows times a coefficient per column and level, or times several such vectors."""
+        """X b plus each row's environment intercept, for one coefficient vector or several."""
         p, intercept = len(rows.x), self.encoding.intercept
         values = coefficients[:p].T @ rows.x
         if self.env_intercepts:

@@ -17,7 +17,7 @@ from iqreg.design.dates import instant
 from iqreg.design.factors import Factor, Source, Value
 from iqreg.design.formula import quote, term_key
 from iqreg.design.limits import check_design_size
-from iqreg.design.screening import check_category, check_labels, require_numbers
+from iqreg.design.text_checks import check_category, check_labels, require_numbers
 from iqreg.exceptions import DataWarning, warn
 
 # The columns of a block are all products of one column per factor. A categorical factor
@@ -48,21 +48,21 @@ class Encoding:
 
     @property
     def own_terms(self) -> list[Term]:
-        """The user's, without any product that the fit added."""
+        """The formula's terms, without any interaction that the fit added."""
         return self.terms[: self.shapes.n_terms] if self.shapes else self.terms
 
     def with_members(self, terms: Iterable[int]) -> list[int]:
-        """These terms, and those that any added product is made of."""
-        found, n = set(terms), len(self.own_terms)
+        """These terms, and the main effects of any added interaction among them."""
+        given, n = set(terms), len(self.own_terms)
         products = self.shapes.products if self.shapes else ()
-        return sorted(found.union(*(products[t - n].terms for t in found if t >= n)))
+        return sorted(given.union(*(products[t - n].terms for t in given if t >= n)))
 
     def find(self, names: Any, argument: str) -> frozenset[int]:
         """The positions of the named terms. The intercept may be named, to no effect."""
         if isinstance(names, str) or not isinstance(names, Iterable):
             names = [] if names is None else [names]
         exact = {term.name: t for t, term in enumerate(self.terms)}
-        found = set()
+        positions = set()
         for name in names:
             if self.intercept >= 0 and name == self.names[self.intercept]:
                 continue
@@ -76,8 +76,8 @@ class Encoding:
                     f"{argument} names {name!r}, which is not a term of the model."
                     f"{suggestion(name, exact)} The terms are {listing(exact, 12)}."
                 )
-            found.add(t)
-        return frozenset(found)
+            positions.add(t)
+        return frozenset(positions)
 
     def matrix(self, coded: Coded, rows: Ints, terms: Sequence[int]) -> Floats:
         """The (columns, rows) design; the columns of other terms are 0."""
@@ -131,8 +131,10 @@ def sorted_labels(values: pd.Series) -> list[Any]:
     """The labels that occur, in a categorical's own order or else sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return list(values.cat.remove_unused_categories().cat.categories)
-    found = pd.Series(values.unique()).tolist()
-    labels = [label.item() if isinstance(label, np.bool_ | np.number) else label for label in found]
+    distinct = pd.Series(values.unique()).tolist()
+    labels = [
+        label.item() if isinstance(label, np.bool_ | np.number) else label for label in distinct
+    ]
     try:
         return sorted(labels)
     except TypeError:
@@ -143,20 +145,20 @@ def codes_of(values: pd.Series, labels: Sequence[Any]) -> Ints:
     """Each value's position among the labels; -1 if it is missing or not among them."""
     codes, distinct = pd.factorize(values)
     position = {label: i for i, label in enumerate(labels)}
-    found = [position.get(label, -1) for label in distinct]
-    if -1 in found:  # a date may come in another type or spelling
+    positions = [position.get(label, -1) for label in distinct]
+    if -1 in positions:  # a date may come in another type or spelling
         times = [instant(label) for label in labels]
         position = {time: i for i, time in enumerate(times) if time is not None}
         if len(position) == len(labels):
-            found = [
+            positions = [
                 i if i >= 0 else position.get(instant(label), -1)
-                for i, label in zip(found, distinct, strict=True)
+                for i, label in zip(positions, distinct, strict=True)
             ]
-    return np.array([*found, -1])[codes]
+    return np.array([*positions, -1])[codes]
 
 
-def learn_levels(factor: Factor, value: Value, rows: Ints, whole: bool) -> None:
-    """Record a factor's levels, or its width. ``whole`` says that its source held integers."""
+def learn_levels(factor: Factor, value: Value, rows: Ints, integer: bool) -> None:
+    """Record a factor's levels, or its width. ``integer`` says that its source held integers."""
     if not value.categorical:
         factor.width = 1 if value.data.ndim == 1 else value.data.shape[1]
         return
@@ -166,7 +168,7 @@ def learn_levels(factor: Factor, value: Value, rows: Ints, whole: bool) -> None:
         check_category(factor.code, used, len(levels))
     elif value.declared.levels is not None:
         levels = [level for level in value.declared.levels if level in set(levels)]
-    if whole and all(isinstance(level, float) and level.is_integer() for level in levels):
+    if integer and all(isinstance(level, float) and level.is_integer() for level in levels):
         levels = [int(level) for level in levels]  # only missing values had made them floats
     check_labels(factor.code, levels)
     if len(levels) < 2:
@@ -204,31 +206,31 @@ def numbers(value: Value, rows: Ints, role: str, name: str) -> Floats:
     return array
 
 
-def lay_out(
+def build_encoding(
     terms: Sequence[tuple[str, ...]],
     factors: dict[str, Factor],
     values: Mapping[str, Value],
     n_rows: int,
 ) -> Encoding:
-    """Let patsy choose the contrasts, order and names, from stand-ins for the data."""
+    """Let patsy choose the contrasts, order and names, from placeholders for the data."""
     sizes = {code: len(f.levels) - 1 if f.levels else f.width for code, f in factors.items()}
     widths = {":".join(term): prod(sizes[code] for code in term) for term in terms}
     check_design_size(n_rows, widths)
-    stand_ins = {}
+    placeholders = {}
     for code, factor in factors.items():
         declared = values[code].declared
         if factor.levels is None:
-            stand_ins[code] = np.zeros((1, factor.width))
+            placeholders[code] = np.zeros((1, factor.width))
         else:
             contrast = declared.contrast if declared else None
-            stand_ins[code] = patsy.builtins.C(np.zeros(1), contrast, factor.levels)
+            placeholders[code] = patsy.builtins.C(np.zeros(1), contrast, factor.levels)
     lookups = {code: patsy.LookupFactor(code) for code in factors}
     described = [patsy.Term([lookups[code] for code in term]) for term in terms]
     try:
-        (info,) = patsy.design_matrix_builders([described], lambda: iter([stand_ins]), 0)
+        (info,) = patsy.design_matrix_builders([described], lambda: iter([placeholders]), 0)
     except (patsy.PatsyError, ValueError) as error:
         raise ValueError(f"The formula's contrasts do not fit its levels: {error}") from error
-    laid, intercept = [], -1
+    encoded, intercept = [], -1
     for codes, term in zip(terms, described, strict=True):
         columns = tuple(range(len(info.column_names))[info.term_slices[term]])
         if not codes:
@@ -241,5 +243,5 @@ def lay_out(
             ]
             for part in info.term_codings[term]
         ]
-        laid.append(Term(":".join(codes), codes, columns, blocks))
-    return Encoding(list(info.column_names), laid, factors, intercept)
+        encoded.append(Term(":".join(codes), codes, columns, blocks))
+    return Encoding(list(info.column_names), encoded, factors, intercept)

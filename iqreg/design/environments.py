@@ -11,7 +11,7 @@ from iqreg._validation import listing, positive, suggestion
 from iqreg.design import table
 from iqreg.design.dates import instant, looks_like_date
 from iqreg.design.encoding import codes_of, sorted_labels
-from iqreg.design.screening import check_labels, fold
+from iqreg.design.text_checks import check_labels, normalise_label
 from iqreg.exceptions import DataWarning, warn
 
 
@@ -35,9 +35,11 @@ def read_labels(frame: pd.DataFrame, argument: Any, name: str, labels: bool = Tr
         parts = [table.column(frame, column, labels=labels) for column in names]
     elif getattr(argument, "ndim", 1) == 2:
         given = pd.DataFrame(argument)
-        own = isinstance(argument, pd.DataFrame)
+        indexed = isinstance(argument, pd.DataFrame)
         parts = [
-            table.per_row(values if own else values.to_numpy(), frame.index, name, labels=labels)
+            table.per_row(
+                values if indexed else values.to_numpy(), frame.index, name, labels=labels
+            )
             for _, values in given.items()
         ]
     else:
@@ -122,7 +124,7 @@ def environment_weights(choice: Any, labels: Sequence[Any], totals: Floats) -> F
 def match_environments(values: pd.Series, labels: Sequence[Any]) -> Ints:
     """Positions of new rows' environments among the fitted ones; -1 for any other."""
     codes = codes_of(values, labels)
-    known = {fold(label): label for label in labels}
+    known = {normalise_label(label): label for label in labels}
     dated = any(map(looks_like_date, labels[:5]))
     for label in values[codes < 0].dropna().unique():
         if dated and looks_like_date(label) and instant(label) is None:
@@ -132,10 +134,10 @@ def match_environments(values: pd.Series, labels: Sequence[Any]) -> Ints:
                 DataWarning,
             )
             break
-        if fold(label) in known:
+        if normalise_label(label) in known:
             warn(
                 f"Environment {label!r} is treated as new, although the model was fitted on "
-                f"{known[fold(label)]!r}. If they are the same, spell them alike.",
+                f"{known[normalise_label(label)]!r}. If they are the same, spell them alike.",
                 DataWarning,
             )
             break

@@ -14,15 +14,19 @@ import patsy.builtins
 from pandas.api import types
 
 from iqreg._typing import Bools
-from iqreg.design import habits, table
-from iqreg.design import missing as gaps
+from iqreg.design import formula_checks, table
 from iqreg.design.namespace import Imported, capture
-from iqreg.design.screening import misread
-from iqreg.design.transforms import Declared, Memory, State
+from iqreg.design.text_checks import misread_reason
+from iqreg.design.transforms import Declared, State, TransformStates
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _PATSY["s"] = lambda x: x  # it only marks the term; the fit chooses the shape
 _OPERATORS = {"Add": operator.add, "BitXor": operator.xor, "BitOr": operator.or_}
+_NA_HANDLERS = {
+    *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
+    *("fillna", "nan_to_num", "ffill", "bfill", "interpolate", "combine_first"),
+}
+_NA_COERCERS = {"isin", "astype", "map", "apply"}  # these turn even pandas' NA into a value
 
 
 @dataclass
@@ -42,8 +46,8 @@ class Factor:
     @property
     def smooth(self) -> bool:
         """Whether it is s(...), and that is not a function of the user's."""
-        own = "s" in self.names or "s" in self.unsaved
-        return not (self.bare or own) and _is_smooth(_tree(self.code).body)
+        shadowed = "s" in self.names or "s" in self.unsaved
+        return not (self.bare or shadowed) and _is_smooth(_tree(self.code).body)
 
     @property
     def is_its_column(self) -> bool:
@@ -90,6 +94,26 @@ def _names_in(tree: ast.AST) -> set[Hashable]:
     return {node.id if isinstance(node, ast.Name) else _quoted(node) for node in ast.walk(tree)}
 
 
+def _called(node: ast.AST) -> str | None:
+    match node:
+        case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name)):
+            return name
+    return None
+
+
+def _columns_with_na_handled(tree: ast.AST) -> set[Hashable]:
+    """The columns that the expression tests for missing values, or fills in."""
+    return set[Hashable]().union(
+        *(_names_in(node) for node in ast.walk(tree) if _called(node) in _NA_HANDLERS)
+    )
+
+
+def _may_impute(tree: ast.AST) -> bool:
+    """Whether the expression calls a function, and none that is known to coerce a missing value."""
+    calls = {_called(node) for node in ast.walk(tree)} - {None, "I", "Q"}
+    return bool(calls) and not calls & _NA_COERCERS
+
+
 def _tree(code: str) -> ast.Expression:
     try:
         return ast.parse(code, mode="eval")
@@ -121,7 +145,7 @@ class Source:
             self.values[name] = table.column(self.frame, name)
         return self.values[name]
 
-    def _adopt(self, name: str) -> bool:
+    def _add_caller_variable(self, name: str) -> bool:
         """Treat a variable of the caller's as a column, if it has a value per row."""
         value, index = self.namespace.get(name), self.frame.index
         arrays = (np.ndarray, pd.Series, pd.DataFrame, pd.Categorical, list)
@@ -138,7 +162,7 @@ class Source:
         """Find where each name in ``code`` comes from."""
         if code.isidentifier() and code in self.frame.columns:
             return Factor(code, [code], bare=True)
-        habits.check_code(code, tree := _tree(code))
+        formula_checks.check_code(code, tree := _tree(code))
         nodes = list(ast.walk(tree))
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         local = {n.arg for n in nodes if isinstance(n, ast.arg)} | {
@@ -147,7 +171,7 @@ class Source:
         columns: list[Hashable] = [name for node in nodes if (name := _quoted(node)) is not None]
         for name in columns:  # as in patsy, Q also finds a variable of the caller's
             if isinstance(name, str) and name not in self.frame.columns:
-                self._adopt(name)
+                self._add_caller_variable(name)
         names = {}
         bare = isinstance(tree.body, ast.Name) or _quoted(tree.body) is not None
         for node in nodes:
@@ -159,7 +183,7 @@ class Source:
                 continue
             if not is_call and (
                 name in self.frame.columns
-                or self._adopt(name)
+                or self._add_caller_variable(name)
                 or (not usable and table.has(self.frame, name))
             ):
                 columns.append(name)
@@ -173,9 +197,11 @@ class Source:
                 if is_call:
                     raise ValueError(
                         f"The formula calls {name}(), which is not defined "
-                        f"here.{habits.unknown_function(name)}"
+                        f"here.{formula_checks.unknown_function(name)}"
                     )
-                if reason := habits.unknown_name(name, code, list(map(str, self.frame.columns))):
+                if reason := formula_checks.unknown_name(
+                    name, code, list(map(str, self.frame.columns))
+                ):
                     raise ValueError(
                         f"The table has no column {name!r}, which {code} needs. {reason}"
                     )
@@ -190,19 +216,19 @@ class Source:
         A comparison would hide such a row, by turning NaN into False.
         """
         missing = np.zeros(len(self.frame), bool)
-        holes = {
+        is_missing = {
             name: values.isna().to_numpy()
             for name in factor.columns
             if isinstance(values := self[name], pd.Series) and values.hasnans
         }
-        tree = None if factor.bare or not holes else _tree(factor.code)
-        for name in holes.keys() - (gaps.handled(tree, _names_in) if tree else set()):
-            missing |= holes[name]
-        if tree and missing.any() and gaps.may_fill(tree):
-            missing &= ~self._filled(factor)
+        tree = None if factor.bare or not is_missing else _tree(factor.code)
+        for name in is_missing.keys() - (_columns_with_na_handled(tree) if tree else set()):
+            missing |= is_missing[name]
+        if tree and missing.any() and _may_impute(tree):
+            missing &= ~self._imputed(factor)
         return missing
 
-    def _filled(self, factor: Factor) -> Any:
+    def _imputed(self, factor: Factor) -> Any:
         """Rows that get a number even from pandas' NA, which passes through comparisons."""
         columns = {name: self[name] for name in factor.columns}
         if any(
@@ -212,8 +238,8 @@ class Source:
             return np.False_
         try:
             nullable = {name: values.astype("Float64") for name, values in columns.items()}
-            memory = Memory(np.ones(len(self.frame), bool), None)
-            result = pd.Series(self._run(factor, nullable, memory))
+            transforms = TransformStates(np.ones(len(self.frame), bool), None)
+            result = pd.Series(self._run(factor, nullable, transforms))
         except (TypeError, ValueError):
             return np.False_
         numeric = types.is_float_dtype(result.dtype) and len(result) == len(self.frame)
@@ -228,9 +254,9 @@ class Source:
         for name in _declared_columns(factor):
             if table.has(self.frame, name):
                 columns[name] = table.column(self.frame, name, labels=True)
-        memory = Memory(rows & ~missing, None if learn else factor.states)
-        result = self._run(factor, columns, memory)
-        factor.states = memory.states
+        transforms = TransformStates(rows & ~missing, None if learn else factor.states)
+        result = self._run(factor, columns, transforms)
+        factor.states = transforms.states
         declared = result if isinstance(result, Declared) else None
         result = declared.data if declared else result
         if np.shape(result)[:1] != (len(rows),) or np.ndim(result) > 2:
@@ -243,23 +269,29 @@ class Source:
             return Value(result, missing | np.isnan(result).any(axis=1))
         result = table.per_row(result, pd.RangeIndex(len(rows)), factor.code, labels=bool(declared))
         if result.dtype == np.int64 and not declared:
-            result = self._without_overflow(factor, columns, memory, result)
+            result = self._without_overflow(factor, columns, transforms, result)
         return Value(result, missing | result.isna().to_numpy(), declared)
 
     def _without_overflow(
-        self, factor: Factor, columns: dict[Hashable, Any], memory: Memory, result: pd.Series
+        self,
+        factor: Factor,
+        columns: dict[Hashable, Any],
+        transforms: TransformStates,
+        result: pd.Series,
     ) -> pd.Series:
         """Integer arithmetic wraps around silently, so repeat it in floating point."""
-        whole = {k: v for k, v in columns.items() if getattr(v, "dtype", None) == np.int64}
-        floats = {**columns, **{name: values.astype(float) for name, values in whole.items()}}
+        integers = {k: v for k, v in columns.items() if getattr(v, "dtype", None) == np.int64}
+        floats = {**columns, **{name: values.astype(float) for name, values in integers.items()}}
         try:
-            again = self._run(factor, floats, Memory(memory.rows, memory.states))
+            again = self._run(factor, floats, TransformStates(transforms.rows, transforms.states))
             again = pd.Series(np.asarray(again, np.float64))
         except (TypeError, ValueError):  # it needs integers, as indexing does
             return result
         return again if again.abs().max() >= 2**62 else result
 
-    def _run(self, factor: Factor, columns: dict[Hashable, Any], memory: Memory) -> Any:
+    def _run(
+        self, factor: Factor, columns: dict[Hashable, Any], transforms: TransformStates
+    ) -> Any:
         scope: dict[str, Any] = {**_PATSY, "np": np}
         for name in factor.unsaved:
             if name not in self.namespace:
@@ -270,13 +302,13 @@ class Source:
             scope[name] = self.namespace[name]
         for name, value in factor.names.items():
             scope[name] = value.load() if isinstance(value, Imported) else value
-        scope = {name: memory.wrap(value) for name, value in scope.items()}
+        scope = {name: transforms.wrap(value) for name, value in scope.items()}
         # A copy, since a user's function may change its argument in place.
         scope["Q"] = scope["__column__"] = lambda name: deepcopy(columns[name])
 
         def apply(name: str, left: Any, right: Any) -> Any:
-            if memory.learning:
-                habits.check_operands(factor.code, name, left, right)
+            if transforms.learning:
+                formula_checks.check_operands(factor.code, name, left, right)
             return _OPERATORS[name](left, right)
 
         scope["__apply__"] = apply
@@ -288,7 +320,7 @@ class Source:
             raise
         except Exception as error:
             series = [(str(k), v) for k, v in columns.items() if isinstance(v, pd.Series)]
-            hints = [hint for name, values in series if (hint := misread(name, values))]
+            hints = [hint for name, values in series if (hint := misread_reason(name, values))]
             reason = hints[0] if hints else f"{str(error).rstrip('.')}."
             raise ValueError(f"{factor.code} cannot be evaluated: {reason}") from error
 
@@ -311,10 +343,10 @@ class Source:
             alone = np.asarray(part.evaluate(factor, np.ones(len(picked), bool), learn=False).data)
         except ValueError:
             return False
-        whole = np.asarray(value.data)[picked]
-        if value.categorical or alone.shape != whole.shape:
-            return np.array_equal(alone, whole)
-        return bool(np.allclose(alone, whole, rtol=0, atol=1e-9 * np.abs(whole).max()))
+        in_table = np.asarray(value.data)[picked]
+        if value.categorical or alone.shape != in_table.shape:
+            return np.array_equal(alone, in_table)
+        return bool(np.allclose(alone, in_table, rtol=0, atol=1e-9 * np.abs(in_table).max()))
 
 
 class _ReadColumns(ast.NodeTransformer):

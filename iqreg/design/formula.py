@@ -13,7 +13,7 @@ from patsy.parse_formula import parse_formula
 
 from iqreg._typing import Floats
 from iqreg._validation import listing
-from iqreg.design import habits
+from iqreg.design import formula_checks
 
 # A string literal, which is left alone, or a dot that stands as a term of its own.
 _DOT = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?<![\w)\].])\.(?![\w.])""")
@@ -60,7 +60,7 @@ def _describe(formula: str, check: bool = True) -> Any:
     try:
         tree = parse_formula(formula)
         if check:
-            habits.check_tree(tree)
+            formula_checks.check_tree(tree)
         return patsy.ModelDesc.from_formula(_balanced(tree))
     except RecursionError as error:
         raise ValueError(
@@ -91,7 +91,7 @@ def parse(
     """
     if not isinstance(formula, str) or "~" not in formula:
         raise ValueError(f"formula must be text such as 'y ~ x1 + x2'; got {formula!r}.")
-    habits.check_text(formula)
+    formula_checks.check_text(formula)
     blank = _DOT.sub(lambda match: "1" if match[0] == "." else match[0], formula)
     description = _describe(blank)
     left = description.lhs_termlist

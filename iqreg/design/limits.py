@@ -17,8 +17,8 @@ def _container_limits(root: Path, membership: Path) -> Iterator[int]:
     with suppress(OSError, ValueError):
         for _, kinds, name in (line.split(":", 2) for line in membership.read_text().splitlines()):
             if not kinds or "memory" in kinds.split(","):
-                own = Path(name.lstrip("/"))
-                folders |= {root / ("memory" if kinds else "") / p for p in (own, *own.parents)}
+                group = Path(name.lstrip("/"))
+                folders |= {root / ("memory" if kinds else "") / p for p in (group, *group.parents)}
     for folder, name in product(folders, ("memory.max", "memory.limit_in_bytes")):
         with suppress(OSError, ValueError):
             yield int((folder / name).read_text())
@@ -38,8 +38,8 @@ def memory() -> int:
         import resource
     except ImportError:  # Windows
         return _machine_memory()
-    own = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    return min([_machine_memory(), *(limit for limit in own if limit > 0)])
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min([_machine_memory(), *(limit for limit in limits if limit > 0)])
 
 
 def check_design_size(n_rows: int, widths: Mapping[str, int]) -> None:

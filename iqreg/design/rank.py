@@ -1,4 +1,4 @@
-"""Naming the columns that make a design unusable."""
+"""Rank checks that name the constant or collinear columns of a design."""
 
 from collections.abc import Sequence
 
@@ -12,8 +12,8 @@ from iqreg.design.encoding import Encoding
 _FEWEST_TO_SCREEN = 30
 
 
-def _blame_spline(x: Floats, encoding: Encoding, j: int, partners: Sequence[str]) -> None:
-    """Raise if the fault of column j lies in a spline, whose columns cannot be left out singly."""
+def _check_spline_rank(x: Floats, encoding: Encoding, j: int, partners: Sequence[str]) -> None:
+    """Raise if a spline makes column j redundant, as its columns cannot be dropped singly."""
     involved = {j, *map(encoding.names.index, partners)}
     terms = [term for term in encoding.terms if involved.intersection(term.columns)]
     for term in terms:
@@ -22,16 +22,14 @@ def _blame_spline(x: Floats, encoding: Encoding, j: int, partners: Sequence[str]
             continue
         basis = x[list(term.columns)]
         # bs, cr and cc span the constant unless told not to, and then they sum to 1.
-        whole = len(factors) == 1 and np.allclose(basis.sum(axis=0), 1)
+        spans_constant = len(factors) == 1 and np.allclose(basis.sum(axis=0), 1)
         deficient = not independent_columns(r_factor(basis, None)[0]).all()
-        if deficient or (len(terms) == 1 and not whole):
-            cause, remedy = (
-                "its variable has too few distinct values between the knots",
-                "Lower df, or pass knots= at values that separate the rows.",
-            )
+        if deficient or (len(terms) == 1 and not spans_constant):
+            cause = "its variable has too few distinct values between the knots"
+            remedy = "Lower df, or pass knots= at values that separate the rows."
             if len(factors) > 1:
                 remedy += " In an interaction, cr, cc and te also need constraints='center'."
-        elif whole:
+        elif spans_constant:
             cause = "its columns add up to 1, as the intercept does"
             remedy = (
                 "Add constraints='center' to cr, cc or te, or leave include_intercept out of bs."
@@ -45,10 +43,10 @@ def _blame_spline(x: Floats, encoding: Encoding, j: int, partners: Sequence[str]
 def check_rank(x: Floats, encoding: Encoding, starts: Ints | None) -> None:
     """Raise unless the columns are independent, also of each environment's intercept if given."""
     (p, n), names, intercept = x.shape, encoding.names, encoding.intercept
-    levels = 0 if starts is None else len(starts) - 2
-    if (saturated := is_saturated(n - levels, p)) and n - levels < _FEWEST_TO_SCREEN:
+    n_extra = 0 if starts is None else len(starts) - 2  # intercepts beyond the first
+    if (saturated := is_saturated(n - n_extra, p)) and n - n_extra < _FEWEST_TO_SCREEN:
         raise ValueError(
-            f"There are {n} usable rows for {p + levels} coefficients. A fit needs more rows than "
+            f"There are {n} usable rows for {p + n_extra} coefficients. A fit needs more rows than "
             f"coefficients, or at least {_FEWEST_TO_SCREEN} to screen the terms: drop terms or "
             "add rows."
         )
@@ -57,7 +55,7 @@ def check_rank(x: Floats, encoding: Encoding, starts: Ints | None) -> None:
     size = np.maximum(np.abs(low), np.abs(high))
     flat = high - low <= 4e-16 * size if intercept >= 0 else size == 0
     for j in (j for j in others if flat[j]):
-        _blame_spline(x, encoding, j, [])
+        _check_spline_rank(x, encoding, j, [])
     if constant := [names[j] for j in others if flat[j]]:
         raise ValueError(
             f"These columns are constant in the rows used: {listing(constant)}. Leave them out. "
@@ -77,7 +75,7 @@ def check_rank(x: Floats, encoding: Encoding, starts: Ints | None) -> None:
         )
     weights = np.abs(np.linalg.lstsq(r[:, :i], r[:, i], None)[0])
     partners = [names[others[c]] for c in np.flatnonzero(weights > 1e-4 * weights.max(initial=0))]
-    _blame_spline(x, encoding, j, partners)
+    _check_spline_rank(x, encoding, j, partners)
     constants = " and the intercept" + "s" * (starts is not None) if intercept >= 0 else ""
     raise ValueError(
         f"Column {names[j]!r} is collinear with {listing(partners)}{constants}, so their "

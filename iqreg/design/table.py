@@ -133,9 +133,9 @@ def plain(values: pd.Series, labels: bool = False) -> pd.Series:
 
 def _has_huge_integers(values: pd.Series) -> bool:
     present = values.dropna()
-    whole = types.infer_dtype(present, skipna=True) in ("integer", "decimal") and len(present)
+    integer = types.infer_dtype(present, skipna=True) in ("integer", "decimal") and len(present)
     return bool(
-        whole
+        integer
         and max(-int(present.min()), int(present.max())) > EXACT
         and all(v == int(v) for v in present.unique())
     )
@@ -191,9 +191,9 @@ def per_row(values: Any, index: pd.Index, name: str, *, labels: bool = False) ->
     return plain(values.rename(name if values.name is None else values.name), labels)
 
 
-def check_order(own: pd.Index, index: pd.Index, name: str) -> None:
+def check_order(given: pd.Index, index: pd.Index, name: str) -> None:
     """Refuse to guess between matching rows by position and by label."""
-    if not own.equals(index) and own.isin(index).all() and index.isin(own).all():
+    if not given.equals(index) and given.isin(index).all() and index.isin(given).all():
         raise ValueError(
             f"{name} has the table's index in another order. Reindex it to match rows by "
             "label, or pass its .to_numpy() to match them by position."

@@ -1,4 +1,4 @@
-"""patsy's stateful transforms, with a memory that is plain data.
+"""patsy's stateful transforms, with their state kept as plain data.
 
 What a spline learns is kept as its documented arguments, so that a saved formula does
 not depend on patsy's internals.
@@ -53,10 +53,10 @@ def _learn(function: Any, args: list[Any], kwargs: dict[str, Any]) -> State:
         return _moments(args[0], rescale=False)
     if function is patsy.standardize:
         return _moments(*args, **kwargs)
-    memory = function.__patsy_stateful_transform__()
-    memory.memorize_chunk(*args, **kwargs)
-    memory.memorize_finish()
-    learned = vars(memory)  # patsy has no accessors for it
+    transform = function.__patsy_stateful_transform__()
+    transform.memorize_chunk(*args, **kwargs)
+    transform.memorize_finish()
+    learned = vars(transform)  # patsy has no accessors for it
     if function is patsy.te:
         return {"constraints": learned["_constraints"]}
     if function not in (patsy.bs, patsy.cr, patsy.cc):
@@ -66,8 +66,13 @@ def _learn(function: Any, args: list[Any], kwargs: dict[str, Any]) -> State:
     if function is not patsy.bs:
         return {**state, "knots": knots[1:-1], "constraints": learned["_constraints"]}
     order = int(learned["_degree"]) + 1
-    whole = memory.transform(args[0][:1], *args[1:], **kwargs).shape[1] == len(knots) - order
-    return {**state, "knots": knots[order:-order], "degree": order - 1, "include_intercept": whole}
+    intercept = transform.transform(args[0][:1], *args[1:], **kwargs).shape[1] == len(knots) - order
+    return {
+        **state,
+        "knots": knots[order:-order],
+        "degree": order - 1,
+        "include_intercept": intercept,
+    }
 
 
 def _apply(function: Any, state: State, args: list[Any], kwargs: dict[str, Any]) -> Any:
@@ -83,17 +88,17 @@ def _apply(function: Any, state: State, args: list[Any], kwargs: dict[str, Any])
                 "lower_bound and upper_bound, or with cr(), which extrapolates"
             )
     if function in (patsy.bs, patsy.cr, patsy.cc):
-        # Explicit bounds and knots leave nothing to learn, so two rows do for the memory.
-        memory = function.__patsy_stateful_transform__()
-        memory.memorize_chunk(np.array([state["lower_bound"], state["upper_bound"]]), **state)
-        memory.memorize_finish()
-        return memory.transform(args[0], **state)
-    memory = function.__patsy_stateful_transform__()
-    vars(memory).update(state)
-    return memory.transform(*args, **kwargs)
+        # Explicit bounds and knots leave nothing to learn, so two rows are enough.
+        transform = function.__patsy_stateful_transform__()
+        transform.memorize_chunk(np.array([state["lower_bound"], state["upper_bound"]]), **state)
+        transform.memorize_finish()
+        return transform.transform(args[0], **state)
+    transform = function.__patsy_stateful_transform__()
+    vars(transform).update(state)
+    return transform.transform(*args, **kwargs)
 
 
-class Memory:
+class TransformStates:
     """The states of the transforms in one factor, in the order of their calls."""
 
     def __init__(self, rows: Bools, states: list[State] | None) -> None:

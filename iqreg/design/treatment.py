@@ -1,4 +1,4 @@
-"""A treatment's term and contrasts, and a trait of the environments."""
+"""A treatment's term and contrasts, and an environment-level moderator of its effect."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -37,14 +37,14 @@ class Treatment(NamedTuple):
 def find_treatment(design: Design, name: Any) -> Treatment:
     encoding = design.encoding
     variables = {f.columns[0]: code for code, f in encoding.factors.items() if f.is_its_column}
-    found = (
+    matches = (
         encoding.find([variables.get(name, name)], "treatment")
         if isinstance(name, str | int)
         else ()
     )
-    if len(found) != 1:
+    if len(matches) != 1:
         raise ValueError(f"treatment must name one term other than the intercept; got {name!r}.")
-    term = encoding.terms[t := min(found)]
+    term = encoding.terms[t := min(matches)]
     factor = encoding.factors[term.factors[0]]
     shared = [
         other.name
@@ -60,10 +60,8 @@ def find_treatment(design: Design, name: Any) -> Treatment:
         )
     if encoding.intercept < 0:
         raise ValueError("effect needs an intercept in the formula, or a constant in exog.")
-    x, name = (
-        design.x[list(term.columns)],
-        str(factor.columns[0]) if factor.is_its_column else term.name,
-    )
+    x = design.x[list(term.columns)]
+    name = str(factor.columns[0]) if factor.is_its_column else term.name
     first = x[:, design.starts[:-1]]
     by_site, levels = not varies_within(x, design.starts).any(), list[str]()
     if (points := term.blocks[0][0][1]) is not None and factor.levels is not None:
@@ -77,7 +75,7 @@ def find_treatment(design: Design, name: Any) -> Treatment:
     return Treatment(t, name, points[1:] - points[0], levels, arms if by_site else None)
 
 
-class Trait(NamedTuple):
+class Moderator(NamedTuple):
     name: str
     columns: Floats  # (environments, columns): a number, or an indicator of each level
     levels: list[str]  # empty for a number
@@ -113,7 +111,7 @@ def _by_environment(design: Design, by: Any) -> pd.Series:
     return grouped.first()
 
 
-def find_trait(design: Design, by: Any) -> Trait:
+def find_moderator(design: Design, by: Any) -> Moderator:
     values = _by_environment(design, by)
     name = str(by if isinstance(by, str | int) else getattr(by, "name", None) or "the trait")
     if len(lacking := np.flatnonzero(values.isna() | values.isin([np.inf, -np.inf]))):
@@ -130,5 +128,5 @@ def find_trait(design: Design, by: Any) -> Trait:
             "two, and more environments than groups; merge levels or choose another property."
         )
     if numeric:
-        return Trait(name, values.to_numpy(float)[:, None], [])
-    return Trait(name, np.eye(len(levels))[codes_of(values, levels)], [str(v) for v in levels])
+        return Moderator(name, values.to_numpy(float)[:, None], [])
+    return Moderator(name, np.eye(len(levels))[codes_of(values, levels)], [str(v) for v in levels])

@@ -1,4 +1,4 @@
-"""The table's own variables behind a design, and the design when one of them is changed."""
+"""The untransformed variables of a design, and its columns with one of them set to a value."""
 
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -16,40 +16,39 @@ from iqreg.design.namespace import caller_namespace
 _CHECKED_ROWS, _MOST_LABELS = 200, 1000
 
 
-def _readable(encoding: Encoding) -> dict[Hashable, Term]:
-    """The variables that a term's columns give back as they were."""
-    found = {}
+def _recoverable(encoding: Encoding) -> dict[Hashable, Term]:
+    """The variables that can be recovered exactly from a term's columns."""
+    terms = {}
     for term in encoding.terms:
         factor = encoding.factors[term.factors[0]]
         if len(term.factors) == len(term.blocks) == 1 and factor.is_its_column:
             contrast = term.blocks[0][0][1]
             if contrast is None or len(np.unique(contrast, axis=0)) == len(contrast):
-                found[factor.columns[0]] = term
-    return found
+                terms[factor.columns[0]] = term
+    return terms
 
 
 def stored_variables(source: Source, encoding: Encoding, rows: Ints) -> dict[Hashable, Stored]:
-    """Those that the design's columns do not hold."""
+    """The variables that cannot be recovered from the design's columns."""
     names = [name for factor in encoding.factors.values() for name in factor.columns]
-    readable, found = _readable(encoding), dict[Hashable, Stored]()
+    recoverable, stored = _recoverable(encoding), dict[Hashable, Stored]()
     for name in dict.fromkeys(names):
-        if name not in readable and isinstance(values := source[name], pd.Series):
+        if name not in recoverable and isinstance(values := source[name], pd.Series):
             if values.dtype in (np.float64, np.int64):
-                found[name] = values.to_numpy()[rows], None
+                stored[name] = values.to_numpy()[rows], None
             else:
                 codes, labels = pd.factorize(values.iloc[rows])
                 if len(labels) <= _MOST_LABELS:  # more are names or times, and have no margin
-                    found[name] = codes.astype(np.int16), list(labels)
-    return found
+                    stored[name] = codes.astype(np.int16), list(labels)
+    return stored
 
 
 class Variables:
-    """A row for each of the design's, in its order."""
+    """The untransformed variables that some terms read, in the design's row order."""
 
     def __init__(self, design: Design, terms: Iterable[int]) -> None:
-        """It holds the variables that these terms read."""
         self._design, self._encoding = design.with_rows(), design.encoding
-        self._readable, self.terms = _readable(design.encoding), sorted(terms)
+        self._recoverable, self.terms = _recoverable(design.encoding), sorted(terms)
         self.frame = pd.DataFrame(
             {name: self._values(name) for name in self.names(design.encoding, self.terms)},
             pd.RangeIndex(len(design.y)),
@@ -81,28 +80,28 @@ class Variables:
         if name in (known := cls.names(encoding, range(len(encoding.terms)))):
             return name
         try:
-            own = cls.names(encoding, encoding.find([name], argument))
+            candidates = cls.names(encoding, encoding.find([name], argument))
         except ValueError:
-            own = []
-        if len(own) != 1:
+            candidates = []
+        if len(candidates) != 1:
             raise ValueError(
                 f"{argument} must name one variable, or a term of one; got {name!r}."
-                f"{'' if own else suggestion(name, map(str, known))} Choose from "
-                f"{listing(own or known, 12)}."
+                f"{'' if candidates else suggestion(name, map(str, known))} Choose from "
+                f"{listing(candidates or known, 12)}."
             )
-        return own[0]
+        return candidates[0]
 
     def _values(self, name: Hashable) -> Any:
         if name in (stored := self._design.variables or {}):
             values, labels = stored[name]
             return values if labels is None else pd.Series(labels).reindex(values).array
-        if name not in self._readable:
+        if name not in self._recoverable:
             raise ValueError(
                 f"This needs the values of {name!r}, which the result does not hold: an earlier "
                 "release saved it, or they are neither numbers nor a few labels. Fit again, with "
                 "each such term as a column of the table."
             )
-        term = self._readable[name]
+        term = self._recoverable[name]
         ((code, contrast),) = term.blocks[0]
         if contrast is None:
             return self._design.x[term.columns[0]]

@@ -179,7 +179,7 @@ class DiscoveredNetwork(Summarised):
 
     @property
     def undirected(self) -> pd.DataFrame:
-        """Links whose direction the data cannot tell: both directions are frequent, and equally so.
+        """Links whose direction is not identified: both directions are frequent, and equally so.
 
         The columns are ``first``, ``second`` and their ``mean_frequency``. With ``orient=False``
         they are in `edges` too, in both directions. The graph adds ``link`` and ``reason``.

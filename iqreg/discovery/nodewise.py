@@ -49,7 +49,7 @@ def _fit(plan: Plan, values: Floats, env: Ints, target: int, env_weights: Any) -
     try:
         endog = pd.Series(values[:, target], name=plan.names[target])
         model = NumericDesign(
-            build.from_arrays(endog, exog, build.Roles(env, env_weights=env_weights))
+            build.from_arrays(endog, exog, build.ModelArguments(env, env_weights=env_weights))
         )
     except ValueError as error:
         return [{"error": str(error)} for _ in plan.taus]

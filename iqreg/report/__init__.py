@@ -1,1 +1,1 @@
-"""What the reader sees: summaries and plots of plain tables, with no statistics."""
+"""Summaries and plots of plain tables. Nothing here computes a statistic."""

@@ -1,4 +1,4 @@
-"""The summary of a treatment's effect. It computes no statistics."""
+"""The summary of a treatment's effect."""
 
 import math
 from collections.abc import Iterator
@@ -8,15 +8,15 @@ from typing import Any
 import pandas as pd
 
 from iqreg.report.fit_summary import data_notes
-from iqreg.report.opening import named
+from iqreg.report.headlines import named
 from iqreg.report.tables import Report, Table, pvalue
 from iqreg.report.view import EffectView
 
-_SAID = 3  # contrasts in the opening
+_HEADLINE_CONTRASTS = 3
 
 
 class _Digits:
-    """Formats figures to the decimals that the errors warrant."""
+    """Formats estimates to the decimals that the errors warrant."""
 
     def __init__(self, errors: pd.Series) -> None:
         least = errors[errors > 0].min()
@@ -42,8 +42,8 @@ def _subject(view: EffectView, contrast: int) -> str:
 def _change(view: EffectView, row: Any, target: str, digits: _Digits) -> str:
     level, sign = f"{100 * (1 - view.alpha):g}% interval", math.copysign(1, row.effect)
     if not (row.pvalue < view.alpha or row.here_pvalue < view.alpha):
-        figures = f"{digits(row.effect)}, {level} {digits.range(row.lower, row.upper)}"
-        return f"has no clear effect on {target} ({figures})"
+        estimate = f"{digits(row.effect)}, {level} {digits.range(row.lower, row.upper)}"
+        return f"has no clear effect on {target} ({estimate})"
     change = f"{'raises' if sign > 0 else 'lowers'} {target} by {digits(abs(row.effect))}"
     wide, here = (
         digits.range(*sorted(sign * end for end in ends))
@@ -56,10 +56,10 @@ def _change(view: EffectView, row: Any, target: str, digits: _Digits) -> str:
     )
 
 
-def _lead(view: EffectView, digits: _Digits) -> Iterator[str]:
+def _headlines(view: EffectView, digits: _Digits) -> Iterator[str]:
     tau = min(view.taus, key=lambda t: abs(t - 0.5))
     rows = [(i, row) for i, row in enumerate(view.table.loc[tau].itertuples()) if row.sites]
-    more, rows = len(rows) - _SAID, rows[:_SAID]
+    more, rows = len(rows) - _HEADLINE_CONTRASTS, rows[:_HEADLINE_CONTRASTS]
     quantile = f"the {'median' if tau == 0.5 else f'{tau:g} quantile'} of {view.data.response}"
     parts = [
         f"{_subject(view, i)} {_change(view, row, quantile if row is rows[0][1] else 'it', digits)}"
@@ -83,14 +83,8 @@ def _lead(view: EffectView, digits: _Digits) -> Iterator[str]:
 
 def _tables(view: EffectView, digits: _Digits) -> Iterator[Table]:
     level, within = f"{100 * (1 - view.alpha):g}%", view.table["between_sd"].notna().any()
-    header = [
-        "tau",
-        "effect",
-        "std err",
-        f"{level} interval",
-        "between_sd (interval)",
-        "at a new site",
-    ]
+    header = ["tau", "effect", "std err", f"{level} interval"]
+    header += ["between_sd (interval)", "at a new site"]
     spread = attrgetter("between_sd_lower", "between_sd_upper")
     for contrast in view.tests.index:
         rows = [
@@ -119,10 +113,10 @@ def _tables(view: EffectView, digits: _Digits) -> Iterator[Table]:
     ]
     yield Table(tests, ["p-value of", *view.tests.index])
     if view.by is not None:
-        yield from _by_trait(view, view.by, level)
+        yield from _by_moderator(view, view.by, level)
 
 
-def _by_trait(view: EffectView, table: pd.DataFrame, level: str) -> Iterator[Table]:
+def _by_moderator(view: EffectView, table: pd.DataFrame, level: str) -> Iterator[Table]:
     tau, digits = min(view.taus, key=lambda t: abs(t - 0.5)), _Digits(table["std_err"])
     for contrast, part in table.loc[tau].groupby(level=0, sort=False):
         rows: list[Any] = [
@@ -138,7 +132,7 @@ def _by_trait(view: EffectView, table: pd.DataFrame, level: str) -> Iterator[Tab
         yield Table(rows, [str(view.trait), "effect", "std err", f"{level} interval"], title=title)
 
 
-def _trait_note(view: EffectView, table: pd.DataFrame) -> str:
+def _moderator_note(view: EffectView, table: pd.DataFrame) -> str:
     tau, parts = min(view.taus, key=lambda t: abs(t - 0.5)), []
     for contrast, row in table.loc[tau].groupby(level=0, sort=False).first().iterrows():
         share = "none that shows" if math.isnan(row["explained"]) else f"{row['explained']:.0%}"
@@ -155,7 +149,7 @@ def _notes(view: EffectView) -> Iterator[str]:
     data, counts = view.data, view.table["sites"].groupby(level=1, sort=False).first()
     yield from (f"Warning: {message}" for message in view.warnings)
     if view.by is not None:
-        yield _trait_note(view, view.by)
+        yield _moderator_note(view, view.by)
     given = named(["the site", *view.adjusters])
     yield (
         f"This is a conditional quantile effect: it compares quantiles given {given}, and is not "
@@ -184,4 +178,4 @@ def _notes(view: EffectView) -> Iterator[str]:
 
 def effect_summary(view: EffectView) -> Report:
     digits = _Digits(view.table["std_err"])
-    return Report(list(_tables(view, digits)), list(_notes(view)), _lead(view, digits))
+    return Report(list(_tables(view, digits)), list(_notes(view)), _headlines(view, digits))

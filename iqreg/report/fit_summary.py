@@ -1,11 +1,11 @@
-"""The summary of one fit. It computes no statistics."""
+"""The summary of one fit."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
-from iqreg.report.opening import opening
+from iqreg.report.headlines import headlines
 from iqreg.report.tables import Report, Table, number, pvalue
 from iqreg.report.view import DataView, FitView
 
@@ -25,9 +25,9 @@ def _drift(value: float) -> str:
 
 def _overview(res: FitView, title: str | None) -> Table:
     data = res.data
-    paid = res.loss / res.pooled_loss - 1 if res.pooled_loss else float("nan")
-    own = res.bandwidth and res.cov_type != "environments"
-    sandwich = "sandwich" if own else f"sandwich ({res.cov_type})"
+    excess_loss = res.loss / res.pooled_loss - 1 if res.pooled_loss else float("nan")
+    smoothed = res.bandwidth and res.cov_type != "environments"
+    sandwich = "sandwich" if smoothed else f"sandwich ({res.cov_type})"
     if res.cov_type == "environments":
         sandwich = "between environments" if data.n_clusters is None else "environments, clusters"
     elif data.n_clusters is not None:
@@ -53,7 +53,10 @@ def _overview(res: FitView, title: str | None) -> Table:
         ("Environments:", environments),
         ("Terms selected:", f"{len(res.selected)} of {len(data.terms)}"),
         ("Pseudo R-squared:", f"{res.prsquared:.4f}"),
-        ("Loss above pooled fit:", f"{paid:.1%}" if paid < 10 else f"{paid + 1:.3g} times"),
+        (
+            "Loss above pooled fit:",
+            f"{excess_loss:.1%}" if excess_loss < 10 else f"{excess_loss + 1:.3g} times",
+        ),
         (f"Invariance chi2({res.df}):", f"{res.statistic:.2f}" if res.df else "-"),
         ("Invariance p-value:", pvalue(res.pvalue)),
         ("Drift with all terms:", _drift(res.pooled_drift)),
@@ -80,24 +83,14 @@ def _coefficients(table: pd.DataFrame, alpha: float, z_or_t: str) -> Iterator[Ta
         for name, b, se, z, p, low, high in table.itertuples()
     ]
     if rows:
-        yield Table(
-            rows,
-            [
-                "",
-                "coef",
-                "std err",
-                z_or_t,
-                f"P>|{z_or_t}|",
-                f"[{alpha / 2:g}",
-                f"{1 - alpha / 2:g}]",
-            ],
-        )
+        limits = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+        yield Table(rows, ["", "coef", "std err", z_or_t, f"P>|{z_or_t}|", *limits])
 
 
 def _left_out(res: FitView) -> Iterator[Table]:
-    seen = [row for row in res.left_out.itertuples() if row.reason != "screened out"]
-    quiet = sum(row.reason == "no signal" for row in seen)
-    folded = (len(seen) > _MOST_LISTED or res.n_screened is not None) and quiet
+    tested = [row for row in res.left_out.itertuples() if row.reason != "screened out"]
+    n_no_signal = sum(row.reason == "no signal" for row in tested)
+    collapsed = (len(tested) > _MOST_LISTED or res.n_screened is not None) and n_no_signal
     rows = [
         (
             row.Index,
@@ -106,13 +99,15 @@ def _left_out(res: FitView) -> Iterator[Table]:
             pvalue(row.signal_pvalue),
             pvalue(row.added_pvalue),
         )
-        for row in seen
-        if not (folded and row.reason == "no signal")
+        for row in tested
+        if not (collapsed and row.reason == "no signal")
     ]
-    if folded:
-        rows.append((f"{quiet} other term{'s' * (quiet > 1)}", "no signal", "", "", ""))
-    if unseen := len(res.left_out) - len(seen):
-        rows.append((f"{unseen} other term{'s' * (unseen > 1)}", "screened out", "", "", ""))
+    if collapsed:
+        rows.append((f"{n_no_signal} other term{'s' * (n_no_signal > 1)}", "no signal", "", "", ""))
+    if n_screened_out := len(res.left_out) - len(tested):
+        rows.append(
+            (f"{n_screened_out} other term{'s' * (n_screened_out > 1)}", "screened out", "", "", "")
+        )
     if rows:
         header = ["Left out", "reason", "loss_change", "signal_pvalue", "added_pvalue"]
         yield Table(rows, header, "llrrr")
@@ -151,7 +146,7 @@ def _omission_notes(res: FitView) -> Iterator[str]:
             "larger than in a fit that includes it. roles() has the evidence on every term."
         )
     if len(res.varying):
-        levels = (
+        intercepts = (
             " If the spread is slight, the term may only move the environments' levels, which "
             "env_intercepts=True allows for."
         )
@@ -159,14 +154,14 @@ def _omission_notes(res: FitView) -> Iterator[str]:
             "With a term that breaks invariance, no one fit suits all environments. The last "
             "table fits it in each of them: between_sd estimates the spread of its slope, which "
             "heterogeneity() tests, and the last column says whether a new environment should "
-            f"share the mean effect's sign.{levels * (not res.data.env_intercepts)}"
+            f"share the mean effect's sign.{intercepts * (not res.data.env_intercepts)}"
         )
     changes = [
         f"{term} moves {column} from {number(value)} to {number(res.params[column])}"
-        for term, column, value in res.moves[:3]
+        for term, column, value in res.changes[:3]
     ]
     if changes:
-        rest = len(res.moves) - 3
+        rest = len(res.changes) - 3
         more = f"; and likewise for {rest} more left-out term{'s' * (rest > 1)}" * (rest > 0)
         yield (
             f"Leaving out {'; leaving out '.join(changes)}{more}. Each move is over two of that "
@@ -175,7 +170,7 @@ def _omission_notes(res: FitView) -> Iterator[str]:
         )
 
 
-def claims_note(res: FitView) -> Iterator[str]:
+def causal_note(res: FitView) -> Iterator[str]:
     if res.roles is None or not res.selected:
         return
     causes = res.roles["role"] == "cause"
@@ -227,7 +222,7 @@ def data_notes(data: DataView) -> Iterator[str]:
 def _notes(res: FitView) -> Iterator[str]:
     for category, message in res.cautions:
         yield f"Warning: {message}" if category else message
-    yield from claims_note(res)
+    yield from causal_note(res)
     yield from _omission_notes(res)
     if res.set_aside:
         yield (
@@ -256,5 +251,5 @@ def fit_summary(
             *_varying(res),
         ],
         list(_notes(res)),
-        opening(res),
+        headlines(res),
     )

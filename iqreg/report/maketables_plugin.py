@@ -24,8 +24,8 @@ class _Figure(float):
 
 def with_digits(table: pd.DataFrame) -> pd.DataFrame:
     def figure(value: float, error: float) -> _Figure:
-        (found := _Figure(value)).error = error
-        return found
+        (number := _Figure(value)).error = error
+        return number
 
     return table.assign(
         **{

@@ -1,16 +1,16 @@
-"""The summary of a network that was found as one graph. It computes no statistics."""
+"""The summary of a network that was found as one graph."""
 
 from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from iqreg.report.opening import named
+from iqreg.report.headlines import named
 from iqreg.report.tables import Report, Table, number
 
 _MOST_ENVIRONMENTS = 20
 
 
-def _odds(value: float) -> str:
+def _probability(value: float) -> str:
     return ">0.99" if value > 0.99 else f"{value:.2f}"
 
 
@@ -19,8 +19,8 @@ def _tables(edges: pd.DataFrame, links: pd.DataFrame, disturbed: pd.DataFrame) -
         (
             e.source,
             e.target,
-            _odds(e.link),
-            _odds(e.direction),
+            _probability(e.link),
+            _probability(e.direction),
             "in a tail" if e.tail else number(e.coefficient),
         )
         for e in edges.itertuples()
@@ -28,7 +28,7 @@ def _tables(edges: pd.DataFrame, links: pd.DataFrame, disturbed: pd.DataFrame) -
     header = ["Source", "Target", "link", "direction", "coefficient"]
     yield Table(rows or [("none", "", "", "", "")], header, "llrrr", "Discovered edges")
     if len(links):
-        ties = [(e.first, e.second, _odds(e.link), e.reason) for e in links.itertuples()]
+        ties = [(e.first, e.second, _probability(e.link), e.reason) for e in links.itertuples()]
         yield Table(ties, ["Between", "and", "link", "reason"], "llrl", "Linked, direction unknown")
     hit = disturbed[disturbed.any(axis=1)].head(_MOST_ENVIRONMENTS)
     if pairs := [(label, named(map(str, row.index[row]))) for label, row in hit.iterrows()]:

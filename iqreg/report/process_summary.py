@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from iqreg._validation import listing
-from iqreg.report.fit_summary import claims_note, data_notes, search_note, sites_note
-from iqreg.report.opening import bent, named, shapes_in_words, strong_left_out
+from iqreg.report.fit_summary import causal_note, data_notes, search_note, sites_note
+from iqreg.report.headlines import named, nonlinearity_note, shapes_in_words, strong_left_out
 from iqreg.report.tables import Report, Table, number, pvalue
 from iqreg.report.view import FitView, ShapesView
 
@@ -36,7 +36,7 @@ def _notes(fits: Sequence[FitView]) -> Iterator[str]:
     for fit in fits:
         for category, message in fit.cautions:
             where[f"Warning: {message}" if category else message].append(fit.tau)
-        for note in (*claims_note(fit), *search_note(fit), *sites_note(fit)):
+        for note in (*causal_note(fit), *search_note(fit), *sites_note(fit)):
             where[note].append(fit.tau)
     for message, taus in where.items():
         yield message if len(taus) == len(fits) else f"At tau = {listing(taus, 20)}: {message}"
@@ -62,7 +62,7 @@ def _notes(fits: Sequence[FitView]) -> Iterator[str]:
     )
 
 
-def _opening(fits: Sequence[FitView]) -> Iterator[str]:
+def _headlines(fits: Sequence[FitView]) -> Iterator[str]:
     if any(fit.roles is None for fit in fits):
         return
     roles = pd.concat({fit.tau: fit.roles for fit in fits}, names=["tau"]).reset_index()
@@ -71,9 +71,9 @@ def _opening(fits: Sequence[FitView]) -> Iterator[str]:
     def listed(rows: pd.DataFrame) -> str:
         taus = rows.groupby("term", sort=False)["tau"].agg(tuple)
         return "; ".join(
-            f"{named(taus.index[[t == own for t in taus]])} at "
-            + ("every tau" if len(own) == len(fits) else f"tau = {listing(own, 20)}")
-            for own in dict.fromkeys(taus)
+            f"{named(taus.index[[t == group for t in taus]])} at "
+            + ("every tau" if len(group) == len(fits) else f"tau = {listing(group, 20)}")
+            for group in dict.fromkeys(taus)
         )
 
     causes, kept = roles["role"] == "cause", roles["kept"]
@@ -84,10 +84,12 @@ def _opening(fits: Sequence[FitView]) -> Iterator[str]:
         yield f"In the fit, but not confirmed: {listed(roles[others])}. roles() says why."
     if kept.any():
         yield f"Kept at your request, as your own claim: {named(roles['term'][kept].unique())}."
-    yield from bent([t for t in fits[0].data.terms if any(t in fit.bent for fit in fits)])
-    if found := [fit.shapes for fit in fits if fit.shapes is not None]:
-        bends = list(dict.fromkeys(term for shapes in found for term in shapes.bends))
-        pairs = list(dict.fromkeys(pair for shapes in found for pair in shapes.products))
+    yield from nonlinearity_note(
+        [t for t in fits[0].data.terms if any(t in fit.bent for fit in fits)]
+    )
+    if all_shapes := [fit.shapes for fit in fits if fit.shapes is not None]:
+        bends = list(dict.fromkeys(term for shapes in all_shapes for term in shapes.bends))
+        pairs = list(dict.fromkeys(pair for shapes in all_shapes for pair in shapes.products))
         average = " The table has each term's average effect." * bool(bends or pairs)
         yield f"Curves: {shapes_in_words(ShapesView(bends, pairs, {}))}.{average}"
     if len(strong):
@@ -109,4 +111,4 @@ def process_summary(fits: Sequence[FitView], title: str | None) -> Report:
         )
         for i in range(0, len(fits), _SIDE_BY_SIDE)
     ]
-    return Report(tables, list(_notes(fits)), _opening(fits))
+    return Report(tables, list(_notes(fits)), _headlines(fits))

@@ -24,7 +24,7 @@ class SideBySide:
             raise ImportError("side_by_side needs maketables: pip install maketables") from error
         self._names: dict[str, int] = {}
         self._table: Any = maketables.ETable(
-            [self._disguised(fit) for fit in fits],
+            [self._with_placeholders(fit) for fit in fits],
             model_heads=[self._token(head) for head in heads] or None,
             caption=caption and self._token(caption),
             coef_fmt=f"b:.{digits}f \n (se:.{digits}f)",
@@ -34,7 +34,7 @@ class SideBySide:
     def _token(self, name: str) -> str:
         return f"IQREG{self._names.setdefault(str(name), len(self._names))}X"
 
-    def _disguised(self, fit: Any) -> Any:
+    def _with_placeholders(self, fit: Any) -> Any:
         return SimpleNamespace(
             __maketables_coef_table__=fit.__maketables_coef_table__.rename(index=self._token),
             __maketables_depvar__=self._token(fit.__maketables_depvar__),

@@ -1,4 +1,4 @@
-"""The plain figures that the summaries of fits are made from."""
+"""The labelled statistics that summaries and plots are made from."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,16 +22,16 @@ class DataView:
 
 @dataclass(frozen=True, eq=False)
 class ShapesView:
-    """The curves among the selected terms."""
+    """The splines and interactions among the selected terms."""
 
     bends: list[str]
     products: list[tuple[str, str]]
-    pvalues: dict[str, float]  # of each such term's whole effect
+    pvalues: dict[str, float]  # joint tests of each such term's columns
 
 
 @dataclass(frozen=True, eq=False)
 class PartialView:
-    """The fit against one variable."""
+    """The partial dependence of the fit on one variable."""
 
     variable: object
     response: str
@@ -40,7 +40,7 @@ class PartialView:
     grid: list[Any]  # numbers, or a factor's levels
     curve: Floats
     band: Floats  # (2, points)
-    own: pd.DataFrame  # environments by points
+    site_curves: pd.DataFrame  # environments by points
     aside: Bools
     rug: Floats | None  # None for a factor
     left_out: bool
@@ -75,11 +75,9 @@ class FitView:
     left_out: pd.DataFrame
     roles: pd.DataFrame | None  # None if they were never stored, and the rows are gone
     varying: pd.DataFrame  # by column, for the terms that break invariance
-    moves: list[
-        tuple[str, str, float]
-    ]  # a left-out term, a column, and its coefficient with that term
+    changes: list[tuple[str, str, float]]  # an omitted term, a column, its coefficient with it
     shapes: ShapesView | None  # None unless the user asked for curves
-    bent: list[str]  # terms that enter as lines, and clearly are none
+    bent: list[str]  # linear terms whose effect is clearly nonlinear
     error_df: float
     n_screened: int | None  # the terms that screening left
     cautions: list[tuple[str, str]]  # a warning's class, or "" for a note; and its text

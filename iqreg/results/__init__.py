@@ -1,1 +1,1 @@
-"""What the user holds. Pickles name the classes here, so their paths never change."""
+"""Result classes. Pickles name the classes here, so their paths never change."""

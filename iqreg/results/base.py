@@ -1,4 +1,4 @@
-"""What every part of a fit's result reads."""
+"""The base class of the parts of `InvariantQuantRegResults`."""
 
 from functools import cached_property
 
@@ -24,7 +24,7 @@ class ResultsBase:
 
     @cached_property
     def _current(self) -> Record:
-        """The record with any figure that an older release did not store."""
+        """The record with any statistic that an older release did not store."""
         return self._numeric.up_to_date(self._record)
 
     @cached_property
@@ -35,7 +35,7 @@ class ResultsBase:
     def _n_used(self) -> int:
         return len(self._design.env_labels) - len(self._record.aside)
 
-    def _warn_of_odd_sites(self, what: str) -> None:
+    def _warn_of_outlying_sites(self, what: str) -> None:
         if self._record.found_outliers:
             warn(
                 f"{what} only for an environment like those fitted. {len(self._record.aside)} of "

@@ -28,8 +28,7 @@ class BootstrapResults(Summarised):
     Attributes
     ----------
     params : DataFrame
-        A row of coefficients per resample: 0 where not selected, and NaN where its rows cannot
-        tell.
+        A row of coefficients per resample: 0 where not selected, and NaN where not estimable.
     selected : DataFrame
         Whether each resample selected each term.
     """
@@ -54,8 +53,8 @@ class BootstrapResults(Summarised):
         """Selection frequencies and percentile intervals."""
         from iqreg.report.tables import Report, Table, number
 
-        figures = pd.concat([self.params.median(), self.conf_int(alpha)], axis=1)
-        rows = [(name, *map(number, row)) for name, row in figures.iterrows()]
+        estimates = pd.concat([self.params.median(), self.conf_int(alpha)], axis=1)
+        rows = [(name, *map(number, row)) for name, row in estimates.iterrows()]
         header = ["", "median", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         tables = [Table(rows, header, title=f"Bootstrap, {len(self.params)} resamples")]
         if shares := [(name, f"{share:.0%}") for name, share in self.frequencies.items()]:

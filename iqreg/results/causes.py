@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from iqreg.results.base import ResultsBase
-from iqreg.results.views import roles_table
+from iqreg.results.fit_tables import roles_table
 
 # By reason, as `selection.roles` and `selection.explanation` give them.
 _EVIDENCE = {
@@ -56,16 +56,18 @@ class Causes(ResultsBase):
         Returns
         -------
         DataFrame
-            ``role`` is "cause", "unconfirmed" (it has an effect, but the data cannot tell whether
-            it is a cause), "varies" or "no signal". ``selected`` says whether it is in the fit,
+            ``role`` is "cause", "unconfirmed" (it has an effect, but the data do not identify
+            it as a cause), "varies" or "no signal". ``selected`` says whether it is in the fit,
             ``kept`` whether that is your own claim, and ``evidence`` gives the reason in words.
-            ``direction`` is the graph's probability of an arrow from the term to the response,
+            ``direction`` is the graph's probability of an edge from the term to the response,
             which is no finding by itself. ``signal_pvalue`` tests its effect. ``varies_pvalue``
             tests that this is the same everywhere or, for a left-out term, that the fit with it
-            is no less steady. ``coef`` is the coefficient of its most significant ``column``, and
-            ``coef_without`` that of the exact fit without the unconfirmed terms.
+            is no less invariant. ``coef`` is the coefficient of its most significant ``column``,
+            and ``coef_without`` that of the exact fit without the unconfirmed terms.
         """
         table = self._roles()
         claim = np.where(table["kept"], "kept as your own claim; ", "")
-        evidence = [own + _EVIDENCE[why] for own, why in zip(claim, table["reason"], strict=True)]
+        evidence = [
+            prefix + _EVIDENCE[why] for prefix, why in zip(claim, table["reason"], strict=True)
+        ]
         return table.assign(reason=evidence).rename(columns={"reason": "evidence"})

@@ -9,8 +9,8 @@ from iqreg._typing import Floats
 from iqreg.report.maketables_plugin import asked_by_maketables
 from iqreg.results import hypotheses
 from iqreg.results.base import ResultsBase
+from iqreg.results.fit_tables import columns_with_products, estimated, fitted_rows, standard_errors
 from iqreg.results.prediction import interval, two_sided
-from iqreg.results.views import estimated, fitted_rows, standard_errors, whole_effect
 
 
 class Coefficients(ResultsBase):
@@ -47,8 +47,8 @@ class Coefficients(ResultsBase):
         """Each environment's intercept, if they may differ. `params` has their weighted mean."""
         if not self._design.env_intercepts:
             return None
-        levels = self._record.coefficients[len(self._fitted) :]
-        return pd.Series(levels, self._numeric.env_index, copy=True)
+        intercepts = self._record.coefficients[len(self._fitted) :]
+        return pd.Series(intercepts, self._numeric.env_index, copy=True)
 
     @property
     def bse(self) -> pd.Series:
@@ -73,8 +73,8 @@ class Coefficients(ResultsBase):
 
     def cov_params(self) -> pd.DataFrame:
         """The coefficients' covariance; NaN where not selected."""
-        known = estimated(self._numeric, self._record)
-        covariance = np.where(np.outer(known, known), self._root @ self._root.T, np.nan)
+        estimable = estimated(self._numeric, self._record)
+        covariance = np.where(np.outer(estimable, estimable), self._root @ self._root.T, np.nan)
         return pd.DataFrame(covariance, self.model.exog_names, self.model.exog_names)
 
     def _contrast(self, hypothesis: Any) -> tuple[Floats, Floats, Floats]:
@@ -102,26 +102,28 @@ class Coefficients(ResultsBase):
         """Test each selected term's columns jointly, as in statsmodels; see its ``table``."""
         encoding, unit = self._design.encoding, np.eye(len(self._fitted))
         groups = {
-            term.name: whole_effect(self._numeric, self._record, t)
+            term.name: columns_with_products(self._numeric, self._record, t)
             for t, term in enumerate(encoding.own_terms)
             if t in self._record.terms
         }
         if encoding.intercept >= 0:
             groups = {encoding.names[encoding.intercept]: [encoding.intercept], **groups}
         tests = {
-            name: self.wald_test(unit[own])
-            for name, own in groups.items()
-            if len(own) > skip_single
+            name: self.wald_test(unit[columns])
+            for name, columns in groups.items()
+            if len(columns) > skip_single
         }
         return hypotheses.by_term(tests, self._df)
 
     @property
     def df_model(self) -> int:
         """The number of fitted coefficients, apart from one intercept."""
-        levels = len(self.model.env_labels) - len(self._record.aside) - 1
+        contrasts = len(self.model.env_labels) - len(self._record.aside) - 1
         intercept = self._design.encoding.intercept >= 0
-        lost = 0 if self._record.null_space is None else self._record.null_space.shape[1]
-        return int(self._fitted.sum()) - lost - intercept + levels * self._design.env_intercepts
+        aliased = 0 if self._record.null_space is None else self._record.null_space.shape[1]
+        return (
+            int(self._fitted.sum()) - aliased - intercept + contrasts * self._design.env_intercepts
+        )
 
     @property
     def df_resid(self) -> int:

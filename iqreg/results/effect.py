@@ -8,7 +8,7 @@ from iqreg._validation import is_number, listing
 from iqreg.report.view import DataView, EffectView
 from iqreg.results.mixins import Summarised
 from iqreg.storage.archive import PathLike, write
-from iqreg.storage.effects import read_effect, write_effect
+from iqreg.storage.states import read_effect, write_effect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class EffectResults(Summarised):
-    """What `InvariantQuantReg.effect` returns. It holds figures only, and no rows."""
+    """What `InvariantQuantReg.effect` returns. It holds estimates only, and no rows."""
 
     def __init__(self, view: EffectView) -> None:
         self._view = view
@@ -39,13 +39,13 @@ class EffectResults(Summarised):
     def table(self) -> pd.DataFrame:
         """A row per tau and contrast.
 
-        ``effect`` is the weighted average of the sites' own effects, with its ``std_err``,
-        ``lower``, ``upper`` and ``pvalue``. ``band_lower`` and ``band_upper`` hold at all taus at
-        once. ``between_sd`` is the standard deviation of the sites' true effects, with
+        ``effect`` is the weighted average of the site-specific effects, with its ``std_err``,
+        ``lower``, ``upper`` and ``pvalue``. ``band_lower`` and ``band_upper`` are simultaneous
+        over tau. ``between_sd`` is the standard deviation of the sites' true effects, with
         ``between_sd_lower``, ``between_sd_upper`` and ``between_pvalue``. ``new_site_lower`` and
         ``new_site_upper`` give the range to expect at a new site. ``here_lower``,
         ``here_upper`` and ``here_pvalue`` are for the average in just these sites. Those nine are
-        NaN if the treatment is constant within sites. ``sites`` counts those that can tell.
+        NaN if the treatment is constant within sites. ``sites`` counts those that inform it.
         """
         return self._view.table.copy()
 
@@ -69,10 +69,10 @@ class EffectResults(Summarised):
 
     @property
     def by(self) -> pd.DataFrame | None:
-        """With ``by=``: the ``effect`` at each level of the trait, or its change per unit.
+        """With ``by=``: the ``effect`` at each level of the moderator, or its change per unit.
 
-        ``explained`` is the share of the variance between sites that the trait accounts for,
-        ``residual_sd`` what it leaves, and ``pvalue`` tests that it has no bearing.
+        ``explained`` is the share of the variance between sites that the moderator accounts for,
+        ``residual_sd`` the remaining standard deviation, and ``pvalue`` tests for no moderation.
         """
         return None if self._view.by is None else self._view.by.copy()
 

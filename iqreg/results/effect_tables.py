@@ -10,13 +10,13 @@ from iqreg._typing import Floats
 from iqreg._validation import listing
 from iqreg.core.sample import Sample
 from iqreg.design.curves import with_shapes
-from iqreg.design.treatment import PER_UNIT, Trait, Treatment
+from iqreg.design.treatment import PER_UNIT, Moderator, Treatment
 from iqreg.estimators.basis_expansion import choose_shapes
 from iqreg.estimators.options import Options
 from iqreg.inference import meta
 from iqreg.report.view import EffectView
+from iqreg.results.fit_tables import data_view
 from iqreg.results.specification import NumericDesign
-from iqreg.results.views import data_view
 from iqreg.studies import effect, effect_inference
 
 TESTS = ["no effect", "same at every tau", "same at every site", "no effect here"]
@@ -24,16 +24,14 @@ _FEW_SITES, _MASS_POINT, _FEW_BEYOND = 5, 0.05, 10
 
 
 def _with_curves(numeric: NumericDesign, term: int, taus: Sequence[float]) -> NumericDesign:
-    """The adjusters may take their shapes. The treatment stays as it is."""
+    """The design with splines and interactions chosen for the covariates, not the treatment."""
     if (terms := numeric.flexible) is None:
         return numeric
     terms = replace(
         terms, may_bend=terms.may_bend - {term}, may_multiply=terms.may_multiply - {term}
     )
-    options, sample = (
-        Options.checked(taus[0], gamma=0),
-        replace(numeric.sample, env_intercepts=True),
-    )
+    options = Options.checked(taus[0], gamma=0)
+    sample = replace(numeric.sample, env_intercepts=True)
     return NumericDesign(with_shapes(numeric.design, choose_shapes(sample, terms, options, taus)))
 
 
@@ -52,8 +50,8 @@ def _estimates(
             "cut across them. Pass as env the units that the treatment was assigned to."
         )
     study = effect.between_sites if treatment.by_site else effect.within_sites
-    found = study(sample, numeric.terms, treatment.term, treatment.contrasts, taus)
-    if not any(found):
+    by_contrast = study(sample, numeric.terms, treatment.term, treatment.contrasts, taus)
+    if not any(by_contrast):
         cause = (
             "there are too few environments, or other terms that are constant within them "
             "determine it"
@@ -61,17 +59,14 @@ def _estimates(
             else "it must vary within at least two environments, apart from the other terms"
         )
         raise ValueError(f"The effect of {treatment.name} cannot be told: {cause}.")
-    return found
+    return by_contrast
 
 
 def _warnings(sample: Sample, taus: Sequence[float], sites: int) -> Iterator[str]:
     if sites < _FEW_SITES:
         yield f"Only {sites} environments inform the effect, so they say little of other sites."
-    if far := [
-        t
-        for t in taus
-        if sample.effective_size * min(t, 1 - t) < max(_FEW_BEYOND, 2 * len(sample.x))
-    ]:
+    needed = max(_FEW_BEYOND, 2 * len(sample.x))
+    if far := [t for t in taus if sample.effective_size * min(t, 1 - t) < needed]:
         yield f"Too few rows lie beyond tau = {listing(far)} for reliable errors. Stay nearer 0.5."
     values = np.quantile(sample.y, taus, method="nearest")
     shares = [np.mean(sample.y == value) * (np.sum(sample.y == value) >= 5) for value in values]
@@ -85,38 +80,37 @@ def _warnings(sample: Sample, taus: Sequence[float], sites: int) -> Iterator[str
 
 
 def _sites(
-    by_site: effect.ContrastEstimates, i: int, row: effect_inference.Row, within: bool
+    estimates: effect.ContrastEstimates, i: int, row: effect_inference.Row, within: bool
 ) -> Floats:
-    """(environments, 5): the weight, and the own and the shrunken estimate with their errors."""
-    own, out = by_site.sites[i], np.full((len(by_site.informative), 5), np.nan)
+    """(environments, 5): weight, site-specific estimate and BLUP, the last two with errors."""
+    sites, out = estimates.sites[i], np.full((len(estimates.informative), 5), np.nan)
     pooled = meta.RandomEffects(row.effect, row.std_err, between_sd=row.between_sd)
-    weights, alone = by_site.regression.weights, np.where(by_site.has_own_fit[i], 1.0, np.nan)
+    weights, fitted = estimates.regression.weights, np.where(estimates.has_own_fit[i], 1.0, np.nan)
     out[:, 0] = 0.0
-    out[by_site.informative, :3] = np.transpose(
-        [weights / weights.sum(), own.values * alone, np.sqrt(own.variances) * alone]
+    out[estimates.informative, :3] = np.transpose(
+        [weights / weights.sum(), sites.values * fitted, np.sqrt(sites.variances) * fitted]
     )
-    if within and not by_site.has_between_variance:
+    if within and not estimates.has_between_variance:
         out[:, 2] = np.nan
     elif within:
-        out[by_site.informative, 3:] = np.transpose(meta.blup(own, pooled))
+        out[estimates.informative, 3:] = np.transpose(meta.blup(sites, pooled))
     return out
 
 
-def _by_trait(by_site: effect.ContrastEstimates, trait: Trait, alpha: float) -> pd.DataFrame:
-    found = effect_inference.moderation(by_site, trait.columns, not trait.levels)
+def _by_moderator(
+    estimates: effect.ContrastEstimates, moderator: Moderator, alpha: float
+) -> pd.DataFrame:
+    by_tau = effect_inference.moderation(estimates, moderator.columns, not moderator.levels)
     rows = [
         (each.value, each.error, *effect_inference.limits(each, alpha), *at_tau[1:])
-        for at_tau in found
+        for at_tau in by_tau
         for each in at_tau.effects
     ]
     index = pd.MultiIndex.from_product(
-        [by_site.taus, trait.levels or [PER_UNIT]], names=["tau", "level"]
+        [estimates.taus, moderator.levels or [PER_UNIT]], names=["tau", "level"]
     )
-    return pd.DataFrame(
-        rows,
-        index,
-        ["effect", "std_err", "lower", "upper", *effect_inference.Moderation._fields[1:]],
-    )
+    columns = ["effect", "std_err", "lower", "upper", *effect_inference.Moderation._fields[1:]]
+    return pd.DataFrame(rows, index, columns)
 
 
 def _stacked(parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
@@ -129,45 +123,43 @@ def effect_view(
     numeric: NumericDesign,
     treatment: Treatment,
     taus: Sequence[float],
-    trait: Trait | None,
+    moderator: Moderator | None,
     alpha: float,
 ) -> EffectView:
-    if trait and treatment.by_site:
+    if moderator and treatment.by_site:
         raise ValueError(
             f"by explains how the effect varies between environments, which cannot be seen when "
             f"{treatment.name} is constant within them. Leave by out."
         )
-    data, adjusters = (
-        replace(data_view(numeric), env_intercepts=False),
-        numeric.names(numeric.terms.everything - {treatment.term}),
-    )
+    data = replace(data_view(numeric), env_intercepts=False)
+    adjusters = numeric.names(numeric.terms.everything - {treatment.term})
     numeric, index = _with_curves(numeric, treatment.term, taus), pd.Index(taus, name="tau")
-    found = dict(zip(treatment.labels, _estimates(numeric, treatment, taus), strict=True))
-    tables, tests, sites, traits, sample = {}, {}, {}, {}, numeric.sample
-    for label, by_site in found.items():
+    by_contrast = dict(zip(treatment.labels, _estimates(numeric, treatment, taus), strict=True))
+    tables, tests, sites, moderation, sample = {}, {}, {}, {}, numeric.sample
+    for label, estimates in by_contrast.items():
         rows = (
-            effect_inference.effect_rows(by_site, alpha)
-            if by_site
+            effect_inference.effect_rows(estimates, alpha)
+            if estimates
             else [effect_inference.Row()] * len(taus)
         )
         tables[label] = pd.DataFrame(rows, index).assign(
-            sites=int(by_site.informative.sum()) if by_site else 0
+            sites=int(estimates.informative.sum()) if estimates else 0
         )
         tests[label] = (
-            effect_inference.effect_tests(by_site, rows) if by_site else (np.nan,) * len(TESTS)
+            effect_inference.effect_tests(estimates, rows) if estimates else (np.nan,) * len(TESTS)
         )
-        if by_site:
+        if estimates:
             sites[label] = pd.DataFrame(
                 np.vstack(
-                    [_sites(by_site, i, row, not treatment.by_site) for i, row in enumerate(rows)]
+                    [_sites(estimates, i, row, not treatment.by_site) for i, row in enumerate(rows)]
                 ),
                 pd.MultiIndex.from_product(
                     [index, numeric.env_index], names=["tau", numeric.env_index.name]
                 ),
                 ["weight", "own", "own_se", "shrunken", "shrunken_se"],
             )
-        if by_site and trait:
-            traits[label] = _by_trait(by_site, trait, alpha)
+        if estimates and moderator:
+            moderation[label] = _by_moderator(estimates, moderator, alpha)
     table = _stacked(tables)
     return EffectView(
         data=data,
@@ -178,8 +170,8 @@ def effect_view(
         table=table,
         tests=pd.DataFrame(tests, TESTS).T.rename_axis("contrast"),
         sites=_stacked(sites),
-        trait=trait.name if trait else None,
-        by=_stacked(traits) if traits else None,
+        trait=moderator.name if moderator else None,
+        by=_stacked(moderation) if moderation else None,
         arms=treatment.arms,
         step=sample.response.step,
         warnings=list(_warnings(sample, taus, int(table["sites"][table["sites"] > 0].min()))),

@@ -64,5 +64,5 @@ def tabulate_path(model: NumericDesign, tau: float, points: Mapping[float, Point
         pd.DataFrame([point.coefficients for point in points.values()], index, model.column_names),
         {gamma: model.names(point.terms) for gamma, point in points.items()},
         pd.Series([point.pvalue for point in points.values()], index, name="pvalue"),
-        spreads[model.own_columns & (np.arange(len(spreads)) != sample.intercept)],
+        spreads[model.formula_columns & (np.arange(len(spreads)) != sample.intercept)],
     )

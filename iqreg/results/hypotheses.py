@@ -42,9 +42,9 @@ class ChiSquaredTest:
         return f"H0: {self.null}\nchi2({self.df}) = {self.statistic:.2f}, p = {self.pvalue:.3g}"
 
 
-def invariance_null(response: str, tau: float, terms: Sequence[str], levels: bool) -> str:
+def invariance_null(response: str, tau: float, terms: Sequence[str], env_intercepts: bool) -> str:
     given = f"given {listing(terms, 12)}" if terms else "given no terms"
-    allowance = ", apart from the intercept" if levels else ""
+    allowance = ", apart from the intercept" if env_intercepts else ""
     return (
         f"The linear {tau:g} quantile of {response} {given} has the same coefficients in every "
         f"environment{allowance}."
@@ -59,7 +59,7 @@ def contrast(
     null_space: Floats | None,
     hypothesis: Any,
 ) -> tuple[Floats, Floats, Floats]:
-    """R b, q, and the root of R b's covariance: NaN where the fit cannot tell R b."""
+    """R b, q, and the root of R b's covariance: NaN where R b is not estimable."""
     matrix, values = linear_constraint(names, hypothesis)
     spread = matrix @ root
     spread[(matrix[:, ~fitted] != 0).any(axis=1) | not_estimable(matrix, null_space)] = np.nan
@@ -91,9 +91,9 @@ def wald_test(
         )
         statistic, df = float(solution @ solution), int(rank)
     if error_df < np.inf:
-        spare = max(error_df - df + 1, 1)
-        f = statistic * spare / (error_df * max(df, 1))
-        return ContrastResults(F=f, df_denom=spare, df_num=df)
+        df_denom = max(error_df - df + 1, 1)
+        f = statistic * df_denom / (error_df * max(df, 1))
+        return ContrastResults(F=f, df_denom=df_denom, df_num=df)
     if df_resid is not None:
         return ContrastResults(F=statistic / max(df, 1), df_denom=df_resid, df_num=df)
     return ContrastResults(

@@ -7,8 +7,7 @@ from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
 from iqreg.results.specification import NumericDesign, Specification
 from iqreg.storage.archive import PathLike
-from iqreg.storage.effects import EFFECT
-from iqreg.storage.states import FIT, from_file, from_state
+from iqreg.storage.states import EFFECT, FIT, from_file, from_state
 
 
 def load(path: PathLike) -> Any:

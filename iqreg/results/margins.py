@@ -1,4 +1,4 @@
-"""Effects in the variables' own units, through any transform or interaction."""
+"""Average marginal effects and partial dependence plots."""
 
 from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING, Any
@@ -12,7 +12,7 @@ from iqreg._validation import fraction
 from iqreg.core.aliasing import not_estimable
 from iqreg.design.variables import Variables
 from iqreg.results.base import ResultsBase
-from iqreg.results.partial import partial_curves
+from iqreg.results.partial_dependence import partial_dependence
 from iqreg.results.prediction import interval, two_sided
 
 if TYPE_CHECKING:
@@ -36,17 +36,17 @@ def _slopes(variables: Variables, name: Hashable, rows: Ints, step: float) -> Fl
     return np.asarray(change / np.nan_to_num(up - down, nan=1.0))
 
 
-def _has_a_slope(variables: Variables, name: Hashable, terms: list[int]) -> bool:
+def _is_differentiable(variables: Variables, name: Hashable, terms: list[int]) -> bool:
     """Not if a term jumps, as a threshold or a rounding does. ``terms`` owns each column."""
     n = len(variables.frame)
     rows = np.arange(0, n, n // 2000 + 1)
     try:
         coarse, fine = (_slopes(variables, name, rows, step) for step in (1e-4, 3e-5))
-    except ValueError:  # the nudged values are no levels of a factor
+    except ValueError:  # the perturbed values are no levels of a factor
         return False
     sizes = np.abs(fine).mean(axis=1)
-    steady = np.abs(coarse - fine).mean(axis=1) <= 0.02 * sizes + 1e-6 * sizes.max()
-    return bool(steady.all() and pd.Series(sizes).groupby(terms).max().all())
+    converged = np.abs(coarse - fine).mean(axis=1) <= 0.02 * sizes + 1e-6 * sizes.max()
+    return bool(converged.all() and pd.Series(sizes).groupby(terms).max().all())
 
 
 def _label(value: Any) -> str:
@@ -61,11 +61,9 @@ class Margins(ResultsBase):
         parts = np.array_split(used, len(used) // _CHUNK + 1)
         mass, levels = sample.mass / sample.mass[used].sum(), variables.levels(name)
         owners = [t for t in variables.reading(name) for _ in terms[t].columns]
-        if levels is None and _has_a_slope(variables, name, owners):
-            yield (
-                SLOPE,
-                np.sum([_slopes(variables, name, r, 1e-4) @ mass[r] for r in parts], axis=0),
-            )
+        if levels is None and _is_differentiable(variables, name, owners):
+            slopes = [_slopes(variables, name, r, 1e-4) @ mass[r] for r in parts]
+            yield SLOPE, np.sum(slopes, axis=0)
             return
         if levels is None or len(levels) > _MOST_LEVELS:
             ordered = variables.frame[name].iloc[used].dropna().sort_values().tolist()
@@ -123,4 +121,4 @@ class Margins(ResultsBase):
 
         alpha, name = fraction("alpha", alpha), Variables.find(self._design.encoding, term, "term")
         with thread_limit(self._record.n_jobs):
-            return partial(partial_curves(self._numeric, self._record, name, alpha), ax)
+            return partial(partial_dependence(self._numeric, self._record, name, alpha), ax)

@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING, Any
 from iqreg.storage.archive import PathLike, write
 from iqreg.storage.states import Saved, from_state, to_state
 
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
 
 class Saveable:
     """A result whose pickles and files hold one versioned state."""
@@ -27,10 +30,6 @@ class Saveable:
         The file holds the variables that the formula reads, so share it as you would the data.
         """
         write(self.__getstate__(), path)
-
-
-if TYPE_CHECKING:
-    from statsmodels.iolib.summary import Summary
 
 
 class Summarised:

@@ -1,4 +1,4 @@
-"""A fit's figures. Matplotlib is imported only when one is drawn."""
+"""A fit's plots. Matplotlib is imported only when one is drawn."""
 
 from typing import TYPE_CHECKING
 
@@ -8,15 +8,15 @@ import pandas as pd
 from iqreg._validation import choice
 from iqreg.inference import diagnostics
 from iqreg.results.coefficients import Coefficients
-from iqreg.results.variation import Variation
-from iqreg.results.views import diagnostics_table, gate_history, tuning_table
+from iqreg.results.fit_tables import diagnostics_table, gate_history, tuning_table
+from iqreg.results.heterogeneity import Heterogeneity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class Plots(Coefficients, Variation):
+class Plots(Coefficients, Heterogeneity):
     def plot_coefficients(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Figure":
         """Slopes with their intervals, beside the pooled fit's, per standard deviation.
 
@@ -27,10 +27,9 @@ class Plots(Coefficients, Variation):
         limits = self.conf_int(alpha)
         table = pd.DataFrame({"estimate": self.params, "lower": limits[0], "upper": limits[1]})
         table = table.assign(pooled=self.pooled_params).mul(self._numeric.steps, axis=0)
-        slopes = (
-            np.arange(len(table)) != self._design.encoding.intercept
-        ) & self._numeric.own_columns
-        return coefficients(table[slopes], self._design.response, self.tau, alpha, ax)
+        slopes = np.arange(len(table)) != self._design.encoding.intercept
+        table = table[slopes & self._numeric.formula_columns]
+        return coefficients(table, self._design.response, self.tau, alpha, ax)
 
     def plot_tradeoff(self, *, ax: "Axes | None" = None) -> "Figure":
         """Each candidate set's loss against its drift, with the choice marked."""
@@ -68,7 +67,7 @@ class Plots(Coefficients, Variation):
         An intercept of its own puts a share tau of each environment below the fit. With
         ``env_intercepts`` the left panel therefore shows those intercepts.
         """
-        from iqreg.report.plots.fit import diagnostic_axes, levels
+        from iqreg.report.plots.fit import diagnostic_axes, intercepts
 
         columns = list(self.params.index[self._fitted])
         fig, left, right = diagnostic_axes(self.model.env_labels, columns, fig)
@@ -76,7 +75,7 @@ class Plots(Coefficients, Variation):
             table = diagnostics_table(self._numeric, self._record).assign(
                 level=self.env_intercepts, std_err=np.sqrt(self._record.details.covariance.own)
             )
-            levels(table, self.params.iloc[self._design.encoding.intercept], left)
+            intercepts(table, self.params.iloc[self._design.encoding.intercept], left)
         else:
             self.plot_calibration(ax=left)
         self.plot_moments(ax=right)
@@ -98,8 +97,11 @@ class Plots(Coefficients, Variation):
         from iqreg.report.plots.forest import forest
 
         owners = {term.name: term.columns for term in self._design.encoding.terms}
-        if len(own := [j for j in owners.get(column, ()) if self._numeric.own_columns[j]]) == 1:
-            column = self.model.exog_names[own[0]]
+        if (
+            len(columns := [j for j in owners.get(column, ()) if self._numeric.formula_columns[j]])
+            == 1
+        ):
+            column = self.model.exog_names[columns[0]]
         overall = self.heterogeneity(alpha=alpha).loc[
             choice("column", column, self.model.exog_names)
         ]

@@ -23,7 +23,7 @@ from iqreg.studies.adaptation import Site, posterior_mode
 from iqreg.studies.new_sites import new_site_root
 
 
-def either(new: Any, exog: Any) -> Any:
+def new_or_exog(new: Any, exog: Any) -> Any:
     if new is not None and exog is not None:
         raise ValueError("new and exog both name the rows to predict; pass only one of them.")
     return exog if new is None else new
@@ -40,23 +40,23 @@ def at_new_sites(design: Design, rows: Rows, records: list[Record]) -> Bools:
 
 
 def fitted_at(design: Design, rows: Rows, record: Record) -> Floats:
-    """NaN for a row that depends on a coefficient which the fit cannot tell."""
+    """NaN for a row that depends on a coefficient which is not estimable."""
     values = design.times(rows, record.coefficients)
     if record.null_space is None:
         return values
     size = np.abs(record.null_space[: len(rows.x)]).T @ np.abs(rows.x)
     size += np.abs(record.null_space[len(rows.x) :]).max(axis=0)[:, None]
-    # The level of a set-aside environment was fitted to the slopes, whatever they are.
+    # The intercept of a set-aside environment was fitted to the slopes, whatever they are.
     rows = rows._replace(env=np.where(np.isin(rows.env, record.aside), NEW, rows.env))
-    unknown = (np.abs(design.times(rows, record.null_space)) > 1e-6 * size).any(axis=0)
-    if unknown.any():
+    aliased = (np.abs(design.times(rows, record.null_space)) > 1e-6 * size).any(axis=0)
+    if aliased.any():
         names = np.array(design.encoding.names)[record.null_space[: len(rows.x)].any(axis=1)]
         warn(
-            f"{unknown.sum():,} rows get no prediction: they depend on {listing(names.tolist())} "
+            f"{aliased.sum():,} rows get no prediction: they depend on {listing(names.tolist())} "
             "in a way that only environments which were set aside show.",
             InferenceWarning,
         )
-    return np.where(unknown, np.nan, values)
+    return np.where(aliased, np.nan, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,38 +100,38 @@ class Predicting(ResultsBase):
         exog : table or array, optional
             statsmodels' name for ``new``.
         """
-        rows = self._design.rows(either(new, exog), self._record.terms, env)
+        rows = self._design.rows(new_or_exog(new, exog), self._record.terms, env)
         return pd.Series(fitted_at(self._design, rows, self._record), rows.labels)
 
     @cached_property
-    def _variation(self) -> Floats:
-        """Over the columns in focus."""
+    def _between_site_root(self) -> Floats:
+        """A root of the coefficients' covariance at a new environment, on the column subset."""
         with thread_limit(self._record.n_jobs):
             return new_site_root(self._column_subset.fit(self._record.terms))
 
     def get_prediction(self, new: Any = None, *, env: Any = None, exog: Any = None) -> Prediction:
         """`predict`, with standard errors and intervals for the fitted quantile.
 
-        At a new environment, the error includes how levels and slopes vary between
+        At a new environment, the error includes how intercepts and slopes vary between
         environments. A row whose environment is not named counts as new, unless the verdict is
-        "invariant" with no ``env_intercepts`` and no odd environment. The error is NaN at one that
-        was set aside.
+        "invariant" with no ``env_intercepts`` and no outlying environment. The error is NaN at one
+        that was set aside.
         """
         design, covariance = self._design, self._record.details.covariance
-        rows = design.rows(either(new, exog), self._record.terms, env, by_env=True)
+        rows = design.rows(new_or_exog(new, exog), self._record.terms, env, by_env=True)
         variance, df = np.sum(design.times(rows, covariance.root) ** 2, axis=0), covariance.df
         if design.env_intercepts:
             variance += (
                 np.where(rows.env >= 0, covariance.own[np.maximum(rows.env, 0)], 0)
                 * design.encoding.constant**2
             )
-        if (fresh := at_new_sites(design, rows, [self._current])).any():
-            self._warn_of_odd_sites("These errors hold")
-            moves = self._variation.T @ rows.x[self._column_subset.screen.columns]
-            variance += fresh * np.sum(moves**2, axis=0)
-            dfs = np.where(fresh, max(self._n_used - 1, 1), df)
+        if (is_new := at_new_sites(design, rows, [self._current])).any():
+            self._warn_of_outlying_sites("These errors hold")
+            deviations = self._between_site_root.T @ rows.x[self._column_subset.screen.columns]
+            variance += is_new * np.sum(deviations**2, axis=0)
+            dfs = np.where(is_new, max(self._n_used - 1, 1), df)
         else:
-            dfs = np.full(len(fresh), df)
+            dfs = np.full(len(is_new), df)
         fitted, aside = fitted_at(design, rows, self._record), np.isin(rows.env, self._record.aside)
         if aside.any():
             warn(
@@ -155,9 +155,9 @@ class Predicting(ResultsBase):
     ) -> AdaptedFit:
         """A predictor for one new environment, from a few of its labelled rows.
 
-        The coefficients move from the common fit towards the rows' own, as far as
-        they vary between the fitted environments and the rows can tell. If the rows show the
-        site to be unlike all of those, they decide alone, with a warning.
+        The coefficients are a posterior mode, with a prior centred on the common fit whose
+        covariance is that between the fitted environments. If the rows show the site to be an
+        outlier among those, they decide alone, with a warning.
 
         Parameters
         ----------
@@ -179,10 +179,8 @@ class Predicting(ResultsBase):
             if row.reason == BREAKS and design.can_encode(frame, more - terms):
                 terms = more
         x, y = design.encode(rows, terms)[1], design.response_of(rows, endog)
-        w, clusters = (
-            design.role_of(frame, "weights", weights),
-            design.role_of(frame, "groups", groups),
-        )
+        w = design.weights_or_groups(frame, "weights", weights)
+        clusters = design.weights_or_groups(frame, "groups", groups)
         usable = ~np.isnan(y) & ~np.isnan(x).any(axis=0)
         for column in (w, clusters):
             usable &= True if column is None else column.notna().to_numpy()
@@ -197,15 +195,15 @@ class Predicting(ResultsBase):
             codes = pd.factorize(clusters[usable])[0]
         x, y = x[screen.columns][:, usable], y[usable]
         with thread_limit(self._record.n_jobs):
-            found = self._column_subset.fit(terms)
-            common, root = self._record.coefficients[screen.columns], self._variation
+            fit = self._column_subset.fit(terms)
+            common, root = self._record.coefficients[screen.columns], self._between_site_root
             if terms != self._record.terms:
-                common, root = found.coefficients()[: len(x)], new_site_root(found)
+                common, root = fit.coefficients()[: len(x)], new_site_root(fit)
             columns = self._column_subset.submodels.terms.support(screen.narrow_terms(terms))
-            change, far = posterior_mode(
-                found, columns, root, Site(x, y - common @ x, mass[usable], codes)
+            change, outlying = posterior_mode(
+                fit, columns, root, Site(x, y - common @ x, mass[usable], codes)
             )
-        if far:
+        if outlying:
             warn(
                 f"These {len(y):,} rows lie outside the range of the fitted environments, so the "
                 "adapted fit rests on them more than on those. Check that they are in the same "

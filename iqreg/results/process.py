@@ -14,13 +14,13 @@ from iqreg.design.variables import Variables
 from iqreg.estimators.record import Record
 from iqreg.exceptions import InferenceWarning, warn
 from iqreg.inference.across_quantiles import test_equal_slopes
+from iqreg.results.fit_tables import fit_view
 from iqreg.results.hypotheses import ChiSquaredTest
 from iqreg.results.mixins import Saveable, Summarised
-from iqreg.results.partial import grid_of, typical_row
-from iqreg.results.predicting import at_new_sites, either, fitted_at
+from iqreg.results.partial_dependence import grid_of, typical_row
+from iqreg.results.predicting import at_new_sites, fitted_at, new_or_exog
 from iqreg.results.results import InvariantQuantRegResults
 from iqreg.results.specification import NumericDesign, Specification
-from iqreg.results.views import fit_view
 from iqreg.storage.states import PROCESS, Saved
 from iqreg.studies.column_subset import ColumnSubset
 from iqreg.studies.new_sites import aside_margins, aside_of, interval_margin
@@ -133,22 +133,22 @@ class QuantileProcess(Saveable, Summarised):
         of the ``taus`` selected. A slope can change just because another term enters.
         """
         fits = {self[tau].tau: self[tau] for tau in (self.taus if taus is None else taus)}
-        found = self._design.encoding.find(term, "term")
-        if len(found) != 1 or len(fits) < 2:
+        tested = self._design.encoding.find(term, "term")
+        if len(tested) != 1 or len(fits) < 2:
             raise ValueError(
                 "test_equal needs one term other than the intercept, and two taus or more."
             )
         records, terms = [self._records[tau] for tau in fits], self._numeric.terms
-        common = terms.including(frozenset().union(*(r.terms for r in records)), min(found))
+        common = terms.including(frozenset().union(*(r.terms for r in records)), min(tested))
         used = self._numeric.sample.without(aside_of(records))
         subset = ColumnSubset(used, terms, records[0].options.tau, common)
         with thread_limit(records[0].n_jobs):
             statistic, df = test_equal_slopes(
                 [subset.submodels.at(tau).fit(subset.screen.narrow_terms(common)) for tau in fits],
-                subset.submodels.terms.columns[subset.screen.terms.index(min(found))],
+                subset.submodels.terms.columns[subset.screen.terms.index(min(tested))],
                 records[0].options.units(used),
             )
-        null = f"{self._numeric.names(found)[0]} has the same effect at tau = {listing(fits, 20)}."
+        null = f"{self._numeric.names(tested)[0]} has the same effect at tau = {listing(fits, 20)}."
         return ChiSquaredTest(statistic, df, null)
 
     def predict(self, new: Any = None, *, env: Any = None, exog: Any = None) -> pd.DataFrame:
@@ -157,7 +157,7 @@ class QuantileProcess(Saveable, Summarised):
         Sorting never moves them further from the true quantiles (Chernozhukov,
         Fernandez-Val and Galichon, 2010). The arguments are those of a fit's ``predict``.
         """
-        return self._predict(self._rows(either(new, exog), env, False))
+        return self._predict(self._rows(new_or_exog(new, exog), env, False))
 
     def _rows(self, new: Any, env: Any, by_env: bool) -> Rows:
         terms = frozenset[int]().union(*(record.terms for record in self._records.values()))
@@ -176,7 +176,7 @@ class QuantileProcess(Saveable, Summarised):
         The process must include the quantiles (1 - coverage) / 2 and (1 + coverage) / 2. At a
         fitted environment the interval runs between them. At a new one, in the sense of a fit's
         ``get_prediction``, it is widened until it covers in environments held out of the fit,
-        odd ones included. At one that was set aside, it is widened until it covers its own rows.
+        outlying ones included. At one that was set aside, it is widened until it covers its rows.
         """
         tail = (1 - fraction("coverage", coverage)) / 2
         ends = [tau for level in (tail, 1 - tail) if (tau := self._match(level)) is not None]
@@ -191,7 +191,7 @@ class QuantileProcess(Saveable, Summarised):
         if (aside := np.isin(rows.env, aside_of(records))).any():
             margins = aside_margins(numeric.sample, records, coverage)
             limits += np.outer(aside * margins[np.maximum(rows.env, 0)], [-1, 1])
-        if not (fresh := at_new_sites(self._design, rows, records)).any():
+        if not (is_new := at_new_sites(self._design, rows, records)).any():
             return limits
         if ends[0] not in self._margins:
             with thread_limit(records[0].n_jobs):
@@ -207,7 +207,7 @@ class QuantileProcess(Saveable, Summarised):
                 "env.",
                 InferenceWarning,
             )
-        return limits + np.outer(fresh, [-1, 1]) * self._margins[ends[0]]
+        return limits + np.outer(is_new, [-1, 1]) * self._margins[ends[0]]
 
     def summary(self, *, title: str | None = None) -> "Summary":
         """The fits side by side."""
@@ -228,7 +228,7 @@ class QuantileProcess(Saveable, Summarised):
         """
         from iqreg.report.plots.process import coefficients
 
-        table = self.to_frame(alpha=alpha)[np.tile(self._numeric.own_columns, len(self))]
+        table = self.to_frame(alpha=alpha)[np.tile(self._numeric.formula_columns, len(self))]
         if terms is None:
             shown = self._ever_selected() or self.model.term_names or self.model.exog_names
         else:
@@ -253,30 +253,30 @@ class QuantileProcess(Saveable, Summarised):
         from iqreg.report.plots.curves import centiles
 
         design, sample, records = self._design, self._numeric.sample, self._records.values()
-        name, chosen = (
-            Variables.find(design.encoding, x, "x"),
-            frozenset[int]().union(*(r.terms for r in records)),
-        )
-        own = next(
+        name = Variables.find(design.encoding, x, "x")
+        chosen = frozenset[int]().union(*(r.terms for r in records))
+        term = next(
             t
             for t in sorted(self._numeric.terms.everything)
             if name in Variables.names(design.encoding, [t])
         )
-        variables = Variables(design, self._numeric.terms.including(chosen, own))
+        variables = Variables(design, self._numeric.terms.including(chosen, term))
         if variables.levels(name) is not None:
             raise ValueError(
                 f"plot_centiles needs a number, and {name!r} has levels; use plot_partial."
             )
         shown = ~np.isin(sample.env, aside_of(list(records)))
-        held = typical_row(variables, sample.mass * shown, at or {})
-        del held[name]
+        fixed = typical_row(variables, sample.mass * shown, at or {})
+        del fixed[name]
         for other in (other for other in at or () if variables.levels(other)):
-            shown &= (variables.frame[other] == held[other]).to_numpy()
+            shown &= (variables.frame[other] == fixed[other]).to_numpy()
         grid = pd.Index(grid_of(variables, name), name=name)
-        new = pd.DataFrame({name: grid} | {key: [value] * len(grid) for key, value in held.items()})
+        new = pd.DataFrame(
+            {name: grid} | {key: [value] * len(grid) for key, value in fixed.items()}
+        )
         rows = Rows(grid, design.encode(new, chosen)[1], np.full(len(grid), NEW))
         data = pd.Series(design.y, variables.frame[name], name=design.response)[shown]
-        return centiles(self._predict(rows), data, held, ax)
+        return centiles(self._predict(rows), data, fixed, ax)
 
     def plot_selection(self, *, ax: "Axes | None" = None) -> "Figure":
         """A map of which term is selected at which tau."""

@@ -13,13 +13,7 @@ from iqreg.report.maketables_plugin import with_digits
 from iqreg.results import hypotheses
 from iqreg.results.bootstrap import BootstrapResults, tabulate_draws
 from iqreg.results.causes import Causes
-from iqreg.results.hypotheses import ChiSquaredTest
-from iqreg.results.margins import Margins
-from iqreg.results.mixins import Saveable, Summarised
-from iqreg.results.plots import Plots
-from iqreg.results.predicting import Predicting
-from iqreg.results.specification import NumericDesign, Specification
-from iqreg.results.views import (
+from iqreg.results.fit_tables import (
     diagnostics_table,
     fit_view,
     fitted_rows,
@@ -27,6 +21,12 @@ from iqreg.results.views import (
     left_out_table,
     tuning_table,
 )
+from iqreg.results.hypotheses import ChiSquaredTest
+from iqreg.results.margins import Margins
+from iqreg.results.mixins import Saveable, Summarised
+from iqreg.results.plots import Plots
+from iqreg.results.predicting import Predicting
+from iqreg.results.specification import NumericDesign, Specification
 from iqreg.storage.states import FIT, Saved
 from iqreg.studies.refits import bootstrap
 
@@ -211,8 +211,10 @@ class InvariantQuantRegResults(Causes, Plots, Margins, Predicting, Saveable, Sum
         The set was chosen on the same data, so read the p-value as a diagnostic.
         `InvariantQuantReg.invariant_sets` gives a guarantee.
         """
-        test, levels = self._record.details.test, self._design.env_intercepts
-        null = hypotheses.invariance_null(self._design.response, self.tau, self.selected, levels)
+        test, env_intercepts = self._record.details.test, self._design.env_intercepts
+        null = hypotheses.invariance_null(
+            self._design.response, self.tau, self.selected, env_intercepts
+        )
         return ChiSquaredTest(test.value, test.df, null)
 
     def diagnostics(self) -> pd.DataFrame:
@@ -229,9 +231,9 @@ class InvariantQuantRegResults(Causes, Plots, Margins, Predicting, Saveable, Sum
 
         ``reason`` is "no signal", "signal with others", "breaks invariance", "uneven spread" (with
         it, the residuals spread unequally), "direction in doubt" (the graph of all columns speaks
-        against it), "borderline" (it has some signal and no clear fault, but does not pay its
-        way), "over max_terms", "screened out" or "only where set aside" (it does not vary in the
-        other environments). The figures are the relative ``loss_change``,
+        against it), "borderline" (it has some signal and no clear fault, but lowers the loss too
+        little), "over max_terms", "screened out" or "only where set aside" (it does not vary in the
+        other environments). The statistics are the relative ``loss_change``,
         the ``signal_pvalue`` of its coefficients, the larger set's ``invariance_pvalue``, and the
         statistic's rise (``added_statistic``, ``added_pvalue``). The signal and the rise are
         judged against any drift between the environments.
@@ -270,9 +272,5 @@ class InvariantQuantRegResults(Causes, Plots, Margins, Predicting, Saveable, Sum
 
         limits = self.conf_int(alpha)
         table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, limits], axis=1)
-        return fit_summary(
-            fit_view(self._numeric, self._current),
-            table[self._fitted & self._numeric.own_columns],
-            alpha,
-            title,
-        )
+        table = table[self._fitted & self._numeric.formula_columns]
+        return fit_summary(fit_view(self._numeric, self._current), table, alpha, title)

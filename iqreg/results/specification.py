@@ -24,7 +24,7 @@ from iqreg.studies import backfill
 
 @dataclass(frozen=True, eq=False)
 class NumericDesign:
-    """A design as the numerical layers take it, and the way back to its names."""
+    """A design as the numerical layers take it, with the names of its terms and columns."""
 
     design: Design
     extra: Floats | None = None  # the instruments of KS-IQR's further moments
@@ -38,8 +38,8 @@ class NumericDesign:
         return [term.name for term in self.design.encoding.own_terms]
 
     @property
-    def own_columns(self) -> Bools:
-        """Those of the user's design, and not of a bend or an added product."""
+    def formula_columns(self) -> Bools:
+        """Which columns come from the formula, and not from an added spline or interaction."""
         encoding = self.design.encoding
         n = len(encoding.names)
         return np.arange(n) < (encoding.shapes.n_columns if encoding.shapes else n)
@@ -59,9 +59,9 @@ class NumericDesign:
         )
 
     def names(self, terms: TermSet) -> list[str]:
-        """Of the user's own terms among these."""
-        own = self.design.encoding.own_terms
-        return [own[t].name for t in sorted(terms) if t < len(own)]
+        """The names of the formula's terms among these."""
+        formula_terms = self.design.encoding.own_terms
+        return [formula_terms[t].name for t in sorted(terms) if t < len(formula_terms)]
 
     def with_moments(self, moments: Moments, estimator: str) -> "NumericDesign":
         """The design with the extra instruments of J': every function of every column."""
@@ -139,25 +139,25 @@ class NumericDesign:
         encoding = self.design.encoding
         factors = [frozenset(term.factors) for term in encoding.terms]
         requires = tuple(
-            frozenset(t for t, other in enumerate(factors) if other < own) for own in factors
+            frozenset(t for t, other in enumerate(factors) if other < codes) for codes in factors
         )
         keep = frozenset(self.design.keep).union(*(requires[t] for t in self.design.keep))
         # Clipping a column that shares in an interaction would tie the fit to its coding.
-        uses = Counter(code for own in factors for code in own)
+        uses = Counter(code for codes in factors for code in codes)
         boundable = tuple(
             term.columns[0]
             for term in encoding.terms
             if len(term.columns) == len(term.factors) == uses[term.factors[0]] == 1
         )
         columns = tuple(term.columns for term in encoding.terms)
-        straight = curves.lines(encoding) - curves.flexible(self.design)[0]
+        linear = curves.linear_terms(encoding) - curves.flexible(self.design)[0]
         return Terms(
             columns,
             requires,
             keep,
             encoding.intercept,
             boundable,
-            may_bend=straight,
+            may_bend=linear,
             n_added=len(encoding.terms) - len(encoding.own_terms),
         )
 

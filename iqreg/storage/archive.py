@@ -20,18 +20,19 @@ from iqreg._plain import pack, unpack
 from iqreg.storage.migrations import FORMAT, migrate
 
 PathLike = str | os.PathLike[str]
+State = dict[str, Any]
 
 
 class NewerFormatError(ValueError):
     """The file is sound, but this release cannot read it."""
 
 
-def seal(kind: str, content: dict[str, Any]) -> dict[str, Any]:
+def seal(kind: str, content: State) -> State:
     """The versioned state, in builtins and NumPy arrays only."""
     return {"iqreg_format": FORMAT, "kind": kind, "content": pack(content)}
 
 
-def unseal(state: dict[str, Any]) -> dict[str, Any]:
+def unseal(state: State) -> State:
     """The content of a state, brought up to the present format."""
     if state["iqreg_format"] > FORMAT:
         raise NewerFormatError(
@@ -52,7 +53,7 @@ def _inherit_permissions(old: Path, new: Path) -> None:
     shutil.copymode(old, new)
 
 
-def write(state: dict[str, Any], path: PathLike) -> None:
+def write(state: State, path: PathLike) -> None:
     """Write beside the target and then rename, so that a failure leaves the old file."""
     target = Path(os.path.realpath(Path(path).expanduser()))
     if not target.parent.is_dir():
@@ -88,12 +89,12 @@ def damaged(path: PathLike) -> ValueError:
     )
 
 
-def read(path: PathLike) -> dict[str, Any]:
+def read(path: PathLike) -> State:
     with open(Path(path).expanduser(), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
 
-                def fetch(item: dict[str, Any]) -> Any:
+                def fetch(item: State) -> Any:
                     if not isinstance(item.get("$"), str):
                         return item
                     # A member's checksum is verified only once it has been read to the end.

@@ -1,15 +1,12 @@
 """The keys of a saved design. They are spelt out, so that renaming a field changes no file."""
 
-from typing import Any
-
 from iqreg._plain import is_plain
 from iqreg._shapes import Bend, Product, Shapes
 from iqreg.design.design import Design
 from iqreg.design.encoding import Encoding, Term
 from iqreg.design.factors import Factor
 from iqreg.design.namespace import Imported, importable
-
-State = dict[str, Any]
+from iqreg.storage.archive import State
 
 
 def _write_factor(factor: Factor) -> State:

@@ -22,8 +22,7 @@ from iqreg.inference.sandwich import Covariance
 from iqreg.search import BUILT_IN
 from iqreg.selection.explanation import LeftOut
 from iqreg.selection.roles import Role
-
-State = dict[str, Any]
+from iqreg.storage.archive import State
 
 
 def _write_options(options: Options) -> State:
@@ -64,7 +63,7 @@ def _read_options(state: State) -> Options:
     )
 
 
-def _write_considered(row: CandidateSet) -> State:
+def _write_candidate(row: CandidateSet) -> State:
     return {
         "gamma": row.gamma,
         "terms": row.terms,
@@ -76,7 +75,7 @@ def _write_considered(row: CandidateSet) -> State:
     }
 
 
-def _read_considered(state: State) -> CandidateSet:
+def _read_candidate(state: State) -> CandidateSet:
     return CandidateSet(
         gamma=state["gamma"],
         terms=state["terms"],
@@ -181,7 +180,7 @@ def _read_omissions(state: State) -> OmittedTerms:
 
 
 def write_record(record: Record) -> State:
-    """Every figure is computed first, so that no later release changes what the result says."""
+    """Every statistic is computed first, so that no later release changes what the result says."""
     search, details = record.details.search, record.details
     test, losses, invariance = details.test, details.losses, details.invariance
     return {
@@ -218,7 +217,7 @@ def write_record(record: Record) -> State:
         "pooled": details.pooled,
         "bent": details.bent,
         "omissions": details.omissions and _write_omissions(details.omissions),
-        "tuning": [_write_considered(row) for row in details.tuning],
+        "tuning": [_write_candidate(row) for row in details.tuning],
         "explanation": [_write_left_out(row) for row in details.explanation],
     }
 
@@ -255,7 +254,7 @@ def read_record(state: State) -> Record:
             pooled=state["pooled"],
             bent=state["bent"],
             omissions=state["omissions"] and _read_omissions(state["omissions"]),
-            tuning=tuple(map(_read_considered, state["tuning"])),
+            tuning=tuple(map(_read_candidate, state["tuning"])),
             explanation=tuple(map(_read_left_out, state["explanation"])),
         ),
     )

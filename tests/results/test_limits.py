@@ -10,7 +10,7 @@ from helpers import build
 
 import iqreg
 from iqreg.design import limits
-from iqreg.results import variation
+from iqreg.results import heterogeneity
 
 pytestmark = pytest.mark.filterwarnings("ignore::iqreg.IQRegWarning")
 
@@ -58,7 +58,7 @@ def test_screened_out_terms_vary_as_they_would_alone(wide, fits, monkeypatch):
     assert res.explain().loc["x399", "reason"] == "screened out"
     expected = alone.heterogeneity()
     pd.testing.assert_frame_equal(res.heterogeneity().loc[expected.index], expected, rtol=1e-4)
-    monkeypatch.setattr(variation, "_MOST_FITS", 100)
+    monkeypatch.setattr(heterogeneity, "_MOST_FITS", 100)
     with pytest.warns(iqreg.InferenceWarning, match="too many to fit in every environment"):
         table = fits[0][1][0.9].heterogeneity()
     assert len(table) == 401 and table.loc["x200", "sites"] == 12 and table["effect"].isna().any()

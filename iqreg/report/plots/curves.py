@@ -19,10 +19,12 @@ _MOST_MARKS = 5000
 
 def _own_curves(ax: Axes, x: Floats, view: PartialView) -> list[Any]:
     """Draw the environments' curves, and return their entries for the legend."""
-    shown = view.own.notna().any(axis=1).to_numpy()
-    own, aside, named = view.own[shown], view.aside[shown], shown.sum() <= _NAMED
+    shown = view.site_curves.notna().any(axis=1).to_numpy()
+    by_site, aside, named = view.site_curves[shown], view.aside[shown], shown.sum() <= _NAMED
     marker, handles = "" if view.rug is not None else ".", []
-    for i, (label, row) in enumerate(zip(style.texts(own.index, 20), own.to_numpy(), strict=True)):
+    for i, (label, row) in enumerate(
+        zip(style.texts(by_site.index, 20), by_site.to_numpy(), strict=True)
+    ):
         colour = style.line_style(i + 1)["color"] if named else style.GREY
         handles += ax.plot(
             x,
@@ -31,13 +33,15 @@ def _own_curves(ax: Axes, x: Floats, view: PartialView) -> list[Any]:
             marker=marker,
             color=style.VERMILION if aside[i] and not named else colour,
             linewidth=1 if named else 0.7,
-            alpha=0.85 if named else float(np.clip(3 / np.sqrt(len(own)), 0.15, 0.6)),
+            alpha=0.85 if named else float(np.clip(3 / np.sqrt(len(by_site)), 0.15, 0.6)),
             label=f" {label}{' (set aside)' * bool(aside[i])}",  # a leading _ would hide it
         )
     if named:
         return handles
-    label = f"each {style.text(own.index.name, 20)} alone"
-    label += f" ({len(own)} of {len(view.own)})" * (len(own) < len(view.own))
+    label = f"each {style.text(by_site.index.name, 20)} alone"
+    label += f" ({len(by_site)} of {len(view.site_curves)})" * (
+        len(by_site) < len(view.site_curves)
+    )
     odd = Line2D([], [], color=style.VERMILION, linestyle="--", linewidth=0.7, label="set aside")
     return [
         Line2D([], [], color=style.GREY, linewidth=0.7, label=label),
@@ -62,10 +66,10 @@ def partial(view: PartialView, ax: Axes | None) -> Figure:
         rug = np.sort(view.rug)[:: len(view.rug) // _MOST_MARKS + 1]
         alpha = float(np.clip(10 / np.sqrt(len(rug)), 0.1, 0.6))
         ax.plot(rug, np.full(len(rug), 0.02), "k|", transform=ax.get_xaxis_transform(), alpha=alpha)
-    values = view.own.to_numpy()[view.own.notna().to_numpy()]
+    values = view.site_curves.to_numpy()[view.site_curves.notna().to_numpy()]
     ends = np.r_[view.band.ravel(), np.quantile(values, [0.01, 0.99]) if len(values) else []]
     low, high = np.nanmin(ends), np.nanmax(ends)
-    if high > low:  # a few wild environments would squeeze all the others
+    if high > low:  # a few outlying environments would squeeze all the others
         ax.set_ylim(low - 0.1 * (high - low), high + 0.05 * (high - low))
     ax.set_xlabel(style.text(view.variable, 60))
     levels = "\nwith each environment's intercept removed" * view.env_intercepts

@@ -79,8 +79,8 @@ def calibration(table: pd.DataFrame, tau: float, ax: Axes | None) -> Figure:
     return fig
 
 
-def levels(table: pd.DataFrame, mean: float, ax: Axes) -> None:
-    """``table`` has each environment's own ``level``, its ``std_err`` and ``set_aside``."""
+def intercepts(table: pd.DataFrame, mean: float, ax: Axes) -> None:
+    """``table`` has, by environment, the intercept (``level``), ``std_err`` and ``set_aside``."""
     table = table.sort_values("level", kind="stable")
     _, ax = style.row_axes(ax, list(table.index))
     level, rows, size = table["level"], np.arange(len(table)), style.marker_size(len(table))
@@ -97,9 +97,9 @@ def levels(table: pd.DataFrame, mean: float, ax: Axes) -> None:
 
 def moments(scores: pd.DataFrame, ax: Axes | None) -> Figure:
     """``scores`` has a row per environment and a column per coefficient."""
-    own = ax is None
+    new_figure = ax is None
     fig, ax = style.row_axes(ax, list(scores.index), 2.5 + 0.42 * scores.shape[1])
-    if own:
+    if new_figure:
         fig.set_figheight(fig.get_figheight() + 0.7 * style.label_room(scores.columns))
     if scores.size:
         limits = ax.get_ylim()

@@ -26,11 +26,9 @@ def forest(
         ["shrunken", "own"], ascending=False, kind="stable"
     )
     fig, ax = style.row_axes(ax, list(shown.index), 6.2, most)
-    rows, half, size = (
-        np.arange(len(shown)),
-        -ndtri(alpha / 2) * shown["own_se"],
-        style.marker_size(len(shown) * style.MOST_ROWS // most),
-    )
+    rows = np.arange(len(shown))
+    half = -ndtri(alpha / 2) * shown["own_se"]
+    size = style.marker_size(len(shown) * style.MOST_ROWS // most)
     level = f"{100 * (1 - alpha):g}%"
     new_site = overall[["new_site_lower", "new_site_upper"]].astype(float).dropna().tolist()
     if new_site:
@@ -48,7 +46,7 @@ def forest(
         label=f"own, {level} interval",
     )
     ax.plot(shown["shrunken"], rows, "o", color=style.BLUE, markersize=size, label="shrunken")
-    if len(shown) > 20:  # a few vague sites would squeeze all the others
+    if len(shown) > 20:  # a few imprecise sites would squeeze all the others
         reach = half.fillna(0)
         ends = np.quantile([*(shown["own"] - reach), *(shown["own"] + reach)], [0.02, 0.98])
         ends = np.concatenate(

@@ -45,10 +45,8 @@ def layout(n: int, arrows: Sequence[Pair], links: Sequence[Pair]) -> tuple[Float
         between = range(depth[i], depth[j], 1 if depth[j] > depth[i] else -1)[1:]
         routes.append([i, *range(len(depth), len(depth) + len(between)), j])
         depth += between
-    x, steps = (
-        np.array(depth),
-        np.array([step for r in routes for step in pairwise(r)], int).reshape(-1, 2),
-    )
+    x = np.array(depth)
+    steps = np.array([step for r in routes for step in pairwise(r)], int).reshape(-1, 2)
     near = csr_array((np.ones(len(steps)), tuple(steps.T)), (len(x), len(x)))
     near, room = near + near.T, np.where(np.arange(len(x)) < n, 1.0, _BEND_ROOM)
     part, degree = connected_components(near)[1], near.sum(axis=1)
@@ -56,23 +54,21 @@ def layout(n: int, arrows: Sequence[Pair], links: Sequence[Pair]) -> tuple[Float
     for start in np.random.default_rng(0).random((12, len(x))):
         y = 10 * (part + start)
         for layer in [*range(x.max() + 1), *range(x.max(), -1, -1)] * (_SWEEPS // 4):
-            own = np.flatnonzero(x == layer)
-            wanted = np.where(degree > 0, near @ y / np.maximum(degree, 1), y)[own]
+            nodes = np.flatnonzero(x == layer)
+            wanted = np.where(degree > 0, near @ y / np.maximum(degree, 1), y)[nodes]
             order = np.argsort(wanted, kind="stable")
-            y[own[order]] = _apart(wanted[order], room[own[order]])
+            y[nodes[order]] = _apart(wanted[order], room[nodes[order]])
         ends = np.where((x[steps[:, 0]] < x[steps[:, 1]])[:, None], steps, steps[:, ::-1]).T
         gaps = y[ends][:, :, None] - y[ends][:, None]
         crossings = np.sum((gaps[0] * gaps[1] < 0) & (x[ends[0], None] == x[ends[0]]))
         if crossings < fewest:
             best, fewest = y, crossings
     top, width = 0.0, max(int(x.max()), 3)
-    for own in (np.flatnonzero(part == c) for c in np.unique(part[degree > 0])):
-        best[own] += top - best[own].min()
-        top = best[own].max() + 1
+    for nodes in (np.flatnonzero(part == c) for c in np.unique(part[degree > 0])):
+        best[nodes] += top - best[nodes].min()
+        top = best[nodes].max() + 1
     alone = np.flatnonzero(degree == 0)  # these fill the last rows
-    best[alone], x[alone] = (
-        top + np.arange(len(alone)) // (width + 1),
-        np.arange(len(alone)) % (width + 1),
-    )
+    best[alone] = top + np.arange(len(alone)) // (width + 1)
+    x[alone] = np.arange(len(alone)) % (width + 1)
     points = np.column_stack([x, -best])
     return points[:n], [points[route] for route in routes]

@@ -151,9 +151,9 @@ def in_layers(
 
 def frequency_map(shares: pd.DataFrame, edges: pd.DataFrame, label: str, ax: Axes | None) -> Figure:
     """``shares`` has a row per source and a column per target; a dot marks a kept edge."""
-    own = ax is None
+    new_figure = ax is None
     fig, ax = style.row_axes(ax, list(shares.index), 2.6 + 0.3 * len(shares))
-    if own:
+    if new_figure:
         fig.set_figheight(fig.get_figheight() + 0.7 * style.label_room(shares.columns))
     fig.colorbar(ax.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto"), ax=ax, label=label)
     x, y = shares.columns.get_indexer(edges["target"]), shares.index.get_indexer(edges["source"])

@@ -1,4 +1,4 @@
-"""How a fit's effects vary between environments."""
+"""Random-effects meta-analysis of a fit's coefficients across environments."""
 
 from functools import cached_property
 
@@ -16,32 +16,32 @@ from iqreg.studies.column_subset import site_estimates_by_column
 _MOST_FITS = 200_000  # of a screened-out term in one environment: some minutes
 
 
-class Variation(ResultsBase):
+class Heterogeneity(ResultsBase):
     @cached_property
-    def _own(self) -> dict[int, SiteEstimates]:
+    def _site_estimates(self) -> dict[int, SiteEstimates]:
         numeric, record = self._numeric, self._record
         with thread_limit(record.n_jobs):
-            found = site_estimates_by_column(
-                numeric.sample, numeric.terms, record, not self._unaffordable
+            by_column = site_estimates_by_column(
+                numeric.sample, numeric.terms, record, not self._n_terms_skipped
             )
-            return dict(sorted(found))
+            return dict(sorted(by_column))
 
     @property
-    def _unaffordable(self) -> int:
+    def _n_terms_skipped(self) -> int:
         """The number of screened-out terms, if they are too many to fit in every environment."""
-        left = len(self._numeric.terms.columns) - len(self._column_subset.screen.terms)
-        return left * (left * self._n_used > _MOST_FITS)
+        screened_out = len(self._numeric.terms.columns) - len(self._column_subset.screen.terms)
+        return screened_out * (screened_out * self._n_used > _MOST_FITS)
 
     def _by_column(self) -> list[SiteEstimates]:
-        if self._unaffordable:
+        if self._n_terms_skipped:
             warn(
-                f"The {self._unaffordable:,} terms that were screened out are too many to fit in "
-                "every environment, so their figures are NaN. For one of them, fit a formula with "
-                "it and the selected terms.",
+                f"The {self._n_terms_skipped:,} terms that were screened out are too many to fit "
+                "in every environment, so their figures are NaN. For one of them, fit a formula "
+                "with it and the selected terms.",
                 InferenceWarning,
             )
         absent = SiteEstimates(*np.full((3, self._n_used), np.nan))
-        return [self._own.get(j, absent) for j in range(len(self.model.exog_names))]
+        return [self._site_estimates.get(j, absent) for j in range(len(self.model.exog_names))]
 
     def heterogeneity(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """How much each coefficient varies between environments: a random-effects meta-analysis.
@@ -57,33 +57,40 @@ class Variation(ResultsBase):
             true effects, with ``between_sd_lower`` and ``between_sd_upper``, and ``pvalue`` tests
             that it is 0. ``new_site_lower`` and ``new_site_upper`` give the range to expect at a
             new environment. ``sites`` counts the environments with an estimate, and ``skipped``
-            those too small or too uniform for one. With under two, the figures are NaN.
+            those too small or too uniform for one. With under two, the statistics are NaN.
         """
         alpha, names = fraction("alpha", alpha), self.model.exog_names
-        self._warn_of_odd_sites("The variation and the range at a new site hold")
-        if untold := [names[j] for j, own in self._own.items() if not own.dependence.estimable]:
+        self._warn_of_outlying_sites("The variation and the range at a new site hold")
+        if aliased := [
+            names[j]
+            for j, estimates in self._site_estimates.items()
+            if not estimates.dependence.estimable
+        ]:
             warn(
-                f"An environment has too few clusters to tell how {listing(untold)} varies between "
-                "environments from how it varies between clusters, so only its average is given.",
+                f"An environment has too few clusters to tell how {listing(aliased)} varies "
+                "between environments from how it varies between clusters, so only its average "
+                "is given.",
                 InferenceWarning,
             )
         columns = self._by_column()
-        table = pd.DataFrame([meta.pool(own, alpha) for own in columns], names)
-        sites = np.array([np.isfinite(own.values).sum() for own in columns])
+        table = pd.DataFrame([meta.pool(estimates, alpha) for estimates in columns], names)
+        sites = np.array([np.isfinite(estimates.values).sum() for estimates in columns])
         return table.assign(sites=sites, skipped=self._n_used - sites, selected=self._fitted)
 
     def env_effects(self) -> pd.DataFrame:
         """Each environment's coefficients, indexed by design column and environment.
 
-        ``own`` and ``own_se`` come from its rows alone, and are NaN where those cannot tell.
-        ``shrunken`` and ``shrunken_se`` also draw on the others, and are the better guess.
+        ``own`` and ``own_se`` come from its rows alone, and are NaN where not estimable.
+        ``shrunken`` and ``shrunken_se`` are the best linear unbiased predictions.
         """
         index, parts = self._numeric.env_index.delete(list(self._record.aside)), []
-        for own in self._by_column():
-            shrunken, error = meta.blup(own, meta.pool(own, 0.05))
+        for estimates in self._by_column():
+            shrunken, error = meta.blup(estimates, meta.pool(estimates, 0.05))
             columns = {
-                "own": own.values,
-                "own_se": np.sqrt(own.variances) if own.dependence.estimable else np.nan,
+                "own": estimates.values,
+                "own_se": np.sqrt(estimates.variances)
+                if estimates.dependence.estimable
+                else np.nan,
                 "shrunken": shrunken,
                 "shrunken_se": error,
             }

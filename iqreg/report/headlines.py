@@ -1,13 +1,13 @@
-"""What a summary opens with: what is confirmed, what is only stable, and what was left out."""
+"""The sentences that head a summary: confirmed causes, other terms, and the invariance verdict."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import pandas as pd
 
-from iqreg.report.verdict import in_words, quantile_of, verdict
 from iqreg.report.view import FitView, ShapesView
 
 _NAMED = 12  # terms in one sentence
+_NAMED_ASIDE = 4
 _STRONG = 0.001  # the p-value of a left-out term's effect
 
 # By the reason that a selected term is not confirmed: what is missing, and what to do.
@@ -28,6 +28,19 @@ _MISSING = {
     "has a twin": "A column that was screened out would do as well; see the warning.",
     "weak effect": "The effect at this quantile is too weak to confirm; more rows would help.",
 }
+
+
+def in_words(items: Sequence[object], most: int = 5, noun: str = "terms") -> str:
+    """Such as "a, b and c"."""
+    names = [str(item) for item in items]
+    if len(names) > most:
+        return f"the {len(names)} {noun}"
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def quantile_of(fit: FitView) -> str:
+    quantile = "median" if fit.tau == 0.5 else f"{fit.tau:g} quantile"
+    return f"the {quantile} of {fit.data.response}"
 
 
 def named(terms: Iterable[str]) -> str:
@@ -67,16 +80,16 @@ def strong_left_out(fit: FitView) -> pd.DataFrame:
 
 def _left_out(fit: FitView) -> Iterator[str]:
     if len(table := strong_left_out(fit)):
-        prices = [f"{term} ({change:+.1%})" for term, change in table["loss_change"].items()]
+        changes = [f"{term} ({change:+.1%})" for term, change in table["loss_change"].items()]
         step = "Raise max_terms, or pass" if (table["reason"] == "over max_terms").any() else "Pass"
         yield (
             f"Left out although predictive, with the change in loss if added: "
-            f"{named(prices)}. {step} keep= for a term that you know to be a cause, such as a "
+            f"{named(changes)}. {step} keep= for a term that you know to be a cause, such as a "
             "randomised treatment."
         )
 
 
-def bent(terms: list[str]) -> Iterator[str]:
+def nonlinearity_note(terms: list[str]) -> Iterator[str]:
     if terms:
         enter = "it enters" if len(terms) == 1 else "they enter"
         yield (
@@ -107,14 +120,55 @@ def _curves(shapes: ShapesView) -> str:
     )
 
 
-def opening(fit: FitView) -> Iterator[str]:
+def verdict(fit: FitView) -> str:
+    aside = len(fit.set_aside)
+    where = f"the {fit.data.n_env - aside} environments"
+    if aside:
+        noun = "environment " if aside == 1 else "environments " * (aside <= _NAMED_ASIDE)
+        where += f" other than {noun}{in_words(fit.set_aside, _NAMED_ASIDE, 'set aside')}"
+    subject = f"the fit of {quantile_of(fit)} on {in_words(fit.selected, noun='selected terms')}"
+    p = "p < 0.001" if fit.pvalue < 0.001 else f"p = {fit.pvalue:.3f}"
+    if not fit.selected:
+        same = "does not differ detectably" if fit.verdict == "invariant" else "differs"
+        alone = f" By itself, {quantile_of(fit)} {same} between {where} ({p})." if fit.df else ""
+        return f"No term is selected, so this fit explains nothing.{alone}"
+    if not fit.df:
+        return "No verdict of invariance: this fit leaves nothing to compare between environments."
+    if fit.verdict == "invariant":
+        if fit.pvalue < 0.05:
+            return (
+                f"Invariant, narrowly: {subject} passes the test in {where} ({p}; a set fails "
+                "below 0.001)."
+            )
+        return f"Invariant: {subject} does not differ detectably between {where} ({p})."
+    gap = (
+        f"An environment's own fit typically lies {fit.drift:.3g} from the common one, in units "
+        "of the response"
+    )
+    if fit.drift < 0.9 * fit.pooled_drift:
+        gap += f", against {fit.pooled_drift:.3g} with all terms"
+    if fit.verdict == "nearly invariant":
+        return f"Nearly invariant: {subject} differs between {where} ({p}), but little. {gap}."
+    if fit.pvalue > 0.001:  # only in results of format 1
+        return (
+            "No invariant set was accepted when this fit was made, so read its terms as predictors."
+        )
+    finding = "No invariant set" if fit.rule in ("test", "fallback") else "Not invariant"
+    kept = fit.roles is not None and fit.roles["kept"].any()
+    terms = "any terms but the kept ones" if kept else "the terms"
+    return (
+        f"{finding}: {subject} differs between {where} ({p}), so read {terms} as predictors. {gap}."
+    )
+
+
+def headlines(fit: FitView) -> Iterator[str]:
     if fit.roles is None:
         yield "This result was saved without its rows by an earlier release, so it names no causes."
     else:
         yield _confirmed(fit, fit.roles)
         yield from _unconfirmed(fit, fit.roles)
     yield from _left_out(fit)
-    yield from bent(fit.bent)
+    yield from nonlinearity_note(fit.bent)
     if fit.shapes is not None:
         yield _curves(fit.shapes)
     yield verdict(fit)

@@ -1,4 +1,4 @@
-"""Recognising text that was meant as numbers, dates, identifiers or one label."""
+"""Checks of text columns: numbers or dates stored as text, identifiers and mistyped labels."""
 
 import re
 import unicodedata
@@ -30,7 +30,7 @@ def _parses(text: str) -> bool:
     return True
 
 
-def misread(name: str, values: pd.Series) -> str | None:
+def misread_reason(name: str, values: pd.Series) -> str | None:
     """Why a column that is not numeric looks like numbers or dates, and what to do."""
     if isinstance(values.dtype, pd.CategoricalDtype) or types.is_numeric_dtype(values.dtype):
         return None
@@ -62,7 +62,7 @@ def misread(name: str, values: pd.Series) -> str | None:
 def check_category(name: str, values: pd.Series, n_levels: int) -> None:
     """Refuse to turn a column into dummies, unasked, when it is unlikely to be a category."""
     escape = f" If it really is a category, write C({name})."
-    if reason := misread(name, values):
+    if reason := misread_reason(name, values):
         raise ValueError(reason + escape)
     if n_levels > _MOST_LEVELS or n_levels > max(20, len(values) / 4):
         raise ValueError(
@@ -70,9 +70,9 @@ def check_category(name: str, values: pd.Series, n_levels: int) -> None:
             f"like an identifier. Leave it out (y ~ . - {name}), or pass it as groups." + escape
         )
     counts = values.value_counts()
-    if strays := list(counts.index[(counts == 1) & (counts.max() >= 20)]):
+    if rare := list(counts.index[(counts == 1) & (counts.max() >= 20)]):
         warn(
-            f"Column {name!r} has labels that occur in one row only: {listing(strays, 4)}. If they "
+            f"Column {name!r} has labels that occur in one row only: {listing(rare, 4)}. If they "
             f"are typing errors, correct them; if not, write C({name}).",
             DataWarning,
         )
@@ -81,11 +81,11 @@ def check_category(name: str, values: pd.Series, n_levels: int) -> None:
 def require_numbers(role: str, name: str, values: pd.Series) -> None:
     if not types.is_numeric_dtype(values.dtype):
         examples = listing(values.dropna().unique()[:3])
-        reason = misread(name, values) or f"It holds labels such as {examples}; convert it."
+        reason = misread_reason(name, values) or f"It holds labels such as {examples}; convert it."
         raise ValueError(f"{role} {name!r} must be numeric. {reason}")
 
 
-def fold(label: object) -> str:
+def normalise_label(label: object) -> str:
     """A label without the differences that typing introduces."""
     words = unicodedata.normalize("NFKC", str(label)).split()
     text = "".join(filter(str.isprintable, " ".join(words))).casefold()
@@ -97,11 +97,11 @@ def check_labels(name: str, labels: Iterable[object]) -> None:
     alike = defaultdict(list)
     for label in labels:
         parts = label if isinstance(label, tuple) else (label,)
-        alike[tuple(fold(instant(part) or part) for part in parts)].append(label)
-    if twins := [group for group in alike.values() if len(group) > 1]:
+        alike[tuple(normalise_label(instant(part) or part) for part in parts)].append(label)
+    if clashes := [group for group in alike.values() if len(group) > 1]:
         warn(
             f"Column {name!r} has labels that differ only in case, spacing or form, and they are "
-            f"treated as different: {'; '.join(listing(group) for group in twins[:3])}. If they "
+            f"treated as different: {'; '.join(listing(group) for group in clashes[:3])}. If they "
             "are the same, unify them, for example with .str.strip().str.lower().",
             DataWarning,
         )

@@ -1,4 +1,4 @@
-"""Spellings from R and Stata that mean something else, or nothing, in a Python formula."""
+"""Errors and warnings for R or Stata syntax in a Python formula."""
 
 import ast
 import re
@@ -123,7 +123,7 @@ def unknown_function(name: str) -> str:
 
 
 def unknown_name(name: str, code: str, columns: list[str]) -> str | None:
-    """Why a name in the code is no column, if that is a habit from elsewhere."""
+    """Why a name in the code is no column, if the cause is R or Stata syntax."""
     if dotted := [column for column in columns if column.startswith(f"{name}.") and column in code]:
         return f"In Python a dot takes an attribute; write Q({max(dotted, key=len)!r})."
     if prefixed := re.search(rf"\b{re.escape(name)}\.(\w+)", code):

@@ -1,4 +1,4 @@
-"""The figures behind the plots of curves."""
+"""Partial dependence of the fitted quantile on one variable."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -22,7 +22,7 @@ _POINTS, _AVERAGED = 120, 500
 
 
 def grid_of(variables: Variables, name: Hashable) -> list[Any]:
-    """A factor's levels, or points over a number's range that follow its rows too."""
+    """A factor's levels, or a number's quantiles merged with an even grid over its range."""
     if (levels := variables.levels(name)) is not None:
         return levels
     values = variables.frame[name].dropna().to_numpy(float)
@@ -41,33 +41,31 @@ def _averaged(
     rows = order[np.searchsorted(np.cumsum(mass[order]), (np.arange(n) + 0.5) / n)]
     values = pd.Series(grid).repeat(n).to_numpy()
     design = np.repeat(means[:, None], len(grid), axis=1)
-    found = variables.at(name, values, np.tile(rows, len(grid)))
-    design[variables.columns(name)] = found.reshape(len(found), len(grid), n).mean(axis=2)
+    encoded = variables.at(name, values, np.tile(rows, len(grid)))
+    design[variables.columns(name)] = encoded.reshape(len(encoded), len(grid), n).mean(axis=2)
     return design
 
 
 def _with_term(numeric: NumericDesign, record: Record, terms: TermSet) -> tuple[Any, ...]:
-    """The coefficients, covariance and blind directions of the fit, with any term added."""
+    """The coefficients, covariance and null space of the fit, with any term added."""
     if terms == record.terms:
         return record.coefficients, record.details.covariance, record.null_space
     subset = ColumnSubset.of(numeric.sample, numeric.terms, record, terms)
-    found, widen, p = subset.fit(terms), subset.screen.wide_rows, len(numeric.sample.x)
-    beta, n_env = widen(found.coefficients()), numeric.sample.n_env
+    fit, widen, p = subset.fit(terms), subset.screen.wide_rows, len(numeric.sample.x)
+    beta, n_env = widen(fit.coefficients()), numeric.sample.n_env
     coefficients = np.r_[beta[:p], np.full(n_env, beta[max(numeric.sample.intercept, 0)])]
     coefficients[p + np.delete(np.arange(n_env), list(record.aside))] = beta[p:]
     columns = subset.submodels.terms.support(subset.screen.narrow_terms(terms))
-    null_space, spread = (
-        null_space_of(found.scaled, columns),
-        found.covariance(record.options.cov_type),
-    )
+    null_space = null_space_of(fit.scaled, columns)
+    covariance = fit.covariance(record.options.cov_type)
     return (
         coefficients,
-        spread._replace(root=widen(spread.root)),
+        covariance._replace(root=widen(covariance.root)),
         None if null_space is None else widen(null_space),
     )
 
 
-def partial_curves(
+def partial_dependence(
     numeric: NumericDesign, record: Record, name: Hashable, alpha: float
 ) -> PartialView:
     design, sample, tau, terms = numeric.design, numeric.sample, record.options.tau, record.terms
@@ -92,11 +90,11 @@ def partial_curves(
         x, at = values.to_numpy(float), np.array(grid)
         bases += [(np.nan_to_num(x, nan=at[0])[None], at[None])] * (len(columns) > 1)
     others = sample.x[np.setdiff1d(numeric.terms.support(terms), columns)]
-    own = site_curves(sample, residuals, tau, bases, others)
+    deviations = site_curves(sample, residuals, tau, bases, others)
     if numbers:
         by_env = pd.Series(x).groupby(sample.env)
         low, high = (by_env.quantile(level).to_numpy()[:, None] for level in (0.02, 0.98))
-        own[(at < low) | (at > high)] = np.nan
+        deviations[(at < low) | (at > high)] = np.nan
     return PartialView(
         variable=name,
         response=design.response,
@@ -105,7 +103,7 @@ def partial_curves(
         grid=grid,
         curve=curve,
         band=band,
-        own=pd.DataFrame(own + curve, numeric.env_index),
+        site_curves=pd.DataFrame(deviations + curve, numeric.env_index),
         aside=np.isin(np.arange(sample.n_env), record.aside),
         rug=values.dropna().to_numpy(float) if numbers else None,
         left_out=left_out,

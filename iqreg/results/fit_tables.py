@@ -16,13 +16,11 @@ from iqreg.selection.roles import with_its_products
 
 
 def estimated(numeric: NumericDesign, record: Record) -> Bools:
-    """The columns that are in the fit, and whose coefficient its rows can tell."""
+    """The columns that are in the fit, and whose coefficient is estimable."""
     fitted = numeric.columns_of(record.terms)
-    return (
-        fitted
-        if record.null_space is None
-        else fitted & ~record.null_space[: len(fitted)].any(axis=1)
-    )
+    if record.null_space is None:
+        return fitted
+    return fitted & ~record.null_space[: len(fitted)].any(axis=1)
 
 
 def standard_errors(numeric: NumericDesign, record: Record) -> pd.Series:
@@ -65,10 +63,10 @@ def diagnostics_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
 
 def left_out_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
     """A term with no signal alone has the row of its best product, if that has some."""
-    names, found = numeric.term_names, {row.term: row for row in record.details.explanation}
-    rows = [row for row in found.values() if row.term < len(names)]
+    names, by_term = numeric.term_names, {row.term: row for row in record.details.explanation}
+    rows = [row for row in by_term.values() if row.term < len(names)]
     for i, row in enumerate(rows):
-        products = [found[t] for t in numeric.products_of(row.term)]
+        products = [by_term[t] for t in numeric.products_of(row.term)]
         others = [other for other in products if other.reason not in (NO_SIGNAL, SCREENED_OUT)]
         if row.reason == NO_SIGNAL and others:
             rows[i] = replace(min(others, key=lambda other: other.signal_pvalue), term=row.term)
@@ -79,10 +77,10 @@ def left_out_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
 def roles_table(numeric: NumericDesign, record: Record) -> pd.DataFrame | None:
     if record.roles is None:
         return None
-    found, names = record.roles(), numeric.column_names
+    roles, names = record.roles(), numeric.column_names
     rows = [
-        with_its_products(row, [found[t] for t in numeric.products_of(row.term)], record.terms)
-        for row in found[: len(numeric.term_names)]
+        with_its_products(row, [roles[t] for t in numeric.products_of(row.term)], record.terms)
+        for row in roles[: len(numeric.term_names)]
     ]
     columns = {
         "role": [row.role for row in rows],
@@ -99,7 +97,7 @@ def roles_table(numeric: NumericDesign, record: Record) -> pd.DataFrame | None:
     return pd.DataFrame(columns, pd.Index(numeric.term_names, name="term"))
 
 
-def whole_effect(numeric: NumericDesign, record: Record, term: int) -> list[int]:
+def columns_with_products(numeric: NumericDesign, record: Record, term: int) -> list[int]:
     """A selected term's columns, with those of its selected products."""
     terms = [term, *record.terms.intersection(numeric.products_of(term))]
     return sorted(j for t in terms for j in numeric.terms.columns[t])
@@ -113,9 +111,13 @@ def _shapes(numeric: NumericDesign, record: Record) -> ShapesView | None:
     pairs = [p.terms for t, p in enumerate(shapes.products, shapes.n_terms) if t in record.terms]
     pvalues = {}
     for term in sorted({*bends}.union(*pairs)):
-        own = whole_effect(numeric, record, term)
+        columns = columns_with_products(numeric, record, term)
         test = wald_test(
-            record.coefficients[own], np.zeros(len(own)), covariance.root[own], covariance.df, None
+            record.coefficients[columns],
+            np.zeros(len(columns)),
+            covariance.root[columns],
+            covariance.df,
+            None,
         )
         pvalues[names[term]] = float(test.pvalue)
     return ShapesView([names[t] for t in bends], [(names[a], names[b]) for a, b in pairs], pvalues)
@@ -140,8 +142,8 @@ def fit_view(numeric: NumericDesign, record: Record) -> FitView:
     design, names = numeric.design, numeric.column_names
     test, losses = record.details.test, record.details.losses
     invariance, omissions = record.invariance, record.details.omissions or OmittedTerms((), ())
-    own, terms = numeric.own_columns, numeric.all_names.terms
-    varying = [row for row in omissions.varying if own[row.column]]
+    shown, terms = numeric.formula_columns, numeric.all_names.terms
+    varying = [row for row in omissions.varying if shown[row.column]]
     smoothed = record.options.bandwidth or (record.options.estimator == "ks-iqr" and record.gamma)
     return FitView(
         data=replace(data_view(numeric), n_clusters=record.clusters or design.n_clusters),
@@ -159,8 +161,8 @@ def fit_view(numeric: NumericDesign, record: Record) -> FitView:
         optimizer=record.details.search.optimizer,
         completed=record.details.search.completed,
         selected=numeric.names(record.terms),
-        params=pd.Series(record.coefficients[: len(names)], names)[own],
-        bse=standard_errors(numeric, record)[own],
+        params=pd.Series(record.coefficients[: len(names)], names)[shown],
+        bse=standard_errors(numeric, record)[shown],
         prsquared=losses.explained,
         loss=losses.fit,
         pooled_loss=losses.pooled,
@@ -170,8 +172,10 @@ def fit_view(numeric: NumericDesign, record: Record) -> FitView:
         left_out=left_out_table(numeric, record),
         roles=roles_table(numeric, record),
         varying=pd.DataFrame(map(vars, varying), [names[row.column] for row in varying]),
-        moves=[
-            (terms[m.term], names[m.column], m.with_term) for m in omissions.moves if own[m.column]
+        changes=[
+            (terms[m.term], names[m.column], m.with_term)
+            for m in omissions.moves
+            if shown[m.column]
         ],
         shapes=_shapes(numeric, record),
         bent=numeric.names(record.details.bent),
