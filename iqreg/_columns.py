@@ -6,7 +6,6 @@ a QR decomposition, since a Gram matrix squares the condition number and lets ro
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.linalg.lapack import dgeqp3, dtrtri
 
 from iqreg._typing import Bools, Floats, Ints
 
@@ -90,19 +89,8 @@ def independent_columns(r: Floats) -> Bools:
     return independent
 
 
-def pivoted_qr(z: Floats, tolerance: float = COLLINEAR) -> tuple[Floats, Ints]:
-    """R down to the rank of z, and the order of the columns, whose norms must be at most 1."""
+def pivot_columns(z: Floats, tolerance: float) -> Ints:
+    """The columns, of norm at most 1, whose pivots in a fully pivoted QR exceed a tolerance."""
     # Equal norms would leave the first pivot to rounding, so earlier columns get a slight lead.
-    lead = 1 - 1e-9 * np.arange(len(z))
-    r, order = dgeqp3(z.T * lead, overwrite_a=True)[:2]  # SciPy's qr costs more than a small site
-    rank = np.count_nonzero(np.abs(r.diagonal()) > tolerance)
-    return np.triu(r[:rank]) / lead[order - 1], order - 1
-
-
-def column_basis(z: Floats, scale: Floats) -> tuple[Floats, Floats]:
-    """B such that the rows of B z are an orthonormal basis; and a basis of the null space of z."""
-    r, order = pivoted_qr(z / scale[:, None])
-    square, both = np.eye(len(z)), np.empty((len(z), len(z)))
-    square[: len(r)] = r
-    both[:, order] = dtrtri(square)[0].T / scale[order]
-    return both[: len(r)], both[len(r) :]
+    _, r, order = qr(z.T * (1 - 1e-9 * np.arange(len(z))), mode="raw", pivoting=True)
+    return np.asarray(order[: np.count_nonzero(np.abs(r.diagonal()) > tolerance)])

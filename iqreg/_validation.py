@@ -72,13 +72,17 @@ def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def fraction(name: str, value: Any) -> float:
-    """A number strictly between 0 and 1."""
-    if not is_number(value) or not 0 < value < 1:
-        hint = (
-            f" For {value}%, pass {value / 100:g}." if is_number(value) and 1 < value < 100 else ""
-        )
-        raise ValueError(f"{name} must be a number strictly between 0 and 1; got {value!r}.{hint}")
+def fraction(name: str, value: Any, *, closed: bool = False) -> float:
+    """A number between 0 and 1, which may equal either if the interval is ``closed``."""
+
+    def allowed(share: float) -> bool:
+        return 0 <= share <= 1 if closed else 0 < share < 1
+
+    if not is_number(value) or not allowed(value):
+        percent = is_number(value) and value > 1 and allowed(value / 100)
+        hint = f" For {value}%, pass {value / 100:g}." if percent else ""
+        kind = "a share" if closed else "a number strictly"
+        raise ValueError(f"{name} must be {kind} between 0 and 1; got {value!r}.{hint}")
     return float(value)
 
 

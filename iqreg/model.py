@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack, cast
 
 import numpy as np
@@ -43,8 +44,13 @@ from iqreg.results.results import InvariantQuantRegResults
 from iqreg.results.specification import NumericDesign, Specification
 from iqreg.results.validation import CrossValidation, tabulate_folds
 from iqreg.studies.column_subset import ColumnSubset
-from iqreg.studies.invariant_sets import all_sets, effect_limits, pvalues_of_sets
-from iqreg.studies.process import fit_common, fit_process
+from iqreg.studies.invariant_sets import (
+    all_sets,
+    confidence_limits,
+    for_each_set,
+    invariance_pvalue,
+)
+from iqreg.studies.process import Process
 from iqreg.studies.refits import gamma_path
 from iqreg.studies.validation import cross_validate
 
@@ -166,11 +172,7 @@ class InvariantQuantReg(Specification):
 
     @lists_options
     def fit(
-        self,
-        tau: float | None = None,
-        *,
-        q: float | None = None,
-        **options: Unpack[FitOptions],
+        self, tau: float | None = None, *, q: float | None = None, **options: Unpack[FitOptions]
     ) -> InvariantQuantRegResults:
         """Select the invariant terms at one quantile, and fit them.
 
@@ -258,9 +260,9 @@ class InvariantQuantReg(Specification):
         checked, workers = self._checked(levels[0], options), _workers(options)
         with thread_limit(workers.n_jobs):
             model, numeric = self._with_curves(checked, levels, options["moments"])
-        records = (fit_common if flag("common_set", common_set) else fit_process)(
-            numeric.sample, numeric.terms, numeric.all_names, checked, levels, workers
-        )
+        process = Process(numeric.sample, numeric.terms, numeric.all_names, checked)
+        fit = process.fit_common if flag("common_set", common_set) else process.fit_each
+        records = fit(levels, workers)
         _warn(records)
         return QuantileProcess(model, numeric, [replace(r, n_jobs=workers.n_jobs) for r in records])
 
@@ -341,11 +343,7 @@ class InvariantQuantReg(Specification):
 
     @lists_options
     def cross_validate(
-        self,
-        tau: float = 0.5,
-        *,
-        folds: int | None = None,
-        **options: Unpack[SelectionOptions],
+        self, tau: float = 0.5, *, folds: int | None = None, **options: Unpack[SelectionOptions]
     ) -> CrossValidation:
         """Tune, select and fit without each environment in turn, and score the fit there.
 
@@ -416,17 +414,13 @@ class InvariantQuantReg(Specification):
         most = None if max_terms is None else count("max_terms", max_terms, 0)
         numeric = self._with_curves(Options.checked(tau, set_aside=()), [tau], None)[1]
         workers = Workers(n_jobs, progress)
-        sets = all_sets(numeric.terms, most)
-        pvalues = pvalues_of_sets(numeric.sample, numeric.terms, tau, sets, workers)
-        accepted = [terms for terms, pvalue in pvalues.items() if pvalue > alpha]
-        limits = effect_limits(numeric.sample, numeric.terms, tau, alpha, accepted, workers)
-        return replace(
-            intersect(numeric, pvalues, alpha),
-            intervals=pd.DataFrame(limits, numeric.column_names, ["lower", "upper"])[
-                numeric.formula_columns
-            ],
-            env_intercepts=numeric.sample.env_intercepts,
+        sets, problem = all_sets(numeric.terms, most), (numeric.sample, numeric.terms, tau)
+        pvalues = dict(
+            zip(sets, for_each_set(invariance_pvalue, problem, sets, workers), strict=True)
         )
+        accepted = [terms for terms, pvalue in pvalues.items() if pvalue > alpha]
+        limits = for_each_set(partial(confidence_limits, alpha), problem, accepted, workers)
+        return intersect(numeric, pvalues, alpha, limits)
 
     def _checked(self, tau: float, options: SearchOptions) -> Options:
         given: dict[str, Any] = dict(options)

@@ -1,10 +1,9 @@
-"""Rank and variation within environments, against SciPy's singular value decomposition."""
+"""Rank and variation within environments."""
 
 import numpy as np
 import pytest
-from scipy.linalg import null_space
 
-from iqreg._columns import column_basis, independent_columns, r_factor, varies_within
+from iqreg._columns import independent_columns, pivot_columns, r_factor, varies_within
 
 
 @pytest.mark.parametrize("n", [40, 100_000])
@@ -19,12 +18,12 @@ def test_the_later_of_dependent_columns_goes(n, unit):
     assert independent_columns(r_factor(x[:5], None)[0]).tolist() == [1, 1, 1, 0, 1]
 
 
-def test_a_basis_is_orthonormal_and_its_null_space_is_that_of_the_svd():
+def test_full_pivoting_finds_the_rank_that_the_svd_does():
     x = np.linspace(1, 2, 30)
     z = np.array([x**0, x, x**2, 3 - x**2, x**3, x**4])
-    basis, null = column_basis(z, np.linalg.norm(z, axis=1))
-    np.testing.assert_allclose(basis @ z @ (basis @ z).T, np.eye(5), atol=1e-9)
-    assert abs(null[0] @ null_space(z.T)[:, 0]) == pytest.approx(np.linalg.norm(null))
+    z /= np.linalg.norm(z, axis=1, keepdims=True)
+    kept = pivot_columns(z, 1e-8)
+    assert len(kept) == np.linalg.matrix_rank(z) == np.linalg.matrix_rank(z[kept]) == 5
 
 
 def test_variation_within_blocks():

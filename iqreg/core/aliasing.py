@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iqreg._columns import independent_columns, pivoted_qr
+from iqreg._columns import independent_columns, pivot_columns
 from iqreg._typing import Bools, Floats, Ints
 from iqreg.core.linalg import inverse_roots
 from iqreg.core.scaling import Scaled
@@ -29,10 +29,10 @@ def whitening_by_environment(scaled: Scaled, columns: Ints) -> tuple[Floats, Flo
     roots, used = inverse_roots(gram), np.ones(gram.shape[:2])
     inflation = np.einsum("eij,eij,ejj->e", roots, roots, gram)
     doubtful = np.flatnonzero(inflation > _ILL_CONDITIONED).tolist()
-    for e, norms in zip(doubtful, scaled.norms(columns)[doubtful], strict=True):
+    for e in doubtful:
         z = scaled.values(columns, sample.rows(e)) * np.sqrt(sample.weights[sample.rows(e)])
-        r, order = pivoted_qr(z / norms[:, None], _LEAST_PIVOT)
-        used[e, order[len(r) :]] = 0.0
+        norms = np.sqrt(np.maximum(gram[e].diagonal(), 1e-12))  # under that a column is rounding
+        used[e] = np.isin(np.arange(len(z)), pivot_columns(z / norms[:, None], _LEAST_PIVOT))
     mask = used[:, :, None] * used[:, None]
     return inverse_roots(gram * mask) if len(doubtful) else roots, mask
 
@@ -58,10 +58,8 @@ def null_space_of(scaled: Scaled, columns: Ints) -> Floats | None:
         changes[j] = data.omega @ intercepts
     changes = scaled.changes_in_units(changes)
     # The intercepts are differences, so they need a threshold of their own.
-    size, rows = (
-        np.abs(data.centre[:p]) @ np.abs(changes[:p]) + scaled.y_scale,
-        np.r_[j, p : len(changes)],
-    )
+    size = np.abs(data.centre[:p]) @ np.abs(changes[:p]) + scaled.y_scale
+    rows = np.r_[j, p : len(changes)]
     changes[rows] *= np.abs(changes[rows]) > 1e-7 * size * abs(data.factor[j])
     return changes
 

@@ -106,7 +106,7 @@ def gated_gradient(
     for c in range(q):
         opening[c] = math.sqrt(a[penalised[c]])
     for e in range(len(data.omega)):
-        size, sigma = data.starts[e + 1] - data.starts[e], data.whitening[e]
+        size, sigma = data.starts[e + 1] - data.starts[e], data.gram[e]
         halves, n = (2, batch // 2) if batch < size else (1, size)
         rows, along, lo = np.empty((2, 4, n)), np.empty(n), np.empty(2, np.int64)
         if gated.intercept >= 0:

@@ -31,7 +31,6 @@ class Data(NamedTuple):
     low: Floats  # (environments, features)
     high: Floats
     gram: Floats  # (environments, features, features), the weighted second moments
-    whitening: Floats  # like gram; a whitened penalty inverts submatrices of it
     n_columns: int
     env_intercepts: bool  # the first column of a support has one coefficient per environment
 

@@ -5,6 +5,7 @@ into one row above it and one below. If no merged row ends on the wrong side, th
 whole problem; otherwise the band grows. Pooled fits and each site's own fits all come here.
 """
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -23,7 +24,7 @@ _PER_BLOCK = 8  # further rows in the band, for each intercept
 
 
 def _band_share(x: Regressors) -> float:
-    return float(_BAND * np.sqrt((x.k + (len(x.starts) > 1) + 1) / len(x.weights)))
+    return _BAND * math.sqrt((x.k + (len(x.starts) > 1) + 1) / len(x.weights))
 
 
 def is_banded(x: Regressors) -> bool:
@@ -55,8 +56,6 @@ def _solve_band(
 ) -> Solution:
     """With the rows that are not ``near`` merged, in each block, by their side of the fit."""
     rows = np.flatnonzero(near)
-    if len(rows) == len(r):
-        return interior.solve(x.take(rows), r, x.weights, x.starts, tau, median_absolute(r), widths)
     parts = [np.vstack([x.take(rows), r[rows], x.weights[rows]])]
     blocks = [np.searchsorted(starts, rows, "right") - 1]
     for side in (r > 0, r <= 0):
@@ -90,14 +89,19 @@ def solve(
     share, scale = _band_share(x), median_absolute(r)
     near = _nearest(np.abs(r), starts, share, widths) if is_banded(x) else np.ones(len(r), bool)
     while True:
-        solution = _solve_band(x, r, tau, widths, near, starts)
+        if whole := bool(near.all()):
+            solution = interior.solve(
+                x.take(np.arange(len(r))), r, x.weights, x.starts, tau, scale, widths
+            )
+        else:
+            solution = _solve_band(x, r, tau, widths, near, starts)
         new = x.subtract(r, solution.slopes, solution.intercepts)
         new = new if widths is None else outside(new, widths)
         size = np.abs(new)
         on_fit = size < 1e-8 * min(scale, float(np.einsum("i,i", x.weights, size))) + 1e-13
-        if (n_near := np.count_nonzero(near)) == len(r):
+        if whole:
             break
-        wrong = (((new > 0) != (r > 0)) | on_fit) & ~near
+        wrong, n_near = (((new > 0) != (r > 0)) | on_fit) & ~near, np.count_nonzero(near)
         if solution.converged and not wrong.any():
             break
         if wrong.sum() > 0.1 * n_near or not solution.converged:

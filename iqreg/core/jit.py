@@ -38,6 +38,7 @@ OPTIONS: Any = {
 
 _BUDGET = 2 * 10**9  # operations of about two nanoseconds, before a function is compiled
 _PER_CALL, _PER_ENTRY = 5000, 300  # the latter for each array entry that Python loops over
+_NO_ARRAY = (None, bool, float, tuple[float, float])
 _thread = threading.local()
 _lock = threading.Lock()
 
@@ -102,7 +103,7 @@ class _Entry(_Helper):
     def __init__(self, dispatcher: Any, uncompiled: Callable[..., Any] | None = None) -> None:
         super().__init__(dispatcher)
         self.uncompiled, self._work = uncompiled, 0
-        self._plain = dispatcher.py_func.__annotations__.get("return") in (None, bool, float)
+        self._plain = dispatcher.py_func.__annotations__.get("return") in _NO_ARRAY
 
     @cached_property
     def _on_disk(self) -> bool:

@@ -53,7 +53,7 @@ def prepare(data: Data, spec: Spec, columns: Ints, instruments: Ints) -> Work:
         if spec.whiten:
             for a in range(q):
                 for b in range(a + 1):
-                    roots[e, a, b] = data.whitening[e, instruments[a], instruments[b]]
+                    roots[e, a, b] = data.gram[e, instruments[a], instruments[b]]
             cholesky(roots[e], DEPENDENT)
         for a in range(k):
             for b in range(a + 1):

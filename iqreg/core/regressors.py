@@ -1,37 +1,18 @@
-"""The regressors of one quantile regression, as the exact solver reads them."""
+"""The regressors of one quantile regression, as the exact solver reads them.
+
+Both kinds have k columns, ``weights`` that sum to 1, and an intercept for each block of rows
+starts[e]:starts[e + 1]. They ``take`` some rows, give each block's ``sums`` of v z, and
+``subtract`` fitted values from residuals.
+"""
 
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 import numpy as np
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.data import Data, feature_values
 from iqreg.core.rows import first_moments, subtract_fit
-
-
-class Regressors(Protocol):
-    """Weighted rows of k columns, and an intercept for each block of rows."""
-
-    @property
-    def k(self) -> int: ...
-
-    @property
-    def weights(self) -> Floats:
-        """They sum to 1."""
-
-    @property
-    def starts(self) -> Ints:
-        """Block e is starts[e]:starts[e + 1]; [0] if there is no intercept."""
-
-    def take(self, rows: Ints) -> Floats:
-        """The (k, rows) values."""
-
-    def sums(self, v: Floats) -> Floats:
-        """The (k, blocks) sums of v z; with no intercept, over all rows."""
-
-    def subtract(self, r: Floats, slopes: Floats, intercepts: Floats) -> Floats:
-        """r less the fitted values of these coefficients."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,3 +68,6 @@ class DesignRegressors:
         residuals = r.copy()
         subtract_fit(self.data, self.expand(slopes, intercepts), residuals)
         return residuals
+
+
+Regressors = DenseRegressors | DesignRegressors

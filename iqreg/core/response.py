@@ -4,7 +4,7 @@ No other module asks which kind it has. A new kind is a subclass of `Response` t
 what differs, and `response_of` says when it applies.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
@@ -32,14 +32,14 @@ class Response:
     # Other rows and units
 
     def __getitem__(self, rows: slice) -> Self:
-        return replace(self, values=self.values[rows])
+        return type(self)(self.values[rows])
 
     def subsample(self, rows: Ints, starts: Ints) -> "Response":
         """The response of a table that has only these rows, in the environments ``starts``."""
         return response_of(self.values[rows], starts)
 
     def standardised(self, centre: float, scale: float) -> Self:
-        return replace(self, values=(self.values - centre) / scale)
+        return type(self)((self.values - centre) / scale)
 
     # The solution and the loss
 

@@ -68,10 +68,6 @@ class Scaled:
         """Each environment's weighted second moments of the columns."""
         return self.data.gram[:, columns[:, None], columns]
 
-    def norms(self, columns: Ints) -> Floats:
-        """Each environment's root mean squares of the columns, or 1e-6 if those are rounding."""
-        return np.sqrt(np.maximum(self.data.gram[:, columns, columns], 1e-12))
-
     def regressors(self, columns: Ints) -> DesignRegressors:
         starts = self.intercept_starts
         slopes, intercepts = np.split(self.positions(columns), [len(starts) - 1])[::-1]
@@ -96,34 +92,33 @@ class Scaled:
 
     def thin(self, size: int, rng: np.random.Generator) -> "Scaled":
         """A shuffled subsample in the same units, so that coefficients carry over."""
-        return _with_gram(self._on(self.sample.thin(size, rng), self.data))
+        return _with_gram(self._on(self.sample.thin(size, rng), np.arange(self.sample.n_env)))
 
     def without(self, envs: Collection[int]) -> "Scaled":
         """The other environments, in the same units."""
-        part, old = self.sample.without(envs), self.data
-        low, high, gram = (np.delete(a, list(envs), axis=0) for a in (old.low, old.high, old.gram))
-        return self._on(
-            part,
-            old._replace(omega=part.env_weights, low=low, high=high, gram=gram, whitening=gram),
-        )
+        others = np.delete(np.arange(self.sample.n_env), list(envs))
+        return self._on(self.sample.without(envs), others)
 
     def only(self, e: int) -> "Scaled":
         """One environment with a plain intercept, in the same units and kind of response."""
-        old, own, rows = self.data, slice(e, e + 1), self.sample.rows(e)
+        rows = self.sample.rows(e)
         part = self.sample.take(np.arange(rows.start, rows.stop))
-        part = replace(part, response=self.sample.response[rows], env_intercepts=False)
-        data = old._replace(
-            omega=part.env_weights, low=old.low[own], high=old.high[own], env_intercepts=False
+        return self._on(
+            replace(part, response=self.sample.response[rows], env_intercepts=False), [e]
         )
-        return self._on(part, data._replace(gram=old.gram[own], whitening=old.gram[own]))
 
-    def _on(self, part: Sample, data: Data) -> "Scaled":
-        response = part.response.standardised(self.y_centre, self.y_scale)
-        data = data._replace(
-            x=_stored(part) if len(data.x) > len(part.x) else part.x,
+    def _on(self, part: Sample, envs: Ints | list[int]) -> "Scaled":
+        old, response = self.data, part.response.standardised(self.y_centre, self.y_scale)
+        data = old._replace(
+            x=_stored(part) if len(old.x) > len(part.x) else part.x,
             y=response.values,
             w=part.weights,
             starts=part.starts,
+            omega=part.env_weights,
+            low=old.low[envs],
+            high=old.high[envs],
+            gram=old.gram[envs],
+            env_intercepts=part.env_intercepts,
         )
         return replace(self, sample=part, data=data, response=response)
 
@@ -157,7 +152,7 @@ def _stored(sample: Sample) -> Floats:
 
 def _with_gram(scaled: Scaled) -> Scaled:
     gram = second_moments(scaled.data, np.arange(len(scaled.data.source)), scaled.data.w)
-    return replace(scaled, data=scaled.data._replace(gram=gram, whitening=gram))
+    return replace(scaled, data=scaled.data._replace(gram=gram))
 
 
 def _location_and_scale(values: Floats, centred: bool) -> tuple[Floats, Floats]:
@@ -216,7 +211,6 @@ def _finish(
         1 / scale[source],
         low,
         high,
-        np.empty((0, 0, 0)),
         np.empty((0, 0, 0)),
         len(sample.x),
         bool(sample.env_intercepts),

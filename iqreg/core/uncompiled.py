@@ -202,10 +202,8 @@ def advance(
     inverse, du, dv = _factor(gram[..., None], len(z), 1e-15)[:, 0], -u, -v
     for corrector in (False, True):
         right = d * (dv - du) + w * (a - 1 + tau)
-        slopes, intercepts = (
-            _solve(gram, z @ right, inverse),
-            np.add.reduceat(right, starts[:-1]) / mass,
-        )
+        slopes = _solve(gram, z @ right, inverse)
+        intercepts = np.add.reduceat(right, starts[:-1]) / mass
         da = d * (dv - du - slopes @ z - (np.repeat(intercepts, sizes) if len(sizes) else 0)) / w
         du, dv = du + u * da / s, dv - v * da / a
         primal = TO_BOUNDARY / np.max(np.maximum(-du / u, -dv / v), initial=1.0)

@@ -165,9 +165,8 @@ class Units:
         s = csr_array((scores.ravel(), (np.repeat(cells.cluster, k), position)))
         fitted = s @ basis
         own = np.bincount(cells.cluster, np.sum(scores**2, axis=1)) - np.sum(fitted**2, axis=1)
-        by_env, by_cluster = (
-            np.sum(np.bincount(codes) ** 2.0) for codes in (cells.env, cells.cluster)
-        )
+        by_env = np.sum(np.bincount(cells.env) ** 2.0)
+        by_cluster = np.sum(np.bincount(cells.cluster) ** 2.0)
         gram = s @ s.T if by_env < k * by_cluster else s.T @ s
         square = gram.data @ gram.data - 2 * np.sum((s.T @ fitted) ** 2)
         square += np.sum((fitted.T @ fitted) ** 2)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iqreg._validation import choice, count
-from iqreg.datasets.simulation import Seed, Simulation, names, simulation
+from iqreg.datasets.simulation import Seed, Simulation, names, signed, simulation
 
 
 class _World(NamedTuple):
@@ -72,15 +72,12 @@ def make_world(
     n, p = count("n", world.n if n is None else n), count("p", world.p if p is None else p, 6)
     n_env, half = count("n_env", world.n_env if n_env is None else n_env, 2), p // 2
 
-    def signed(low: float, high: float, size: int) -> np.ndarray:
-        return rng.uniform(low, high, size) * rng.choice([-1.0, 1.0], size)
-
-    causes, effects = rng.choice(half, 3, replace=False), signed(0.5, 1.2, 3)
+    causes, effects = rng.choice(half, 3, replace=False), signed(rng, 0.5, 1.2, 3)
     children = half + rng.choice(p - half, 3, replace=False)
     factors = np.array([[1.4], [0.4]]) if n_env == 2 else rng.uniform(0.2, 1.5, (n_env, 3))
-    feedback = dict(zip(children, (factors * signed(0.6, 1.2, 3)).T, strict=True))
+    feedback = dict(zip(children, (factors * signed(rng, 0.6, 1.2, 3)).T, strict=True))
     parents = [rng.choice(max(j, 1), min(j, int(rng.integers(3))), replace=False) for j in range(p)]
-    links, label = [signed(0.3, 0.8, len(own)) for own in parents], rng.permutation(p)
+    links, label = [signed(rng, 0.3, 0.8, len(own)) for own in parents], rng.permutation(p)
     means, scales = rng.normal(0, 0.5, (n_env, p, 1)), rng.uniform(0.7, 1.4, (n_env, p, 1))
     levels = world.level_sd * rng.standard_normal(n_env)
     slopes = effects * (1 + world.slope_sd * rng.standard_normal((n_env, 3)))

@@ -4,17 +4,13 @@ import numpy as np
 
 from iqreg._typing import Floats
 from iqreg._validation import count, positive
-from iqreg.datasets.simulation import Network, Seed, Simulation, names, simulation, stack
+from iqreg.datasets.simulation import Network, Seed, Simulation, names, signed, simulation, stack
 
 _LINKS = (np.positive, np.sin, np.tanh, np.cos)
 
 
 def _noise(rng: np.random.Generator, df: float | None, size: tuple[int, ...]) -> Floats:
     return rng.standard_normal(size) if df is None else rng.standard_t(positive("df", df), size)
-
-
-def _effects(rng: np.random.Generator, size: int | tuple[int, ...], top: float = 1.5) -> Floats:
-    return rng.uniform(0.5, top, size) * rng.choice([-1.0, 1.0], size)
 
 
 def make_random_scm(
@@ -49,7 +45,7 @@ def make_random_scm(
     n, p, n_env = count("n", n), count("p", p, 4), count("n_env", n_env, 2)
     rng = np.random.default_rng(random_state)
     half, k = p // 2, int(np.clip(p // 4, 2, 5))
-    causes, effects = rng.choice(half, k, replace=False), _effects(rng, k)
+    causes, effects = rng.choice(half, k, replace=False), signed(rng, 0.5, 1.5, k)
     children = half + rng.choice(p - half, k, replace=False)
     label = rng.permutation(p)
     links = []
@@ -58,7 +54,7 @@ def make_random_scm(
         links.append([(i, _LINKS[rng.integers(4)], rng.uniform(-1, 1, n_env)) for i in parents])
     spacing = np.linspace(-0.5, 0.5, n_env)
     feedback = {
-        j: _effects(rng, 1, 1.0) + rng.uniform(1, 2) * rng.permutation(spacing) for j in children
+        j: signed(rng, 0.5, 1, 1) + rng.uniform(1, 2) * rng.permutation(spacing) for j in children
     }
     blocks = []
     for e in range(n_env):
@@ -88,7 +84,7 @@ def make_random_network(
     """
     n, p, n_env = count("n", n), count("p", p, 2), count("n_env", n_env, 2)
     rng = np.random.default_rng(random_state)
-    weights = np.tril(_effects(rng, (p, p), 1.0) * (rng.random((p, p)) < 2.4 / (p - 1)), -1)
+    weights = np.tril(signed(rng, 0.5, 1, (p, p)) * (rng.random((p, p)) < 2.4 / (p - 1)), -1)
     label = rng.permutation(p)
     name = [names(p)[j] for j in label]
     turns = np.concatenate([rng.permutation(p) for _ in range(n_env)]).tolist()

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -54,6 +55,10 @@ class Network:
 
 def names(p: int) -> list[str]:
     return [f"x{j + 1}" for j in range(p)]
+
+
+def signed(rng: np.random.Generator, low: float, high: float, size: Any) -> Floats:
+    return rng.uniform(low, high, size) * rng.choice([-1.0, 1.0], size)
 
 
 def stack(blocks: Sequence[Sequence[Floats]], columns: Sequence[str]) -> pd.DataFrame:

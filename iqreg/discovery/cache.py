@@ -22,7 +22,7 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def file_for(folder: Path, settings: object, *arrays: np.ndarray) -> Path:
+def _file_for(folder: Path, settings: object, *arrays: np.ndarray) -> Path:
     """The cache file. Its name depends on values only, so it is the same in any process."""
     digest = hashlib.sha256(
         _source_digest() + repr([settings, *(a.shape for a in arrays)]).encode()
@@ -32,7 +32,7 @@ def file_for(folder: Path, settings: object, *arrays: np.ndarray) -> Path:
     return folder / f"{digest.hexdigest()[:32]}.json"
 
 
-def read(file: Path) -> Any:
+def _read(file: Path) -> Any:
     """The content, or None if the file is absent or fails its checksum."""
     try:
         check, _, text = file.read_text().partition("\n")
@@ -41,7 +41,7 @@ def read(file: Path) -> Any:
     return json.loads(text) if json.dumps(_digest(text)) == check else None
 
 
-def write(file: Path, content: Any) -> None:
+def _write(file: Path, content: Any) -> None:
     text, temporary = json.dumps(content), file.with_name(f"{uuid.uuid4().hex}.tmp")
     temporary.write_text(f"{json.dumps(_digest(text))}\n{text}")
     os.replace(temporary, file)
@@ -50,8 +50,11 @@ def write(file: Path, content: Any) -> None:
 def get_or_compute(
     folder: Path | None, settings: object, arrays: Sequence[np.ndarray], compute: Callable[[], Any]
 ) -> Any:
+    """What ``compute`` returns, from the cache if there is one. Failures are not cached."""
     if folder is None:
         return compute()
-    if (content := read(file := file_for(folder, settings, *arrays))) is None:
-        write(file, content := compute())
+    if (content := _read(file := _file_for(folder, settings, *arrays))) is None:
+        content = compute()
+        if not any(isinstance(entry, dict) and "error" in entry for entry in content):
+            _write(file, content)
     return content

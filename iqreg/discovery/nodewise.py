@@ -1,6 +1,7 @@
 """Nodewise regression: one variable on all others in a group of environments, at each tau."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -71,12 +72,6 @@ def _fit(plan: Plan, values: Floats, env: Ints, target: int, env_weights: Any) -
 def fit_nodewise(
     plan: Plan, values: Floats, env: Ints, target: int, env_weights: Any
 ) -> NodewiseFits:
-    """Fit, or read the fits from the cache. Failures are not cached, so they are retried."""
-    if plan.cache is None:
-        return _fit(plan, values, env, target, env_weights)
-    file = cache.file_for(plan.cache, (plan.taus, plan.options, target, env_weights), values, env)
-    if (fits := cache.read(file)) is None:
-        fits = _fit(plan, values, env, target, env_weights)
-        if not any("error" in entry for entry in fits):
-            cache.write(file, fits)
-    return NodewiseFits(fits)
+    fit = partial(_fit, plan, values, env, target, env_weights)
+    settings = plan.taus, plan.options, target, env_weights
+    return NodewiseFits(cache.get_or_compute(plan.cache, settings, (values, env), fit))

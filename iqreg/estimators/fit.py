@@ -41,10 +41,6 @@ class Fit:
         return self.estimator.selector
 
     @property
-    def screened(self) -> bool:
-        return len(self.screen.terms) < self.screen.n_terms
-
-    @property
     def submodels(self) -> Submodels:
         """Of the environments that are used."""
         return self.estimator.submodels

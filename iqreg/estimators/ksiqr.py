@@ -51,11 +51,9 @@ class KSIQR(Estimator):
             # Without the penalty units do not matter, and the published bandwidth is 0.
             scaled, pilot = self.submodels.scaled(), self.submodels.fit(everything)
             usual = bandwidth_rate(len(pilot.columns), self.sample.effective_size) * pilot.scale()
-            h, start, wide = (
-                (options.bandwidth or usual) / scaled.y_scale,
-                pilot.reported().beta,
-                0.0,
-            )
+            h = (options.bandwidth or usual) / scaled.y_scale
+            start = pilot.reported().beta
+            wide = 0.0
         spec = convex_spec(options.tau, h, options.kernel_code)
         full = descend(scaled, spec, self.terms.support(everything), start, wide)
         # The objective stays in the units of y.

@@ -105,7 +105,7 @@ class Options:
             None if max_terms is None else count("max_terms", max_terms, 0),
             seed_from(given["random_state"]),
             choice("cov_type", given["cov_type"], COV_TYPES),
-            _tolerance(given["tolerance"]),
+            fraction("tolerance", given["tolerance"], closed=True),
             None if given["set_aside"] is True else given["set_aside"],
         )
 
@@ -130,15 +130,6 @@ def _gamma(value: Any) -> float | str:
         return value
     if not is_number(value) or value < 0:
         raise ValueError(f"gamma must be a number of at least 0, 'auto' or 'cv'; got {value!r}.")
-    return float(value)
-
-
-def _tolerance(value: Any) -> float:
-    if not is_number(value) or not 0 <= value <= 1:
-        hint = (
-            f" For {value}%, pass {value / 100:g}." if is_number(value) and 1 < value <= 100 else ""
-        )
-        raise ValueError(f"tolerance must be a share between 0 and 1; got {value!r}.{hint}")
     return float(value)
 
 

@@ -31,12 +31,11 @@ from iqreg.estimators.selection_cautions import cautions
 from iqreg.inference.diagnostics import null_loss
 from iqreg.inference.invariance import ChiSquared
 from iqreg.inference.sandwich import Covariance
+from iqreg.search.outcome import RUNNERS_UP
 from iqreg.selection.explanation import SCREENED_OUT, LeftOut
 from iqreg.selection.roles import Role, roles
 
 T = TypeVar("T")
-
-_RUNNERS_UP = 5
 
 
 def record_of(fit: Fit, names: Names, n_jobs: int | None = None) -> Record:
@@ -58,7 +57,7 @@ def record_of(fit: Fit, names: Names, n_jobs: int | None = None) -> Record:
         aside=tuple(fit.aside),
         converged=fit.estimate.converged,
         cautions=tuple(cautions(fit, own_names, names)),
-        screened=frozenset(screen.terms) if fit.screened else None,
+        screened=frozenset(screen.terms) if fit.screen.dropped_any else None,
         roles=cache(later(_roles)),
         null_space=None if (basis := fit.null_space()) is None else screen.wide_rows(basis),
         clusters=units.n_clusters if fit.aside and units.cells else None,
@@ -104,7 +103,7 @@ def _objective(fit: Fit) -> Objective:
         return Objective(submodel.loss() / (submodel.scale() if estimator.refits else 1.0), 0.0, ())
     if outcome is None:
         others = [c.terms for c in fit.tuning.shown() if c.terms != fit.terms]
-        rivals = sorted(others, key=fit.selector.rule.value)[:_RUNNERS_UP]
+        rivals = sorted(others, key=fit.selector.rule.value)[:RUNNERS_UP]
         outcome = estimator.solve(chosen.gamma, fit.terms, rivals)
     setting, spec = estimator.objective(chosen.gamma)
     runners_up = tuple((fit.screen.wide_terms(s), value) for s, value in outcome.runners_up)
@@ -129,23 +128,11 @@ def _losses(fit: Fit) -> Losses:
 
 
 def _candidates(fit: Fit) -> tuple[CandidateSet, ...]:
-    tuning, rows = fit.tuning, []
-    for c, loss in zip(
-        tuning.shown(), tuning.held_out or [np.nan] * len(tuning.shown()), strict=True
-    ):
-        submodel, terms = fit.submodels.fit(c.terms), fit.screen.wide_terms(c.terms)
-        chosen = c is tuning.chosen
-        rows.append(
-            CandidateSet(
-                c.gamma,
-                terms,
-                submodel.loss(),
-                submodel.test().pvalue,
-                loss,
-                chosen,
-                submodel.drift(),
-            )
-        )
+    shown, rows = fit.tuning.shown(), []
+    for c, held_out in zip(shown, fit.tuning.held_out or [np.nan] * len(shown), strict=True):
+        own, terms = fit.submodels.fit(c.terms), fit.screen.wide_terms(c.terms)
+        loss, pvalue, chosen = own.loss(), own.test().pvalue, c is fit.tuning.chosen
+        rows.append(CandidateSet(c.gamma, terms, loss, pvalue, held_out, chosen, own.drift()))
     return tuple(rows)
 
 

@@ -23,7 +23,9 @@ def _intercepts_would_help(fit: Fit) -> bool:
     old, rule = fit.submodels, fit.selector.rule
     if old.sample.env_intercepts or old.sample.intercept < 0:
         return False
-    new = fit.options.selector(old.on(replace(old.sample, env_intercepts=True), old.terms))
+    new = fit.options.selector(
+        Submodels(replace(old.sample, env_intercepts=True), old.terms, old.tau)
+    )
     leaders = sorted({c.terms for c in fit.tuning.candidates if c.terms}, key=rule.value)[:2]
     if not any(
         new.submodels.fit(s).drift() < 0.5 * old.fit(s).drift() for s in (fit.terms, *leaders)

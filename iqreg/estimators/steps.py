@@ -68,7 +68,8 @@ class _Selection:
     def __post_init__(self) -> None:
         sample, terms = self.unscreened.sample, self.unscreened.terms
         self.screen = Screen.of(sample, terms, self.screened)
-        self.submodels = self.unscreened.on(*self.screen.narrow(sample, terms))
+        narrow = Submodels(*self.screen.narrow(sample, terms), self.options.tau)
+        self.submodels = narrow if self.screen.dropped_any else self.unscreened
 
     def estimator(self, aside: frozenset[int]) -> Estimator:
         kind = _ESTIMATORS[self.options.estimator]

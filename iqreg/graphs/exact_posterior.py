@@ -4,6 +4,7 @@ The prior is order-modular: it is over node orders, so a DAG counts once per top
 Koivisto (2006), "Advances in exact Bayesian structure discovery in Bayesian networks".
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +27,12 @@ def _logaddexp(a: Floats, b: Floats) -> Floats:
     return np.asarray(high + np.log1p(np.exp(gap)))
 
 
-def _log_subset_sums(logs: Floats) -> Floats:
-    """Zeta transform in logs: for each set on the last axis, the sum over its subsets."""
-    out = logs.copy()
-    for i in range(len(logs)):
-        halves = out.reshape(len(logs), -1, 2, 1 << i)
-        halves[:, :, 1] = _logaddexp(halves[:, :, 0], halves[:, :, 1])
+def over_subsets(combine: Callable[[Floats, Floats], Floats], values: Floats) -> Floats:
+    """The zeta transform: for each set on the last axis, the values of its subsets combined."""
+    out = values.copy()
+    for i in range(values.shape[-1].bit_length() - 1):
+        halves = out.reshape(*out.shape[:-1], -1, 2, 1 << i)
+        halves[..., 1, :] = combine(halves[..., 0, :], halves[..., 1, :])
     return out
 
 
@@ -39,7 +40,7 @@ def edge_probabilities(scores: Floats) -> EdgeProbabilities:
     """``scores[j, s]`` is the log local score of node j with the parents in bit mask s."""
     m = len(scores)
     member, bits, nodes = subset_indicators(m), 1 << np.arange(m), np.arange(m)
-    local, sizes = _log_subset_sums(scores), member.sum(axis=1)
+    local, sizes = over_subsets(_logaddexp, scores), member.sum(axis=1)
     forward, backward = np.zeros((2, 1 << m))  # log sums over orders of a set, of its complement
     for size in range(1, m + 1):
         sets = np.flatnonzero(sizes == size)
@@ -51,5 +52,5 @@ def edge_probabilities(scores: Floats) -> EdgeProbabilities:
         backward[sets] = np.logaddexp.reduce(np.where(member[sets], -np.inf, first), axis=1)
     outer = forward + backward[np.arange(1 << m) | bits[:, None]] - forward[-1]
     outer[member.T] = -np.inf
-    parents = np.exp(scores + _log_subset_sums(outer[:, ::-1])[:, ::-1])
+    parents = np.exp(scores + over_subsets(_logaddexp, outer[:, ::-1])[:, ::-1])
     return EdgeProbabilities((parents @ member).T, (np.exp(outer + local) @ member).T)

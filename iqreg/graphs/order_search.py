@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iqreg._typing import Bools, Floats, Ints
+from iqreg.graphs.exact_posterior import over_subsets
 
 _CHAINS = 96
 _COOLING_SWEEPS, _FINAL_SWEEPS = 60, 90  # the latter at the final temperature
@@ -25,15 +26,6 @@ class MaxMarginals(NamedTuple):
     edges: Bools  # of the best DAG
     with_edge: Floats
     nonadjacent: Floats
-
-
-def _subset_maxima(scores: Floats) -> Floats:
-    """For each set on the last axis, the maximum over its subsets."""
-    out = scores.copy()
-    for i in range(scores.shape[-1].bit_length() - 1):
-        halves = out.reshape(*out.shape[:-1], -1, 2, 1 << i)
-        np.maximum(halves[..., 0, :], halves[..., 1, :], out=halves[..., 1, :])
-    return out
 
 
 class _OrderChains:
@@ -80,8 +72,10 @@ def search_orders(scores: Floats, candidates: Ints, rng: np.random.Generator) ->
     nodes, flags = np.arange(p)[:, None], 1 << np.arange(k)
     bits = np.zeros((p, p), np.int64)
     bits[candidates, nodes] = flags
-    best = _subset_maxima(scores)
-    best_with = _subset_maxima(np.where(sets & flags[:, None] > 0, scores[:, None], -np.inf))
+    best = over_subsets(np.maximum, scores)
+    best_with = over_subsets(
+        np.maximum, np.where(sets & flags[:, None] > 0, scores[:, None], -np.inf)
+    )
     orders = _OrderChains(best, bits, rng)
     top, best_sets = -np.inf, np.zeros(p, np.int64)
     with_edge, without = np.full((2, p, p), -np.inf)

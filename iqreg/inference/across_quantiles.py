@@ -103,6 +103,4 @@ def band_level(alpha: float, taus: Floats) -> float:
 def simes(pvalues: Floats) -> float:
     """Simes's p-value of the global null, for independent or positively dependent tests."""
     known = np.sort(pvalues[~np.isnan(pvalues)])
-    return (
-        float(np.min(known * len(known) / np.arange(1, len(known) + 1))) if len(known) else np.nan
-    )
+    return float(min(known * len(known) / np.arange(1, len(known) + 1), default=np.nan))

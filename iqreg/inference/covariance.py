@@ -136,10 +136,8 @@ def between_environments(
     """The covariance for random environments, two-way if clusters cut across them."""
     sample, units, omega = scaled.sample, scaled.sample.units, scaled.sample.env_weights
     bread = SchurComplement.of_blocks(blocks, sample.env_intercepts)
-    influence, intercepts = (
-        jackknife_influence(scaled, columns, blocks, fit.scores),
-        fit.beta[-sample.n_env :],
-    )
+    influence = jackknife_influence(scaled, columns, blocks, fit.scores)
+    intercepts = fit.beta[-sample.n_env :]
     n, unit = len(influence), units.outer
     of_mean = np.bincount(unit, omega * (intercepts - omega @ intercepts)) / (
         1 - np.bincount(unit, omega)

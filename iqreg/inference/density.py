@@ -185,9 +185,7 @@ def _intercept_parts(
     sample, masses = scaled.sample, blocks[:, :1, 0]
     plain = scaled.data.gram[:, columns[0], columns]
     shifts = blocks[:, 0] / masses - plain
-    average, sizes = (
-        sample.env_weights @ (near / near[:, :1] - plain),
-        sample.effective_sizes[:, None] / design_effect,
-    )
+    average = sample.env_weights @ (near / near[:, :1] - plain)
+    sizes = sample.effective_sizes[:, None] / design_effect
     centres = plain + average + (shifts - sample.env_weights @ shifts) * sizes / (sizes + _SMALL)
     return (masses * centres)[:, :, None] * centres[:, None]

@@ -162,7 +162,7 @@ def test_invariance(
         w = w * shrink
         roots = inverse_roots(mask * second_moments(data, columns, w**2))
         jacobian = second_moments(data, columns, w * density.rows)
-    if shrink is None and sample.uniform:
+    if shrink is None and sample.uniform:  # the same roots, but for a factor
         leverage *= w
     else:
         leverage = leverages(data, columns, roots) * w**2

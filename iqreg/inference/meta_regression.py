@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtr
+from scipy.special import stdtr, stdtrit
 
 from iqreg._typing import Floats, Ints
 
@@ -18,6 +18,10 @@ class Estimate(NamedTuple):
     @property
     def pvalue(self) -> float:
         return float(2 * stdtr(self.df, -abs(self.value) / (self.error + 1e-300)))
+
+    def limits(self, alpha: float) -> tuple[float, float]:
+        half = float(stdtrit(self.df, 1 - alpha / 2)) * self.error
+        return self.value - half, self.value + half
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ Portnoy, 1993). So each site has two estimates, its own fit and a one-step estim
 common value.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -50,10 +50,15 @@ def _restricted_scores(
     steps = gaps / np.maximum(contrast @ sites.influence @ contrast, 1e-300)
     r = sites.residuals + sample.per_row(steps) * influence
     scores, ranks = scaled.response.scores(r, tau, sites.scores), np.zeros(sample.n_env)
+    # Rotate each site's orthonormal columns so that the contrast is the first one's coefficient.
+    rotations = np.linalg.svd((sites.bases @ contrast)[:, None])[2]
+    nuisance = rotations[:, 1:] @ sites.bases
     for e in np.flatnonzero(gaps).tolist() if len(contrast) > 1 else ():
-        rows, basis = sample.rows(e), sites.bases[e][sites.bases[e].any(axis=1)]
-        nuisance = np.linalg.svd((basis @ contrast)[None])[2][1:] @ basis
-        x = DenseRegressors(nuisance @ scaled.values(sites.columns, rows), sample.weights[rows])
+        rows = sample.rows(e)
+        x = DenseRegressors(
+            nuisance[e, nuisance[e].any(axis=1)] @ scaled.values(sites.columns, rows),
+            sample.weights[rows],
+        )
         solution, _ = scaled.response[rows].solve(x, r[rows], tau, "nothing")
         scores[rows], ranks[e] = solution.scores, x.k
     variances = row_score_variances(scaled, scores, tau)
@@ -74,19 +79,15 @@ def _design_effect(sites: SiteFits, influence: Floats) -> float:
     scaled, sample, cells = sites.scaled, sites.scaled.sample, sites.scaled.sample.units.cells
     assert cells is not None, "independent rows have no design effect"
     roots = inverse_roots(squared_weight_moments(scaled, sites.columns))
-    sums = cell_sums(
-        scaled.data, sites.columns, influence * sample.weights, cells.of_row, len(cells.env)
-    )
-    taken = np.bincount(
-        cells.env, np.sum(np.einsum("cij,cj->ci", roots[cells.env], sums) ** 2, axis=1)
-    )
+    weighted = influence * sample.weights
+    sums = cell_sums(scaled.data, sites.columns, weighted, cells.of_row, len(cells.env))
+    whitened = np.einsum("cij,cj->ci", roots[cells.env], sums)
+    taken = np.bincount(cells.env, np.sum(whitened**2, axis=1))
     shares = np.maximum(1 - taken / (sample.env_sums(influence**2) + 1e-300), 0) * (taken > 0)
     if shares.sum() < _LEAST_LEFT:
         return np.nan
-    parts, df_share = (
-        influence * sites.scores,
-        np.maximum(1 - len(sites.columns) / sample.sizes, 0.1),
-    )
+    parts = influence * sites.scores
+    df_share = np.maximum(1 - len(sites.columns) / sample.sizes, 0.1)
     alone = float(shares @ (sample.env_sums(parts**2) / df_share))
     return max(float(sample.units.variances(parts).sum()) / alone, 0.1) if alone > 0 else 1.0
 
@@ -95,21 +96,16 @@ def _with_clusters(
     sites: SiteFits, estimates: SiteEstimates, influence: Floats, restricted: Floats
 ) -> SiteEstimates:
     """``restricted`` are the scores at the common value."""
-    sample, units, known = (
-        sites.scaled.sample,
-        sites.scaled.sample.units,
-        ~np.isnan(estimates.values),
-    )
+    sample, units = sites.scaled.sample, sites.scaled.sample.units
+    known = ~np.isnan(estimates.values)
     if units.cells is None or known.sum() < 2:
         return estimates
     if units.whole_environments:
         return estimates._replace(dependence=estimates.dependence._replace(clusters=units.outer))
     unit, df = np.nan_to_num(estimates.variances**-0.5), known.sum() - 1
     influence = influence * sample.weights * sample.per_row(unit)
-    effect, total = (
-        _design_effect(sites, influence),
-        units.variances(influence * sites.scores).sum(),
-    )
+    effect = _design_effect(sites, influence)
+    total = units.variances(influence * sites.scores).sum()
     if np.isnan(effect):
         return estimates._replace(dependence=estimates.dependence._replace(estimable=False))
     estimates = estimates._replace(variances=effect * estimates.variances)
@@ -121,9 +117,8 @@ def _with_clusters(
     # The one-step estimates are scaled so that Cochran's Q has the mean that its own scores give.
     mean, variance = units.quadratic_form(units.by_cell(influence * restricted)[:, None], basis)
     centre = np.average(estimates.one_step[known], weights=unit[known] ** 2)
-    one_step = centre + (estimates.one_step - centre) * np.sqrt(
-        df * effect * (1 - correlation) / (mean + 1e-300)
-    )
+    stretch = np.sqrt(df * effect * (1 - correlation) / (mean + 1e-300))
+    one_step = centre + (estimates.one_step - centre) * stretch
     df_ratio = min(2 * mean**2 / max(variance, 1e-300) / df, estimates.dependence.df_ratio)
     return estimates._replace(one_step=one_step, dependence=SiteDependence(correlation, df_ratio))
 
@@ -133,53 +128,38 @@ def _estimates(
 ) -> tuple[SiteEstimates, Bools]:
     """Without a ``centre`` it is the sites' median, and those too small for a fit are left out."""
     sample, values, tau = sites.scaled.sample, sites.beta @ contrast, sites.tau
-    (sizes, enough), squares = (
-        _effective_sizes(sites, contrast, influence),
-        np.square(influence * sample.weights),
-    )
-    known = enough if centre is None else sizes > 0
-    if centre is None:
+    sizes, enough = _effective_sizes(sites, contrast, influence)
+    squares, known = np.square(influence * sample.weights), enough if centre is None else sizes > 0
+    if centre is None and known.any():
         weights = 1 / sample.env_sums(squares)[known]
-        centre = (
-            float(weighted_quantile(values[known], weights, 0.5, "hazen")) if known.any() else 0.0
-        )
-    scores, score_variances = _restricted_scores(
-        sites, contrast, influence, np.where(known, values - centre + 1e-300, 0)
-    )
+        centre = float(weighted_quantile(values[known], weights, 0.5, "hazen"))
+    gaps = np.where(known, values - (centre := centre or 0.0) + 1e-300, 0)
+    scores, score_variances = _restricted_scores(sites, contrast, influence, gaps)
     one_step = centre + sample.env_sums(influence * sample.weights * scores)
-    arrays = np.array(
-        [np.where(enough, values, one_step), sample.env_sums(squares * score_variances), one_step]
-    )
-    values, variances, one_step = np.where(known, arrays, np.nan)
+    values = np.where(enough, values, one_step)
+    arrays = np.where(known, [values, sample.env_sums(squares * score_variances), one_step], np.nan)
     # In a tail, a score from few rows has a long tail of its own.
     kurtosis = (1 / (tau * (1 - tau)) - 6) * np.sum(1 / sizes[known]) / max(known.sum(), 1)
-    estimates = SiteEstimates(
-        values, variances, one_step, SiteDependence(df_ratio=2 / (2 + max(kurtosis, 0)))
-    )
+    dependence = SiteDependence(df_ratio=2 / (2 + max(kurtosis, 0)))
+    estimates = SiteEstimates(arrays[0], arrays[1], arrays[2], dependence)
     return _with_clusters(sites, estimates, influence, scores), enough
 
 
 def contrast_estimates(
-    sites: SiteFits, contrasts: Floats, centres: Floats
+    sites: SiteFits, contrasts: Floats, centres: Iterable[float | None]
 ) -> list[tuple[SiteEstimates, Bools]]:
     """For contrasts of the solver's coefficients, and whether each site has a fit of its own.
 
-    One that has not still counts, by its one-step estimate.
+    Given a centre, one that has not still counts, by its one-step estimate.
     """
-    parts = zip(contrasts, _influence_weights(sites, contrasts), centres.tolist(), strict=True)
+    parts = zip(contrasts, _influence_weights(sites, contrasts), centres, strict=True)
     return [_estimates(sites, *part) for part in parts]
 
 
-def site_estimates(sites: SiteFits, places: Sequence[int]) -> list[SiteEstimates]:
+def site_estimates(sites: SiteFits, places: Sequence[int]) -> Iterator[SiteEstimates]:
     """For those of the fitted columns, in the data's units."""
-    scaled, intercept, found = sites.scaled, sites.scaled.sample.intercept, []
-    contrasts = sites.to_units()[list(places)]
-    for place, contrast, influence in zip(
-        places, contrasts, _influence_weights(sites, contrasts), strict=True
-    ):
-        estimates = _estimates(sites, contrast, influence, None)[0]
+    scaled, intercept = sites.scaled, sites.scaled.sample.intercept
+    by_place = contrast_estimates(sites, sites.to_units()[list(places)], [None] * len(places))
+    for place, (found, _) in zip(places, by_place, strict=True):
         shift = scaled.y_centre * scaled.data.factor[intercept] * (place == 0 and intercept >= 0)
-        found.append(
-            estimates._replace(values=estimates.values + shift, one_step=estimates.one_step + shift)
-        )
-    return found
+        yield found._replace(values=found.values + shift, one_step=found.one_step + shift)

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from iqreg._columns import column_basis
 from iqreg._typing import Floats, Ints
+from iqreg.core.aliasing import whitening_by_environment
 from iqreg.core.exact import is_banded
 from iqreg.core.linalg import inverse_roots
 from iqreg.core.pooled import fit_pooled
@@ -36,7 +36,7 @@ class SiteFits:
     scores: Floats
     hessian: Floats
     influence: Floats  # its generalised inverse
-    bases: Floats  # the matrix that makes a site's columns orthonormal, with 0 beyond their rank
+    bases: Floats  # the matrix that makes a site's columns orthonormal, 0 for a dependent one
     null_space: Floats  # the projection on the directions that a site cannot estimate
 
     def to_units(self) -> Floats:
@@ -103,21 +103,21 @@ def fit_sites(pooled: Submodel, columns: Ints | None = None) -> SiteFits:
     beta, r = np.tile(pooled.beta[columns], (sample.n_env, 1)), pooled.solution().residuals.copy()
     if sample.env_intercepts:
         beta[:, 0] = pooled.beta[scaled.data.n_columns :]
-    scores, (bases, null) = np.empty(len(r)), np.zeros((2, *scaled.gram(columns).shape))
-    norms = scaled.norms(columns)
+    scores, bases = np.empty(len(r)), whitening_by_environment(scaled, columns)[0]
+    independent = bases.diagonal(axis1=1, axis2=2) > 0
     for e, rows in enumerate(map(sample.rows, range(sample.n_env))):
-        z, w = scaled.values(columns, rows), sample.weights[rows]
-        basis, null_basis = column_basis(z * np.sqrt(w), norms[e])
-        bases[e, : len(basis)], null[e, len(basis) :] = basis, null_basis
+        basis = bases[e, independent[e]]  # a dependent column keeps its pooled coefficient
         if sample.sizes[e] > _LARGE and len(basis) == len(pooled.columns):
             fit = fit_pooled(scaled.only(e), tau, columns)
             beta[e], r[rows], scores[rows] = fit.beta[columns], fit.residuals, fit.scores
         else:
-            x = DenseRegressors(basis @ z, w)
+            x = DenseRegressors(basis @ scaled.values(columns, rows), sample.weights[rows])
             change, r[rows], scores[rows] = fit_site(x, scaled.response[rows], r[rows], tau)
             beta[e] += change @ basis
-    density = _density(pooled, r, bases.any(axis=2).sum(axis=1))
+    density = _density(pooled, r, independent.sum(axis=1))
     hessian = second_moments(scaled.data, columns, sample.weights * density)
     half = inverse_roots(bases @ hessian @ bases.transpose(0, 2, 1)) @ bases
-    influence, projection = half.transpose(0, 2, 1) @ half, np.linalg.pinv(null) @ null
+    influence = half.transpose(0, 2, 1) @ half
+    null = (np.eye(len(columns)) - influence @ hessian) * ~independent[:, None]
+    projection = null @ np.linalg.pinv(null)
     return SiteFits(scaled, columns, tau, beta, r, scores, hessian, influence, bases, projection)

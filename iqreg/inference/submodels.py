@@ -246,11 +246,6 @@ class Submodels:
         varies = varies_within(self.sample.x, self.sample.starts)
         return frozenset(t for t, js in enumerate(self.terms.columns) if not varies[list(js)].any())
 
-    def on(self, sample: Sample, terms: Terms) -> "Submodels":
-        """Those of a changed table; these if nothing has changed."""
-        same = sample is self.sample and terms is self.terms
-        return self if same else Submodels(sample, terms, self.tau)
-
     def at(self, tau: float) -> "Submodels":
         """Those at another quantile, sharing the scaled arrays if they exist."""
         return Submodels(self.sample, self.terms, tau, self._scaled)

@@ -22,11 +22,11 @@ class EffectResults(Summarised):
         self._view = view
 
     def __getstate__(self) -> dict[str, Any]:
-        return write_effect(vars(self._view) | {"data": vars(self._view.data)})
+        return write_effect(self._view)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        fields = read_effect(state)
-        self._view = EffectView(data=DataView(**fields.pop("data")), **fields)
+        data, fields = read_effect(state)
+        self._view = EffectView(DataView(**data), **fields)
 
     def __repr__(self) -> str:
         return f"<EffectResults: {self._view.treatment} on {self._view.data.response}>"

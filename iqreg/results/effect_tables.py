@@ -102,7 +102,7 @@ def _by_moderator(
 ) -> pd.DataFrame:
     by_tau = effect_inference.moderation(estimates, moderator.columns, not moderator.levels)
     rows = [
-        (each.value, each.error, *effect_inference.limits(each, alpha), *at_tau[1:])
+        (each.value, each.error, *each.limits(alpha), *at_tau[1:])
         for at_tau in by_tau
         for each in at_tau.effects
     ]

@@ -62,9 +62,7 @@ class Heterogeneity(ResultsBase):
         alpha, names = fraction("alpha", alpha), self.model.exog_names
         self._warn_of_outlying_sites("The variation and the range at a new site hold")
         if aliased := [
-            names[j]
-            for j, estimates in self._site_estimates.items()
-            if not estimates.dependence.estimable
+            names[j] for j, sites in self._site_estimates.items() if not sites.dependence.estimable
         ]:
             warn(
                 f"An environment has too few clusters to tell how {listing(aliased)} varies "
@@ -73,9 +71,9 @@ class Heterogeneity(ResultsBase):
                 InferenceWarning,
             )
         columns = self._by_column()
-        table = pd.DataFrame([meta.pool(estimates, alpha) for estimates in columns], names)
-        sites = np.array([np.isfinite(estimates.values).sum() for estimates in columns])
-        return table.assign(sites=sites, skipped=self._n_used - sites, selected=self._fitted)
+        table = pd.DataFrame([meta.pool(sites, alpha) for sites in columns], names)
+        n = np.array([np.isfinite(sites.values).sum() for sites in columns])
+        return table.assign(sites=n, skipped=self._n_used - n, selected=self._fitted)
 
     def env_effects(self) -> pd.DataFrame:
         """Each environment's coefficients, indexed by design column and environment.
@@ -84,13 +82,11 @@ class Heterogeneity(ResultsBase):
         ``shrunken`` and ``shrunken_se`` are the best linear unbiased predictions.
         """
         index, parts = self._numeric.env_index.delete(list(self._record.aside)), []
-        for estimates in self._by_column():
-            shrunken, error = meta.blup(estimates, meta.pool(estimates, 0.05))
+        for sites in self._by_column():
+            shrunken, error = meta.blup(sites, meta.pool(sites, 0.05))
             columns = {
-                "own": estimates.values,
-                "own_se": np.sqrt(estimates.variances)
-                if estimates.dependence.estimable
-                else np.nan,
+                "own": sites.values,
+                "own_se": np.sqrt(sites.variances) if sites.dependence.estimable else np.nan,
                 "shrunken": shrunken,
                 "shrunken_se": error,
             }

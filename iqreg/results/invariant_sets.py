@@ -1,12 +1,13 @@
 """Invariant causal prediction: the terms that every accepted set contains."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from iqreg._typing import Floats
 from iqreg.core.terms import TermSet
 from iqreg.results.mixins import Summarised
 from iqreg.results.specification import NumericDesign
@@ -85,8 +86,13 @@ class InvariantSets(Summarised):
 
 
 def intersect(
-    model: NumericDesign, pvalues: Mapping[TermSet, float], alpha: float
+    model: NumericDesign,
+    pvalues: Mapping[TermSet, float],
+    alpha: float,
+    limits: Sequence[Floats] = (),
 ) -> InvariantSets:
+    """``limits`` has the confidence limits of each accepted set."""
+    ends = pd.DataFrame(np.reshape(limits, (-1, len(model.column_names))), None, model.column_names)
     accepted = [terms for terms, pvalue in pvalues.items() if pvalue > alpha]
     per_term = [
         max((p for terms, p in pvalues.items() if t not in terms), default=np.nan)
@@ -100,4 +106,6 @@ def intersect(
         pd.Series(per_term, model.term_names, float, "pvalue"),
         not accepted,
         alpha,
+        pd.DataFrame({"lower": ends.min(), "upper": ends.max()})[model.formula_columns],
+        model.design.env_intercepts,
     )

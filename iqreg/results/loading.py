@@ -5,9 +5,10 @@ from typing import Any
 from iqreg.results.effect import EffectResults
 from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
-from iqreg.results.specification import NumericDesign, Specification
-from iqreg.storage.archive import PathLike
-from iqreg.storage.states import EFFECT, FIT, from_file, from_state
+from iqreg.storage.archive import NewerFormatError, PathLike, damaged, read
+from iqreg.storage.states import EFFECT, PROCESS
+
+_CLASSES: dict[str, Any] = {EFFECT: EffectResults, PROCESS: QuantileProcess}
 
 
 def load(path: PathLike) -> Any:
@@ -23,16 +24,12 @@ def load(path: PathLike) -> Any:
     -------
     InvariantQuantRegResults, QuantileProcess or EffectResults
     """
-    return from_file(path, _restore)
-
-
-def _restore(state: dict[str, Any]) -> Any:
-    if state["kind"] == EFFECT:
-        effect = EffectResults.__new__(EffectResults)
-        effect.__setstate__(state)
-        return effect
-    saved = from_state(state)
-    model, numeric = Specification(saved.design), NumericDesign(saved.design, saved.extra)
-    if saved.kind == FIT:
-        return InvariantQuantRegResults(model, numeric, saved.records[0])
-    return QuantileProcess(model, numeric, saved.records)
+    state = read(path)
+    try:
+        kind = _CLASSES.get(state["kind"], InvariantQuantRegResults)  # which refuses a newer kind
+        (result := kind.__new__(kind)).__setstate__(state)
+    except NewerFormatError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise damaged(path) from error
+    return result

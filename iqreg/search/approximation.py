@@ -77,15 +77,11 @@ class WorkingMoments:
         )
 
     def without(self, envs: Sequence[int]) -> "WorkingMoments":
-        blocks, noise, omega, sizes = (
-            np.delete(a, envs, axis=0) for a in (self.blocks, self.noise, self.omega, self.sizes)
-        )
-        variance = (
-            self.variance * (omega @ noise / omega.sum()) / (self.omega @ self.noise + 1e-300)
-        )
-        return WorkingMoments(
-            blocks, noise, omega / omega.sum(), sizes, max(variance, 1e-6 * self.variance)
-        )
+        noise, omega = np.delete(self.noise, envs), np.delete(self.omega, envs)
+        ratio = (omega @ noise / omega.sum()) / (self.omega @ self.noise + 1e-300)
+        blocks, sizes = np.delete(self.blocks, envs, axis=0), np.delete(self.sizes, envs)
+        variance = self.variance * max(ratio, 1e-6)
+        return WorkingMoments(blocks, noise, omega / omega.sum(), sizes, variance)
 
 
 class QuadraticApproximation:

@@ -8,7 +8,7 @@ from iqreg._typing import Floats
 from iqreg.core.terms import TermSet
 from iqreg.search.problem import Optimizer, Problem, Solution
 
-_RUNNERS_UP = 5
+RUNNERS_UP = 5
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def run(optimizer: Optimizer, problem: Problem) -> Outcome:
             )
         completed = isinstance(answer, bool | np.bool_) and bool(answer)
 
-    top = problem.best_sets(_RUNNERS_UP + 1)
+    top = problem.best_sets(RUNNERS_UP + 1)
     for terms in top:
         problem.probe(terms, None, np.inf)
     best, *others = sorted(top, key=lambda terms: problem.solved[terms].value)

@@ -28,6 +28,10 @@ class Screen:
     n_terms: int  # these two count all
     n_columns: int
 
+    @property
+    def dropped_any(self) -> bool:
+        return len(self.terms) < self.n_terms
+
     def wide_terms(self, terms: TermSet) -> TermSet:
         return frozenset(self.terms[t] for t in terms)
 
@@ -47,7 +51,7 @@ class Screen:
         )
 
     def narrow(self, sample: Sample, terms: Terms) -> tuple[Sample, Terms]:
-        if len(self.terms) == self.n_terms:
+        if not self.dropped_any:
             return sample, terms
         place, p = {j: i for i, j in enumerate(self.columns.tolist())}, self.n_columns
         extra = sample.extra
@@ -102,10 +106,8 @@ class Screener:
                 direction, unavailable[j] = x[j] - basis @ x[j] @ basis, True
                 if (size := np.linalg.norm(direction)) > 1e-5:
                     basis = np.vstack([basis, direction := direction / size])
-                    unexplained, y = (
-                        unexplained - (x @ direction) ** 2,
-                        y - (y @ direction) * direction,
-                    )
+                    unexplained = unexplained - (x @ direction) ** 2
+                    y = y - (y @ direction) * direction
             gains = np.where(
                 unavailable | (unexplained < 1e-8), 0, (x @ y) ** 2 / np.maximum(unexplained, 1e-8)
             )

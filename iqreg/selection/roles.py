@@ -191,10 +191,6 @@ def roles(
     ]
     copies = set[int]().union(*pairs.values())
     for t in unscreened.terms.everything.difference(place):
-        role, why = (
-            (UNCONFIRMED, "is a twin") if t in copies else (NO_SIGNAL, explanation.SCREENED_OUT)
-        )
-        rows.append(
-            Role(t, role, why, np.nan, np.nan, np.nan, unscreened.terms.columns[t][0], np.nan)
-        )
+        role = (UNCONFIRMED, "is a twin") if t in copies else (NO_SIGNAL, explanation.SCREENED_OUT)
+        rows.append(Role(t, *role, np.nan, np.nan, np.nan, unscreened.terms.columns[t][0], np.nan))
     return tuple(sorted(rows, key=lambda row: row.term))

@@ -23,6 +23,21 @@ PathLike = str | os.PathLike[str]
 State = dict[str, Any]
 
 
+class Keys:
+    """The saved keys of one class. They are spelt out, so that no renamed field changes a file."""
+
+    def __init__(self, same: str, **renamed: str) -> None:
+        """``same`` lists the keys that are their field's name; the others are key="field"."""
+        self._fields = {key: key for key in same.split()} | renamed
+
+    def write(self, value: object) -> State:
+        return {key: getattr(value, field) for key, field in self._fields.items()}
+
+    def read(self, state: State) -> State:
+        """By field."""
+        return {field: state[key] for key, field in self._fields.items()}
+
+
 class NewerFormatError(ValueError):
     """The file is sound, but this release cannot read it."""
 

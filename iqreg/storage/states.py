@@ -1,32 +1,21 @@
 """The whole state of a saved fit, quantile process or effect."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from iqreg._typing import Floats
 from iqreg.design.design import Design
 from iqreg.estimators.record import Record
-from iqreg.storage.archive import NewerFormatError, PathLike, State, damaged, read, seal, unseal
+from iqreg.storage.archive import Keys, NewerFormatError, State, seal, unseal
 from iqreg.storage.designs import read_design, write_design
 from iqreg.storage.records import read_record, write_record
 
 FIT, PROCESS, EFFECT = "fit", "process", "effect"
-T = TypeVar("T")
-# Spelt out, so that renaming a field changes no file.
-_EFFECT_KEYS = ("treatment", "levels", "adjusters", "alpha", "trait", "arms", "step", "warnings")
+_EFFECT = Keys("treatment levels adjusters alpha trait arms step warnings")
 _EFFECT_TABLES = ("table", "tests", "sites", "by")
-_DATA_KEYS = (
-    "response",
-    "terms",
-    "n_rows",
-    "n_env",
-    "n_clusters",
-    "n_missing",
-    "n_weightless",
-    "env_intercepts",
-)
+_DATA = Keys("response terms n_rows n_env n_clusters n_missing n_weightless env_intercepts")
 
 
 class Saved(NamedTuple):
@@ -53,32 +42,21 @@ def from_state(state: State) -> Saved:
     return Saved(kind, read_design(content["design"]), records, content["extra"])
 
 
-def _write_table(table: pd.DataFrame) -> State:
+def _write_table(table: pd.DataFrame | None) -> State | None:
+    if table is None:
+        return None
     return {"index": table.index, "columns": {name: table[name].to_numpy() for name in table}}
 
 
-def write_effect(fields: State) -> State:
-    tables = {
-        key: None if fields[key] is None else _write_table(fields[key]) for key in _EFFECT_TABLES
-    }
-    data = {key: fields["data"][key] for key in _DATA_KEYS}
-    return seal(EFFECT, {key: fields[key] for key in _EFFECT_KEYS} | tables | {"data": data})
+def write_effect(view: Any) -> State:
+    tables = {key: _write_table(getattr(view, key)) for key in _EFFECT_TABLES}
+    return seal(EFFECT, _EFFECT.write(view) | tables | {"data": _DATA.write(view.data)})
 
 
-def read_effect(state: State) -> State:
+def read_effect(state: State) -> tuple[State, State]:
+    """The fields of the view's data, and its others."""
     content = unseal(state)
     tables = {
-        key: (t := content[key]) and pd.DataFrame(t["columns"], t["index"])
-        for key in _EFFECT_TABLES
+        k: (t := content[k]) and pd.DataFrame(t["columns"], t["index"]) for k in _EFFECT_TABLES
     }
-    return {key: content[key] for key in (*_EFFECT_KEYS, "data")} | tables
-
-
-def from_file(path: PathLike, restore: Callable[[State], T]) -> T:
-    state = read(path)
-    try:
-        return restore(state)
-    except NewerFormatError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise damaged(path) from error
+    return _DATA.read(content["data"]), _EFFECT.read(content) | tables

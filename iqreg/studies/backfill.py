@@ -29,17 +29,13 @@ def _invariance(submodels: Submodels, record: Record) -> Invariance:
 
 def brought_up_to_date(sample: Sample, terms: Terms, record: Record) -> Record:
     """The record with all that this release reports. Its stored numbers stay."""
-    details = record.details
-    submodels = _submodels_of(sample, terms, record)
-    details = replace(
-        details,
-        invariance=_invariance(submodels, record),
-        omissions=OmittedTerms.of(submodels, record.terms, details.explanation, details.covariance),
-        tuning=tuple(
-            replace(row, drift=submodels.fit(row.terms).drift()) for row in details.tuning
-        ),
+    old, submodels = record.details, _submodels_of(sample, terms, record)
+    tuning = tuple(replace(row, drift=submodels.fit(row.terms).drift()) for row in old.tuning)
+    omissions = OmittedTerms.of(submodels, record.terms, old.explanation, old.covariance)
+    new = replace(
+        old, invariance=_invariance(submodels, record), omissions=omissions, tuning=tuning
     )
-    return replace(record, details=details)
+    return replace(record, details=new)
 
 
 def roles_of(sample: Sample, terms: Terms, record: Record) -> tuple[Role, ...]:

@@ -111,17 +111,13 @@ def within_sites(
     rows = np.pad(contrasts * scale, [(0, 0), (1, 0)])
     by_tau = [contrast_estimates(fit_sites(f, columns), rows, rows @ f.beta[columns]) for f in fits]
     covariances = [joint_covariance([f], slopes, f.sample.units) for f in fits]
-    others, found = (
-        [i for i, j in enumerate(slopes) if j not in own_columns],
-        list[ContrastEstimates | None](),
-    )
+    others = [i for i, j in enumerate(slopes) if j not in own_columns]
+    found = list[ContrastEstimates | None]()
     for i, row in enumerate(rows):
         informative = np.all([~np.isnan(each[i][0].values) for each in by_tau], axis=0)
         in_units = np.bincount(own_columns, contrasts[i], len(sample.x))[None].astype(float)
-        if (
-            len(set(sample.units.outer[informative])) < 2
-            or not_estimable(in_units, null_space).any()
-        ):
+        clusters = sample.units.outer[informative]
+        if len(set(clusters)) < 2 or not_estimable(in_units, null_space).any():
             found.append(None)
             continue
         wide = np.array([row[1 + own_columns.index(j)] if j in own_columns else 0 for j in slopes])
@@ -129,11 +125,8 @@ def within_sites(
             np.sum((inverse_roots(v[np.ix_(others, others)][None])[0] @ v[others] @ wide) ** 2)
             for v in covariances
         ]
-        regression = MetaRegression(
-            np.ones((informative.sum(), 1)),
-            _weights(sample, first, columns, row, informative),
-            sample.units.outer[informative],
-        )
+        weights = _weights(sample, first, columns, row, informative)
+        regression = MetaRegression(np.ones((len(clusters), 1)), weights, clusters)
         found.append(
             ContrastEstimates(
                 np.array(taus),
@@ -161,7 +154,7 @@ def between_sites(
     independent = independent_columns(r_factor(means, np.array([0, sample.n_env]))[0])
     design = np.vstack([np.ones(sample.n_env), centred[independent]]).T
     regression = MetaRegression(design, sample.env_weights, sample.units.outer)
-    informative = np.ones(sample.n_env, bool)
+    axes, covariates = np.eye(design.shape[1]), slice(1, -len(own_columns))
     if not independent[-len(own_columns) :].all() or regression.df_resid < 1:
         return [None] * len(contrasts)
     unit, sites, roots = sample.x[sample.intercept, 0], [], []
@@ -169,28 +162,16 @@ def between_sites(
         # A site's intercept is its quantile with the adjusters at their overall means.
         beta, covariance = found.scaled.coefficients(found.beta), found.sandwich("local")
         middle = np.where(np.arange(p) == sample.intercept, 0, sample.x @ sample.mass)
-        intercepts, traits = unit * beta[p:] + middle @ beta[:p], slice(1, -len(own_columns))
-        intercepts -= (
-            design[:, traits] @ regression.loadings(np.eye(design.shape[1])[traits]) @ intercepts
-        )
+        intercepts = unit * beta[p:] + middle @ beta[:p]
+        intercepts -= design[:, covariates] @ regression.loadings(axes[covariates]) @ intercepts
         sites.append(SiteEstimates(intercepts, unit**2 * covariance.own + 1e-300, intercepts))
         roots.append(unit * covariance.root[p:])
-    found_by_contrast = list[ContrastEstimates | None]()
-    for row in np.pad(contrasts, [(0, 0), (design.shape[1] - len(own_columns), 0)]):
-        adjuster_variance = np.array(
-            [np.sum((regression.loadings(row) @ root) ** 2) for root in roots]
+
+    def estimates(row: Floats) -> ContrastEstimates:
+        slopes = np.sum((regression.loadings(row) @ np.array(roots)) ** 2, axis=1)
+        all_sites = np.ones((len(taus), sample.n_env), bool)
+        return ContrastEstimates(
+            np.array(taus), sites, all_sites[0], regression, row, slopes, 0 * slopes, all_sites
         )
-        has_own_fit = np.ones((len(taus), sample.n_env), bool)
-        found_by_contrast.append(
-            ContrastEstimates(
-                np.array(taus),
-                sites,
-                informative,
-                regression,
-                row,
-                adjuster_variance,
-                0 * adjuster_variance,
-                has_own_fit,
-            )
-        )
-    return found_by_contrast
+
+    return [estimates(row) for row in contrasts @ axes[-len(own_columns) :]]

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtri
 
 from iqreg._typing import Floats
 from iqreg.inference import meta
@@ -38,34 +38,20 @@ class Row(NamedTuple):
     here_pvalue: float = np.nan
 
 
-def limits(found: Estimate, alpha: float) -> tuple[float, float]:
-    half = float(stdtrit(found.df, 1 - alpha / 2)) * found.error
-    return found.value - half, found.value + half
-
-
 def effect_rows(by_site: ContrastEstimates, alpha: float) -> list[Row]:
     rows, level = [], band_level(alpha, by_site.taus)
     for sites, c in zip(by_site.sites, np.eye(len(by_site.taus)), strict=True):
         found = by_site.estimate(c)
         row = Row(
-            found.value, found.error, *limits(found, alpha), found.pvalue, *limits(found, level)
+            found.value, found.error, *found.limits(alpha), found.pvalue, *found.limits(level)
         )
         if by_site.has_between_variance:
-            pooled, half = (
-                meta.pool(sites, alpha),
-                meta.prediction_half_width(sites, row.upper - row.effect, alpha),
-            )
-            low, high = limits(here := by_site.conditional(c), alpha)
-            row = row._replace(
-                here_lower=low,
-                here_upper=high,
-                here_pvalue=here.pvalue,
-                between_sd=pooled.between_sd,
-                between_sd_lower=pooled.between_sd_lower,
-                between_sd_upper=pooled.between_sd_upper,
-                between_pvalue=pooled.pvalue,
-                new_site_lower=row.effect - half,
-                new_site_upper=row.effect + half,
+            pooled, here = meta.pool(sites, alpha), by_site.conditional(c)
+            half = meta.prediction_half_width(sites, row.upper - row.effect, alpha)
+            between = pooled.between_sd, pooled.between_sd_lower, pooled.between_sd_upper
+            new_site = row.effect - half, row.effect + half
+            row = Row(
+                *row[:7], *between, pooled.pvalue, *new_site, *here.limits(alpha), here.pvalue
             )
         rows.append(row)
     return rows

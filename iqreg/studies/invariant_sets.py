@@ -1,7 +1,8 @@
 """The invariance test of every set of terms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,9 +11,12 @@ from iqreg._parallel import Workers
 from iqreg._typing import Floats
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
+from iqreg.inference.submodels import Submodel
 from iqreg.search.enumeration import count_sets
+from iqreg.search.screening import Screen
 from iqreg.studies.column_subset import ColumnSubset
 
+Statistic = Callable[[Submodel, Screen], Any]
 _BATCH = 128
 
 
@@ -26,53 +30,30 @@ def all_sets(wider: Terms, max_terms: int | None) -> list[TermSet]:
     return [wider.with_products(chosen) for chosen in terms.subsets(most)]
 
 
-def _test_batch(sample: Sample, terms: Terms, tau: float, sets: Sequence[TermSet]) -> list[float]:
+def _batch(
+    statistic: Statistic, sample: Sample, terms: Terms, tau: float, sets: Sequence[TermSet]
+) -> list[Any]:
     subset = ColumnSubset(sample, terms, tau, frozenset[int]().union(*sets))
-    # The guarantee needs every set that is not refuted, so one that cannot be tested stays.
-    return [
-        test.pvalue if test.df else 1.0 for test in (subset.fit(chosen).test() for chosen in sets)
-    ]
+    return [statistic(subset.fit(chosen), subset.screen) for chosen in sets]
 
 
-def pvalues_of_sets(
-    sample: Sample, terms: Terms, tau: float, sets: Sequence[TermSet], workers: Workers
-) -> dict[TermSet, float]:
-    tasks = [(sample, terms, tau, sets[i : i + _BATCH]) for i in range(0, len(sets), _BATCH)]
-    batches = workers.run(_test_batch, tasks, "invariant sets")
-    return dict(zip(sets, (p for batch in batches for p in batch), strict=True))
-
-
-def _limits(
-    sample: Sample, terms: Terms, tau: float, alpha: float, sets: Sequence[TermSet]
-) -> Floats:
-    subset, p, ends = (
-        ColumnSubset(sample, terms, tau, frozenset[int]().union(*sets)),
-        len(sample.x),
-        [],
-    )
-    for found in map(subset.fit, sets):
-        errors = np.linalg.norm(found.covariance("local").root, axis=1)
-        half = -ndtri(alpha / 2) * subset.screen.wide_rows(errors)[:p]
-        centre = subset.screen.wide_rows(found.coefficients())[:p]
-        ends += [centre - half, centre + half]
-    return np.array([np.min(ends, axis=0), np.max(ends, axis=0)])
-
-
-def effect_limits(
-    sample: Sample,
-    terms: Terms,
-    tau: float,
-    alpha: float,
-    accepted: Sequence[TermSet],
+def for_each_set(
+    statistic: Statistic,
+    problem: tuple[Sample, Terms, float],
+    sets: Sequence[TermSet],
     workers: Workers,
-) -> Floats:
-    """(columns, 2): the range of each coefficient's intervals over the accepted sets, with 0 for
-    a set that leaves it out. NaN if there is none."""
-    if not accepted:
-        return np.full((len(sample.x), 2), np.nan)
-    tasks = [
-        (sample, terms, tau, alpha, accepted[i : i + _BATCH])
-        for i in range(0, len(accepted), _BATCH)
-    ]
-    ends = np.vstack(workers.run(_limits, tasks, "intervals"))
-    return np.column_stack([ends.min(axis=0), ends.max(axis=0)])
+) -> list[Any]:
+    tasks = [(statistic, *problem, sets[i : i + _BATCH]) for i in range(0, len(sets), _BATCH)]
+    return [value for batch in workers.run(_batch, tasks, "invariant sets") for value in batch]
+
+
+def invariance_pvalue(fit: Submodel, screen: Screen) -> float:
+    """The guarantee needs every set that is not refuted, so one that cannot be tested gets 1."""
+    return fit.test().pvalue if fit.test().df else 1.0
+
+
+def confidence_limits(alpha: float, fit: Submodel, screen: Screen) -> Floats:
+    """(2, columns), with 0 for a column that the set leaves out."""
+    half = -ndtri(alpha / 2) * np.linalg.norm(fit.covariance("local").root, axis=1)
+    limits = fit.coefficients()[:, None] + np.outer(half, [-1, 1])
+    return screen.wide_rows(limits)[: screen.n_columns].T

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,106 +21,73 @@ from iqreg.selection.rule import NONE
 _CHAIN = 2  # quantiles per task; fixed, so that the answer does not depend on n_jobs
 
 
-def _chain(
-    sample: Sample, terms: Terms, names: Names, options: Options, taus: Sequence[float]
-) -> list[Record]:
-    """Fit neighbouring quantiles in turn, each started from the one before."""
-    submodels, records = Submodels(sample, terms, taus[0]), []
-    starts: list[TermSet] = []
-    for tau in taus:
-        submodels = submodels.at(tau)
-        fit = fit_quantile(submodels, replace(options, tau=tau), starts)
-        starts = [fit.selected]
-        records.append(record_of(fit, names).detached())
-    return records
+@dataclass(frozen=True, eq=False)
+class Process:
+    sample: Sample
+    terms: Terms
+    names: Names
+    options: Options
 
-
-def fit_process(
-    sample: Sample,
-    terms: Terms,
-    names: Names,
-    options: Options,
-    taus: Sequence[float],
-    workers: Workers,
-) -> list[Record]:
-    tasks = [
-        (sample, terms, names, options, taus[i : i + _CHAIN]) for i in range(0, len(taus), _CHAIN)
-    ]
-    return [record for chain in workers.run(_chain, tasks, "quantiles") for record in chain]
-
-
-def _select(sample: Sample, terms: Terms, options: Options) -> tuple[TermSet, float, list[int]]:
-    fit = fit_quantile(Submodels(sample, terms, options.tau), options)
-    return fit.selected, fit.tuning.chosen.gamma, fit.aside
-
-
-def _assess_sets(
-    sample: Sample, terms: Terms, options: Options, sets: list[TermSet]
-) -> list[tuple[float, bool, bool]]:
-    if is_wide(len(sample.y), len(sample.x)) or needs_screening(
-        sample, replace(options, set_aside=None)
-    ):
-        screen = Screen.of(sample, terms, frozenset[int]().union(*sets))
-        (sample, terms), sets = screen.narrow(sample, terms), list(map(screen.narrow_terms, sets))
-    selector = options.selector(Submodels(sample, terms, options.tau))
-    rule = selector.rule
-    return [
-        (
-            rule.criterion.lack_of_fit(rule.statistics.for_criterion(chosen)),
-            rule.value(chosen) < np.inf and rule.verdict(chosen) != NONE,
-            selector.justifies_exclusions(chosen),
-        )
-        for chosen in sets
-    ]
-
-
-def _fit_given(
-    sample: Sample,
-    terms: Terms,
-    names: Names,
-    options: Options,
-    chosen: TermSet,
-    gamma: float,
-    aside: list[int],
-) -> Record:
-    fit = fit_given(Submodels(sample, terms, options.tau), options, chosen, gamma, frozenset(aside))
-    return record_of(fit, names).detached()
-
-
-def fit_common(
-    sample: Sample,
-    terms: Terms,
-    names: Names,
-    options: Options,
-    taus: Sequence[float],
-    workers: Workers,
-) -> list[Record]:
-    """One set at all quantiles, from those that the quantiles choose alone and their union.
-
-    Of the sets that are invariant or nearly so at most quantiles, and at none exclude a term
-    without evidence, it has the least mean criterion. Failing that it is the union or, if that is
-    over ``max_terms``, the first quantile's own. An environment is set aside if most set it aside.
-    """
-    each = [replace(options, tau=tau) for tau in taus]
-    own = workers.run(_select, [(sample, terms, one) for one in each], "quantiles")
-    votes = Counter(e for _, _, aside in own for e in aside)
-    aside = sorted(e for e, n in votes.items() if 2 * n > len(taus))
-    union = frozenset[int]().union(*(chosen for chosen, _, _ in own))
-    sets = list(dict.fromkeys([union, *(chosen for chosen, _, _ in own)]))
-    sets = [
-        chosen for chosen in sets if options.max_terms is None or len(chosen) <= options.max_terms
-    ]
-    best, used = sets[0], sample.without(aside)
-    if len(sets) > 1:
-        assessed = np.array(
-            workers.run(_assess_sets, [(used, terms, one, sets) for one in each], "sets")
-        )
-        lack_of_fit, admissible, justified = assessed.mean(axis=0).T
-        best = sets[
-            int(np.argmin(np.where((admissible > 0.5) & (justified == 1), lack_of_fit, np.inf)))
+    def fit_each(self, taus: Sequence[float], workers: Workers) -> list[Record]:
+        tasks = [(taus[i : i + _CHAIN],) for i in range(0, len(taus), _CHAIN)]
+        return [
+            record for chain in workers.run(self._chain, tasks, "quantiles") for record in chain
         ]
-    tasks = [
-        (sample, terms, names, one, best, gamma, aside)
-        for one, (_, gamma, _) in zip(each, own, strict=True)
-    ]
-    return workers.run(_fit_given, tasks, "quantiles")
+
+    def fit_common(self, taus: Sequence[float], workers: Workers) -> list[Record]:
+        """One set at all quantiles, from those that the quantiles choose alone and their union.
+
+        Of the sets that are invariant or nearly so at most quantiles, and at none exclude a term
+        without evidence, it has the least mean criterion. Failing that it is the union or, if that
+        is over ``max_terms``, the first quantile's own. What most quantiles set aside is set aside.
+        """
+        own = workers.run(self._select, [(tau,) for tau in taus], "quantiles")
+        chosen, gammas, asides = zip(*own, strict=True)
+        votes, most = Counter(e for aside in asides for e in aside), self.options.max_terms
+        aside = frozenset(e for e, n in votes.items() if 2 * n > len(taus))
+        distinct = dict.fromkeys([frozenset[int]().union(*chosen), *chosen])
+        sets, best = [terms for terms in distinct if most is None or len(terms) <= most], 0
+        if len(sets) > 1:
+            used = replace(self, sample=self.sample.without(aside))
+            assessed = workers.run(used.assess, [(tau, sets) for tau in taus], "sets")
+            lack_of_fit, admissible, justified = np.mean(assessed, axis=0).T
+            best = int(
+                np.where((admissible > 0.5) & (justified == 1), lack_of_fit, np.inf).argmin()
+            )
+        tasks = [(tau, sets[best], gamma, aside) for tau, gamma in zip(taus, gammas, strict=True)]
+        return workers.run(self._fit_given, tasks, "quantiles")
+
+    def _at(self, tau: float) -> tuple[Submodels, Options]:
+        return Submodels(self.sample, self.terms, tau), replace(self.options, tau=tau)
+
+    def _chain(self, taus: Sequence[float]) -> list[Record]:
+        """Fit neighbouring quantiles in turn, each started from the one before."""
+        submodels, records, starts = self._at(taus[0])[0], [], list[TermSet]()
+        for tau in taus:
+            submodels = submodels.at(tau)
+            fit = fit_quantile(submodels, replace(self.options, tau=tau), starts)
+            starts = [fit.selected]
+            records.append(record_of(fit, self.names).detached())
+        return records
+
+    def _select(self, tau: float) -> tuple[TermSet, float, list[int]]:
+        fit = fit_quantile(*self._at(tau))
+        return fit.selected, fit.tuning.chosen.gamma, fit.aside
+
+    def assess(self, tau: float, sets: list[TermSet]) -> list[tuple[float, bool, bool]]:
+        sample, terms, options = self.sample, self.terms, replace(self.options, set_aside=None)
+        if is_wide(len(sample.y), len(sample.x)) or needs_screening(sample, options):
+            screen = Screen.of(sample, terms, frozenset[int]().union(*sets))
+            (sample, terms), sets = screen.narrow(sample, terms), [*map(screen.narrow_terms, sets)]
+        rule = (selector := options.selector(Submodels(sample, terms, tau))).rule
+        return [
+            (
+                rule.criterion.lack_of_fit(rule.statistics.for_criterion(chosen)),
+                rule.value(chosen) < np.inf and rule.verdict(chosen) != NONE,
+                selector.justifies_exclusions(chosen),
+            )
+            for chosen in sets
+        ]
+
+    def _fit_given(self, tau: float, terms: TermSet, gamma: float, aside: frozenset[int]) -> Record:
+        return record_of(fit_given(*self._at(tau), terms, gamma, aside), self.names).detached()

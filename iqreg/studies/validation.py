@@ -1,5 +1,6 @@
 """Fits that each leave one environment out."""
 
+from collections import ChainMap
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from iqreg.core.pooled import fit_pooled
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.estimators.basis_expansion import choose_shapes, expand_basis
+from iqreg.estimators.fit import Fit
 from iqreg.estimators.options import Options
 from iqreg.estimators.steps import fit_sample
 from iqreg.inference.submodels import Submodels
@@ -27,15 +29,6 @@ class Fold(NamedTuple):
     screened: bool
 
 
-def _scores(sample: Sample, e: int, tau: float, fits: list[Floats]) -> list[float]:
-    rows = sample.rows(e)
-    response, w = sample.response[rows].reported, sample.weights[rows]
-    residuals = (response.values - b[: len(sample.x)] @ sample.x[:, rows] for b in fits)
-    return [
-        float(w @ v) for r in residuals for v in (response.loss(r, tau), response.below(r, tau, w))
-    ]
-
-
 def _refit(whole: Submodels, terms: TermSet, without: list[int]) -> Floats:
     """The fit on all rows is only the start. The answer is exact, so it does not leak."""
     fit, rest = whole.fit(terms), whole.scaled().without(without)
@@ -46,14 +39,24 @@ def _refit(whole: Submodels, terms: TermSet, without: list[int]) -> Floats:
     return rest.coefficients(refit.beta)
 
 
-def _expand_without(
+def _fit_without(
     sample: Sample, terms: Terms, flexible: Terms | None, options: Options, held: Sequence[int]
-) -> tuple[Sample, Terms]:
-    if flexible is None:
-        return sample, terms
-    return expand_basis(
-        sample, terms, choose_shapes(sample.without(held), flexible, options, [options.tau])
-    )
+) -> tuple[Sample, Fit]:
+    """All rows, with the shapes that the others call for; and the fit of those others."""
+    if flexible is not None:
+        shapes = choose_shapes(sample.without(held), flexible, options, [options.tau])
+        sample, terms = expand_basis(sample, terms, shapes)
+    return sample, fit_sample(sample.without(held), terms, options)
+
+
+def _fold(sample: Sample, e: int, fit: Fit, refits: list[Floats] | None = None) -> Fold:
+    """Environment e's scores, under the fit's own coefficients unless there are ``refits``."""
+    fits = refits or [fit.by_column(fit.coefficients()), fit.by_column(fit.pooled_coefficients())]
+    rows, tau, scores = sample.rows(e), fit.options.tau, []
+    response, w = sample.response[rows].reported, sample.weights[rows]
+    for r in (response.values - b[: len(sample.x)] @ sample.x[:, rows] for b in fits):
+        scores += [float(w @ response.loss(r, tau)), float(w @ response.below(r, tau, w))]
+    return Fold(fit.selected, fit.fell_back(), scores, fit.screen.dropped_any)
 
 
 def _leave_out(
@@ -61,20 +64,16 @@ def _leave_out(
 ) -> dict[int, Fold]:
     """Select without all those ``held``; then fit the coefficients without each in turn."""
     others = sorted(set(range(sample.n_env)).difference(held))
-    sample, terms = _expand_without(sample, terms, flexible, options, held)
-    fit = fit_sample(sample.without(held), terms, options)
-    folds = {}
-    whole, aside = Submodels(sample, terms, options.tau), {others[e] for e in fit.aside}
+    sample, fit = _fit_without(sample, terms, flexible, options, held)
+    if len(held) == 1 or fit.screen.dropped_any or fit.estimate.spec:
+        return {e: _fold(sample, e, fit) for e in held}
+    whole, folds = Submodels(sample, fit.unscreened.terms, options.tau), {}
+    aside = {others[e] for e in fit.aside}
     for e in held:
-        if len(held) == 1 or fit.screened or fit.estimate.spec:
-            fits = [fit.by_column(fit.coefficients()), fit.by_column(fit.pooled_coefficients())]
-        else:
-            pooled = _refit(whole, terms.everything, [e])
-            same = fit.terms == terms.everything and not aside
-            fits = [pooled if same else _refit(whole, fit.terms, sorted({e, *aside})), pooled]
-        folds[e] = Fold(
-            fit.selected, fit.fell_back(), _scores(sample, e, options.tau, fits), fit.screened
-        )
+        pooled = _refit(whole, whole.terms.everything, [e])
+        same = fit.terms == whole.terms.everything and not aside
+        own = pooled if same else _refit(whole, fit.terms, sorted({e, *aside}))
+        folds[e] = _fold(sample, e, fit, [own, pooled])
     return folds
 
 
@@ -94,19 +93,12 @@ def cross_validate(
     if named := options.set_aside:
         options = replace(options, set_aside=())
         results = cross_validate(sample.without(named), terms, flexible, options, folds, workers)
-        sample, terms = _expand_without(sample, terms, flexible, options, named)
-        fit = fit_sample(sample.without(named), terms, options)
-        fits = [fit.by_column(fit.coefficients()), fit.by_column(fit.pooled_coefficients())]
+        sample, fit = _fit_without(sample, terms, flexible, options, named)
         for e in sorted(named):
-            scores = _scores(sample, e, options.tau, fits)
-            results.insert(e, Fold(fit.selected, fit.fell_back(), scores, fit.screened))
+            results.insert(e, _fold(sample, e, fit))
         return results
     n = min(folds or (sample.n_env if sample.n_env <= _ONE_BY_ONE else _FOLDS), sample.n_env)
     order = np.argsort(sample.sizes, kind="stable")
     tasks = [(sample, terms, flexible, options, sorted(order[i::n].tolist())) for i in range(n)]
-    found = {
-        e: fold
-        for part in workers.run(_leave_out, tasks, "cross-validation")
-        for e, fold in part.items()
-    }
-    return [found[e] for e in range(sample.n_env)]
+    by_env = ChainMap(*workers.run(_leave_out, tasks, "cross-validation"))
+    return [by_env[e] for e in range(sample.n_env)]

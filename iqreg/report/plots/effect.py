@@ -35,9 +35,7 @@ def _by_arm(ax: Axes, sites: pd.DataFrame, arms: Floats, view: EffectView, tau: 
     x = arms + 0.4 * spread * bool(view.levels)
     ax.vlines(x, sites["own"] - sites["own_se"], sites["own"] + sites["own_se"], color="#AAAAAA")
     label = "a site, ± one standard error"
-    ax.plot(
-        x, sites["own"], "o", color=style.GREY, markerfacecolor="white", markersize=4, label=label
-    )
+    ax.plot(x, sites["own"], **style.HOLLOW, markersize=4, label=label)
     if view.levels:
         means = [
             np.average(sites["own"][arms == i], weights=sites["weight"][arms == i])

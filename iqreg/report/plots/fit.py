@@ -33,13 +33,7 @@ def coefficients(
         zorder=3,
     )
     ax.plot(
-        table["estimate"][~chosen],
-        rows[~chosen],
-        "o",
-        color=style.GREY,
-        markerfacecolor="white",
-        markersize=4,
-        label="left out",
+        table["estimate"][~chosen], rows[~chosen], **style.HOLLOW, markersize=4, label="left out"
     )
     ax.plot(
         table["pooled"], rows + 0.2, "x", color=style.VERMILION, markersize=5, label="pooled fit"

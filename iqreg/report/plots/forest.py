@@ -36,26 +36,12 @@ def forest(
         ax.axvspan(new_site[0], new_site[1], color=style.BLUE, alpha=0.1, linewidth=0, label=label)
     ax.axvline(overall["effect"], color=style.BLUE, linewidth=1, label="average")
     ax.hlines(rows, shown["own"] - half, shown["own"] + half, color="#AAAAAA", linewidth=size / 4)
-    ax.plot(
-        shown["own"],
-        rows,
-        "o",
-        color=style.GREY,
-        markerfacecolor="white",
-        markersize=size,
-        label=f"own, {level} interval",
-    )
+    ax.plot(shown["own"], rows, **style.HOLLOW, markersize=size, label=f"own, {level} interval")
     ax.plot(shown["shrunken"], rows, "o", color=style.BLUE, markersize=size, label="shrunken")
     if len(shown) > 20:  # a few imprecise sites would squeeze all the others
         reach = half.fillna(0)
         ends = np.quantile([*(shown["own"] - reach), *(shown["own"] + reach)], [0.02, 0.98])
-        ends = np.concatenate(
-            [
-                ends,
-                new_site,
-                shown["own"].quantile([0.01, 0.99]),
-            ]
-        )
+        ends = np.concatenate([ends, new_site, shown["own"].quantile([0.01, 0.99])])
         ax.set_xlim(ends.min() - 0.03 * np.ptp(ends), ends.max() + 0.03 * np.ptp(ends))
     if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
         ax.axvline(0, color="black", linewidth=0.6)

@@ -30,14 +30,7 @@ def _panel(ax: Axes, rows: pd.DataFrame, changes: list[int]) -> None:
     )
     ax.plot(taus, rows["pooled"], "x--", color=style.VERMILION, linewidth=1.2, markersize=3)
     ax.plot(taus, rows["estimate"].where(chosen), "o-", color=style.BLUE, markersize=4)
-    ax.plot(
-        taus[~chosen],
-        rows["estimate"][~chosen],
-        "o",
-        color=style.GREY,
-        markerfacecolor="white",
-        markersize=4,
-    )
+    ax.plot(taus[~chosen], rows["estimate"][~chosen], **style.HOLLOW, markersize=4)
     low, high = ax.get_ylim()
     if low < 0 < high:
         ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=1)
@@ -87,7 +80,6 @@ def selection(chosen: pd.DataFrame, ax: Axes | None) -> Figure:
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
     style.legend_above(
-        ax,
-        [Patch(color=style.BLUE, label="in the fit"), Patch(color=style.PALE, label="left out")],
+        ax, [Patch(color=style.BLUE, label="in the fit"), Patch(color=style.PALE, label="left out")]
     )
     return fig

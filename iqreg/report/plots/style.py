@@ -17,6 +17,7 @@ PURPLE = "#CC79A7"
 ORANGE = "#E69F00"
 SKY = "#56B4E9"
 GREY, PALE = "#666666", "#E8E8E8"
+HOLLOW: dict[str, Any] = {"marker": "o", "linestyle": "none", "color": GREY, "mfc": "white"}
 MOST_ROWS = 28  # a figure grows no taller than this many rows need
 _COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, "#000000")
 _DASHES = ("-", "--", "-.", ":")

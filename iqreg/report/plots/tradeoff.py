@@ -28,13 +28,7 @@ def tradeoff(
         subset="drift"
     )
     ax.plot(
-        others["drift"],
-        others["loss"],
-        "o",
-        color=style.GREY,
-        markerfacecolor="white",
-        label="other candidates",
-        clip_on=False,
+        others["drift"], others["loss"], **style.HOLLOW, label="other candidates", clip_on=False
     )
     ax.plot(
         *everything[::-1],
