@@ -120,17 +120,17 @@ HARD = [
     ("50 x 20", "normal", 0.9),
 ]
 SWITCHES = {
-    "no narrow kernel": ("density.NARROW", 1.0),
-    "no margin": ("density.MARGIN", 0.0),
-    "no scale model": ("heteroscedasticity.WIDEST", 0.0),
-    "no prior": ("density.PRIOR_ROWS", 0.0),
+    "no narrow kernel": ("inference.density.NARROW", 1.0),
+    "no margin": ("inference.density.MARGIN", 0.0),
+    "no scale model": ("core.noise_scale.WIDEST", 0.0),
+    "no prior": ("inference.density.PRIOR_ROWS", 0.0),
 }
 
 
 def rivals(seed, *key):
     row = cell(seed, *key, ("nid", "kernel", "local"), False)
     for name, (constant, value) in SWITCHES.items():
-        with mock.patch(f"iqreg.inference.{constant}", value):
+        with mock.patch(f"iqreg.{constant}", value):
             row[name] = cell(seed, *key, power=False)["local"]
     return row
 
@@ -149,7 +149,7 @@ def local_features(seed):
             name: model.fit(gamma=0, cov_type=name).bse["x1"] for name in ("local", "nid", "kernel")
         }
         for name, (constant, value) in SWITCHES.items():
-            with mock.patch(f"iqreg.inference.{constant}", value):
+            with mock.patch(f"iqreg.{constant}", value):
                 out[label][name] = model.fit(gamma=0).bse["x1"]
         out[label]["error"] = model.fit(gamma=0).params["x1"]
     return out

@@ -43,7 +43,7 @@ STEPS = {
     "signal in the mean": (Submodel, "mean_wald_tests", lambda self: None),
     "scales as equal as the full model's": (Rule, "scales_as_equal", lambda *_: True),
     "terms are restored": (Selector, "restore_terms", lambda self, best, *_: best),
-    "the graph drops terms": (Selector, "drop_descendants", lambda self, best, _: best),
+    "the graph drops terms": (Selector, "revise_by_graph", lambda self, best, _: best),
     "the graph must agree with the set": (ExclusionEvidence, "graph_agrees_with", lambda *_: True),
     "a site must stay an outlier": (outliers, "must_stay_aside", lambda refit, _: refit.aside),
 }

@@ -3,6 +3,7 @@
 from iqreg import baselines, datasets
 from iqreg._version import __version__ as __version__
 from iqreg.baselines.comparison import compare
+from iqreg.design.censoring import Censored, Surv
 from iqreg.discovery.discover import discover
 from iqreg.discovery.network import DiscoveredNetwork
 from iqreg.exceptions import (
@@ -27,6 +28,7 @@ from iqreg.search import Auto, BranchAndBound, Enumerate, Gumbel, Optimizer, Pro
 __all__ = [
     "Auto",
     "BranchAndBound",
+    "Censored",
     "ConvergenceWarning",
     "DataWarning",
     "DiscoveredNetwork",
@@ -45,6 +47,7 @@ __all__ = [
     "SetAsideWarning",
     "SimilarEnvironmentsWarning",
     "Stepwise",
+    "Surv",
     "UnitsWarning",
     "baselines",
     "compare",

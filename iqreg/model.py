@@ -28,6 +28,7 @@ from iqreg.design.environments import find_environments
 from iqreg.design.namespace import caller_namespace
 from iqreg.design.treatment import find_moderator, find_treatment
 from iqreg.estimators.basis_expansion import choose_shapes, expand_basis
+from iqreg.estimators.censoring_cautions import estimable
 from iqreg.estimators.options import FitOptions, Moments, Options, SearchOptions, SelectionOptions
 from iqreg.estimators.post_estimation import record_of
 from iqreg.estimators.record import Record
@@ -65,7 +66,7 @@ class InvariantQuantReg(Specification):
 
     Parameters
     ----------
-    endog : array of shape (n,)
+    endog : array of shape (n,), Surv or Censored
         The response.
     exog : array or table of shape (n, p)
         The predictors, each a term of its own. As in statsmodels, add the constant yourself.
@@ -143,7 +144,8 @@ class InvariantQuantReg(Specification):
         formula : str
             Such as ``"y ~ x1 + C(job) + np.log(x2)"``. A dot stands for every column but the
             response, env, weights and groups. ``s(x)`` is a smooth curve in x, whose flexibility
-            each fit chooses, down to a line.
+            each fit chooses, down to a line. A censored response is ``Surv(time, event)`` or
+            ``Censored(y, lower=, upper=)``.
         data : table
             A pandas, Polars or PyArrow table, or a dict of columns. It is never changed.
         env : str, list of str, or array
@@ -254,15 +256,17 @@ class InvariantQuantReg(Specification):
         With ``common_set=True`` all quantiles get the same terms, so that their coefficients can
         be compared: of the sets that they choose alone, and the union of those, the one that
         does best over all of them. ``n_jobs`` is joblib's number of workers; the other options
-        are those of `fit`.
+        are those of `fit`. Quantiles that a censored response does not reach are left out, with
+        a warning.
         """
         levels = fractions("taus", taus)
+        levels, dropped = estimable(self._numeric.sample, levels)
         checked, workers = self._checked(levels[0], options), _workers(options)
         with thread_limit(workers.n_jobs):
             model, numeric = self._with_curves(checked, levels, options["moments"])
         process = Process(numeric.sample, numeric.terms, numeric.all_names, checked)
         fit = process.fit_common if flag("common_set", common_set) else process.fit_each
-        records = fit(levels, workers)
+        records = [replace(r, cautions=(*dropped, *r.cautions)) for r in fit(levels, workers)]
         _warn(records)
         return QuantileProcess(model, numeric, [replace(r, n_jobs=workers.n_jobs) for r in records])
 
@@ -378,6 +382,7 @@ class InvariantQuantReg(Specification):
         for term in self._design.encoding.find(terms, "terms"):
             chosen = self._numeric.terms.including(chosen, term)
         sample, layout = self._numeric.sample, self._numeric.terms
+        estimable(sample, [tau])
         if flexible := self._numeric.flexible:
             own = replace(
                 flexible,
@@ -412,6 +417,7 @@ class InvariantQuantReg(Specification):
         """
         tau, alpha = fraction("tau", tau), fraction("alpha", alpha)
         most = None if max_terms is None else count("max_terms", max_terms, 0)
+        estimable(self._numeric.sample, [tau])
         numeric = self._with_curves(Options.checked(tau, set_aside=()), [tau], None)[1]
         workers = Workers(n_jobs, progress)
         sets, problem = all_sets(numeric.terms, most), (numeric.sample, numeric.terms, tau)
@@ -425,7 +431,13 @@ class InvariantQuantReg(Specification):
     def _checked(self, tau: float, options: SearchOptions) -> Options:
         given: dict[str, Any] = dict(options)
         given["set_aside"] = self._environments(given.get("set_aside", True))
-        return Options.checked(tau, **given)
+        checked, sample = Options.checked(tau, **given), self._numeric.sample
+        if checked.estimator == "ks-iqr":
+            sample.response.refuse_if_censored("KS-IQR", "Use the default estimator.")
+        if checked.bandwidth:
+            sample.response.refuse_if_censored("A fit with a bandwidth", "Leave bandwidth out.")
+        estimable(sample, [checked.tau])
+        return checked
 
     def _with_curves(
         self, options: Options, taus: Sequence[float], moments: Moments

@@ -12,6 +12,7 @@ from iqreg.core.pooled import fit_pooled
 from iqreg.core.response import Response
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import standardised
+from iqreg.design.censoring import Censored, Surv
 from iqreg.design.environments import read_labels
 from iqreg.design.table import as_frame
 from iqreg.exceptions import ConvergenceWarning, SimilarEnvironmentsWarning, warn
@@ -129,6 +130,11 @@ class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore
         Without two environments this is plain quantile regression. A feature that the earlier
         ones determine, such as the last level of a one-hot code, gets the coefficient 0.
         """
+        if isinstance(y, Surv | Censored):
+            raise ValueError(
+                "InvariantQuantileRegressor cannot take a censored response, since scikit-learn "
+                "must be able to split and score y. Use InvariantQuantReg."
+            )
         self._env_column = env if isinstance(env, str) else None
         if self._env_column is not None and not _has_column(X, env):
             raise ValueError(

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pytest
 from helpers import build
 
 COV_TYPES = ("nid", "kernel", "environments")
@@ -19,13 +20,19 @@ def draw(options, sites=6, first=0):
     y = rng.normal(2, 0.5, sites)[site] * x + g + u + 9 * (site == ODD) * ("aside" in options)
     y += x**2 * ("curves" in options)
     data = pd.DataFrame(rng.normal(size=(len(y), 130 if "screening" in options else 1)))
+    weights, limit = rng.integers(1, 3, len(y)), np.inf
+    if "censored" in options:
+        limit = 2 * x + 2.5 + 9 * (site == ODD) * ("aside" in options) + rng.normal(0, 2, len(y))
+        limit += x**2 * ("curves" in options)
+    y, seen = np.minimum(y, limit), y < limit
     return data.add_prefix("idle").assign(
         y=y.round() if "rounded" in options else y,
+        seen=seen,
         x=x,
         g=g,
         site=site + first,
         person=person,
-        w=rng.integers(1, 3, len(y)),
+        w=weights,
     )
 
 
@@ -37,7 +44,8 @@ class Case:
         self.cov = {"cov_type": next((name for name in COV_TYPES if name in options), "local")}
         self.model = build(
             data,
-            "y ~ " + " + ".join([*TERMS, *data.filter(like="idle")]),
+            ("Surv(y, seen) ~ " if "censored" in options else "y ~ ")
+            + " + ".join([*TERMS, *data.filter(like="idle")]),
             keep=TERMS,
             curves="curves" in options,
             weights="w" if "weights" in options else None,
@@ -59,6 +67,13 @@ class Case:
     @cached_property
     def pooled(self):
         return self.fit.heterogeneity().loc[TERMS]
+
+    def adapted(self):
+        if "censored" not in self.options:
+            return self.fit.adapt(self.new).params
+        with pytest.raises(ValueError, match="adapt cannot take a censored response"):
+            self.fit.adapt(self.new)
+        return 0.0
 
     def sites(self, table):
         return table.drop(ODD, errors="ignore") if "aside" in self.options else table
@@ -114,7 +129,7 @@ OTHERS = {
     "tuning": lambda c: c.fit.tuning.query("chosen")[["loss", "pvalue"]],
     "variation": lambda c: c.pooled[["effect", "between_sd", "pvalue", "new_site_upper"]],
     "shrunken": lambda c: c.fit.env_effects().loc[TERMS, ["shrunken", "shrunken_se"]],
-    "adapt": lambda c: c.fit.adapt(c.new).params,
+    "adapt": Case.adapted,
     "cross_validate": lambda c: c.model.cross_validate(TAU, folds=2, **c.fitting).overall,
 }
 BY_ROW_ORDER = {"bootstrap": lambda c: c.fit.bootstrap(2).params[TERMS]}

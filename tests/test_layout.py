@@ -65,7 +65,7 @@ def test_only_its_own_module_knows_the_kind_of_response():
     asking = {
         name for name, file in MODULES.items() if any(k in file.read_text("utf-8") for k in kinds)
     }
-    assert asking == {"iqreg.core.response"}
+    assert asking == {"iqreg.core.response", "iqreg.core.censoring"}
 
 
 def test_help_shows_each_option_with_its_default():

@@ -71,6 +71,14 @@ class BaselineResults(Summarised):
 class Baseline(Specification):
     """A model without row weights or clusters."""
 
+    def __init__(self, design: Design) -> None:
+        if design.censoring:
+            raise ValueError(
+                f"{type(self).__name__} cannot take a censored response. Use InvariantQuantReg, "
+                "whose fit(gamma=0) is the pooled censored quantile regression."
+            )
+        super().__init__(design)
+
     @classmethod
     @lists_options
     def from_formula(

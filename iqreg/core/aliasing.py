@@ -71,3 +71,10 @@ def not_estimable(contrasts: Floats, null_space: Floats | None) -> Bools:
     basis = null_space[: contrasts.shape[1]]
     rounding = 1e-7 * np.abs(contrasts) @ np.abs(basis)
     return np.asarray((np.abs(contrasts @ basis) > rounding).any(axis=1))
+
+
+def estimable_only(coefficients: Floats, null_space: Floats | None) -> Floats:
+    """With NaN for each coefficient that is not estimable."""
+    if null_space is None:
+        return coefficients
+    return np.where(null_space.any(axis=1), np.nan, coefficients)

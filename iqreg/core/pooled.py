@@ -4,6 +4,7 @@ No single bandwidth suits rows whose noise differs in size or is very skewed, so
 are exact. On a large table a smoothed fit tells which rows lie near the answer.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from iqreg.core.data import Spec
 from iqreg.core.exact import is_banded
 from iqreg.core.linalg import solve_arrow
 from iqreg.core.newton import Minimum, expand, minimise
+from iqreg.core.noise_scale import precisions
 from iqreg.core.objective import prepare
 from iqreg.core.quantiles import median_absolute
 from iqreg.core.rows import first_moments
@@ -106,6 +108,7 @@ def fit_pooled(
     if is_banded(x) and not close:
         least = scaled.sample.mean(response.widths) / 2
         start, r = _smoothed_start(scaled, tau, columns, start, r, least)
-    change, r = response.solve(x, response.residuals(r), tau, "both")
+    noise = partial(precisions, scaled, columns)
+    change, r = response.solve(x, response.residuals(r), tau, "both", noise)
     beta = start + x.expand(change.slopes, change.intercepts)
     return QuantileFit(beta, r, change.scores, change.converged)

@@ -1,21 +1,24 @@
 """The response, and all that depends on how it was observed.
 
 No other module asks which kind it has. A new kind is a subclass of `Response` that overrides
-what differs, and `response_of` says when it applies.
+what differs. Exact and rounded responses are here, and censored ones in `censoring`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
 
-from iqreg._typing import Floats, Ints
+from iqreg._typing import Bools, Floats, Ints
 from iqreg.core import exact
 from iqreg.core.interior import Solution
 from iqreg.core.kernels import check_loss, smoothed_loss
 from iqreg.core.quantiles import pooled_quantiles, thinned, uniform_mixture_quantiles
 from iqreg.core.regressors import Regressors
 from iqreg.core.rounding import find_rounding
+
+NoiseModel = Callable[[Floats], Floats]  # from residuals to the inverse of each row's scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,7 @@ class Response:
 
     # Other rows and units
 
-    def __getitem__(self, rows: slice) -> Self:
+    def __getitem__(self, rows: Ints | slice) -> Self:
         return type(self)(self.values[rows])
 
     def subsample(self, rows: Ints, starts: Ints) -> "Response":
@@ -40,6 +43,10 @@ class Response:
 
     def standardised(self, centre: float, scale: float) -> Self:
         return type(self)((self.values - centre) / scale)
+
+    def completed(self, x: Floats, weights: Floats, starts: Ints) -> Self:
+        """With working values that suit these columns and rows."""
+        return self
 
     # The solution and the loss
 
@@ -53,7 +60,7 @@ class Response:
         return working
 
     def solve(
-        self, x: Regressors, r: Floats, tau: float, centre: exact.Centre
+        self, x: Regressors, r: Floats, tau: float, centre: exact.Centre, noise: NoiseModel
     ) -> tuple[Solution, Floats]:
         """Regress the residuals r of a starting fit on x: the change, and the new residuals."""
         return exact.solve(x, r, tau, centre)
@@ -66,6 +73,10 @@ class Response:
         """How much of each row lies below a fit that was made with these ``weights``."""
         rounding = 1e-7 * np.median(np.abs(working)) + 1e-14 * np.abs(self.values).mean()
         return 0.5 - 0.5 * np.sign(working) * (np.abs(working) > rounding)
+
+    def share_below(self, working: Floats, tau: float, weights: Floats) -> float:
+        """The weighted mean of `below`; NaN if these rows do not show it."""
+        return float(weights @ self.below(working, tau, weights))
 
     # The scores and their variance
 
@@ -83,6 +94,12 @@ class Response:
     def widths(self) -> Floats:
         """Of the interval that each value stands for; no bandwidth should be much smaller."""
         return np.broadcast_to(0.0, len(self.values))
+
+    def information(
+        self, r: Floats, scores: Floats, tau: float, precision: Floats, weights: Floats
+    ) -> Floats | float:
+        """The factor from the density of each row's working value to its part of the Jacobian."""
+        return 1.0
 
     def magnitudes(self, r: Floats) -> Floats:
         """|r|, for the model of the noise scale."""
@@ -107,7 +124,45 @@ class Response:
         np.minimum(np.square(u, out=u), 100, out=u)
         return np.exp(np.multiply(u, -0.5, out=u), out=u) * inverse / np.sqrt(2 * np.pi)
 
+    # What was not observed
+
+    @property
+    def imputed(self) -> Bools:
+        """The rows whose working value was drawn from a model."""
+        return np.broadcast_to(False, len(self.values))
+
+    @property
+    def missing_information(self) -> Floats | float:
+        """The share of each working value's variance that the draw, and not the data, gave it."""
+        return 0.0
+
+    def estimable_range(
+        self, working: Floats | None = None, weights: Floats | None = None
+    ) -> tuple[float, float]:
+        """The quantiles that these residuals reach; without any, those that the table does."""
+        return 0.0, 1.0
+
+    def followed_up(self, working: Floats) -> list[Bools]:
+        """For each censored side, the rows that were observed as far as the fit."""
+        return []
+
+    def ends(self) -> list[tuple[int, float]]:
+        """Each censored side, as 1 or -1, with the value beyond which nothing was observed."""
+        return []
+
+    def refuse_if_censored(self, what: str, remedy: str) -> None:
+        """For a method that would take the working values for observed ones."""
+
     # For the reader
+
+    def distribution(self, working: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """The sorted residuals, and their distribution function."""
+        order = np.argsort(working)
+        return working[order], np.cumsum(weights[order]) / weights.sum()
+
+    def diagnostics(self, working: Floats, weights: Floats, starts: Ints) -> dict[str, Floats]:
+        """Columns by environment that join the usual ones, or replace them."""
+        return {}
 
     @property
     def step(self) -> float | None:
@@ -134,7 +189,7 @@ class RoundedResponse(Response):
 
     allows_for_ties: ClassVar[bool] = True
 
-    def __getitem__(self, rows: slice) -> Self:
+    def __getitem__(self, rows: Ints | slice) -> Self:
         arrays = self.values[rows], self.offsets[rows], self.widths[rows]
         return type(self)(*arrays, self.common_width)
 
@@ -150,7 +205,7 @@ class RoundedResponse(Response):
         return working + self.offsets
 
     def solve(
-        self, x: Regressors, r: Floats, tau: float, centre: exact.Centre
+        self, x: Regressors, r: Floats, tau: float, centre: exact.Centre, noise: NoiseModel
     ) -> tuple[Solution, Floats]:
         solution, _ = exact.solve(x, r, tau, centre, self.widths)
         r = x.subtract(r, solution.slopes, solution.intercepts)
@@ -209,6 +264,6 @@ class RoundedResponse(Response):
 
 
 def response_of(y: Floats, starts: Ints) -> Response:
-    """The kind that suits these values, whose rows are sorted by environment."""
+    """The kind that suits uncensored values, whose rows are sorted by environment."""
     rounding = find_rounding(y, starts)
     return Response(y) if rounding is None else RoundedResponse(y, *rounding)

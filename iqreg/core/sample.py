@@ -1,6 +1,6 @@
 """The numbers of a regression problem, with rows sorted by environment."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from iqreg._typing import Floats, Ints
-from iqreg.core.quantiles import pooled_quantiles, weighted_quantile
+from iqreg.core.quantiles import pooled_quantiles, thinned, weighted_quantile
 from iqreg.core.response import Response, response_of
 from iqreg.core.units import Units
 
@@ -119,7 +119,21 @@ class Sample:
         rows, starts, groups, stratified = units.draw(rng)
         totals = np.add.reduceat(self.mass[rows], starts[:-1])
         omega = self.env_weights[self.env[rows[starts[:-1]]]] if stratified else totals
-        return replace(self._of_rows(rows, starts, omega), groups=groups)
+        return replace(self._of_rows(rows, starts, omega), groups=groups).completed()
+
+    def completed(self) -> "Sample":
+        """With any censored values imputed from just these rows and columns."""
+        response = self.response.completed(self.x, self.mass, self.starts)
+        return self if response is self.response else replace(self, response=response)
+
+    @cached_property
+    def imputation_inflation(self) -> Floats:
+        """By environment, the variance of a mean of the working values over its nominal one.
+
+        With a share m of missing information, that is 1 / (1 - m) + m, by Rubin's rules.
+        """
+        shares = np.minimum(self.env_sums(self.weights * self.response.missing_information), 0.95)
+        return np.asarray(1 / (1 - shares) + shares)
 
     def with_response(self, y: Floats) -> "Sample":
         return replace(self, response=response_of(y, self.starts))
@@ -128,7 +142,8 @@ class Sample:
         """The sample of the other environments."""
         if not len(envs):
             return self
-        return self.take(np.flatnonzero(self.per_row(~np.isin(np.arange(self.n_env), list(envs)))))
+        others = ~np.isin(np.arange(self.n_env), list(envs))
+        return self.take(np.flatnonzero(self.per_row(others))).completed()
 
     def thin(self, size: int, rng: np.random.Generator) -> "Sample":
         """About ``size`` shuffled rows, spread as evenly as can be over the environments."""
@@ -147,6 +162,26 @@ class Sample:
             slopes[self.intercept] = 0.0
             return self.y - slopes @ self.x - self.per_row(intercepts) * self.x[self.intercept]
         return self.y - slopes @ self.x
+
+    def level_codes(self, columns: Sequence[int]) -> Ints | None:
+        """Each row's level, if a term has no more levels than it can fit freely.
+
+        A lone column that is mostly one value has two: that value, and the others.
+        """
+        some = thinned(self.x[columns[0]], 500)
+        values, counts = np.unique(some, return_counts=True)
+        if len(columns) == 1:
+            common = counts.max() >= len(some) / 2
+            return (
+                (self.x[columns[0]] != values[counts.argmax()]).astype(np.int64) if common else None
+            )
+        if len(values) > len(columns) + 1:
+            return None
+        key = np.zeros(len(self.y))
+        for j, weight in zip(columns, np.sqrt(np.arange(len(columns)) + np.pi), strict=True):
+            key += weight * self.x[j]
+        levels, codes = np.unique(key, return_inverse=True)
+        return codes if len(levels) <= len(columns) + 1 else None
 
     def quantiles(self, values: Floats, levels: list[float]) -> Floats:
         """Weighted quantiles of one value per row."""

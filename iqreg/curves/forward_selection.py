@@ -105,7 +105,8 @@ class ForwardSelection:
             by_row = (self._z[start : min(start + 3, self._starts[i + 1])] * scores).T
             sums = units.by_cluster(units.by_cell(by_row - by_row.mean(axis=0)))
             variances[i] *= max(float(np.sum(sums**2) / (np.sum(by_row**2) + 1e-300)), 1.0)
-        return variances / self._projection.residual_df_share
+        inflation = sample.env_weights @ sample.imputation_inflation
+        return np.asarray(variances * inflation / self._projection.residual_df_share)
 
     def _extra_squares(self, i: int, sizes: Ints, zy: Floats) -> tuple[Floats, float]:
         """Block i's extra sum of squares at each size, and the other blocks' sum of squares."""

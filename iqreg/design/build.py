@@ -12,10 +12,11 @@ from iqreg._columns import is_wide, most_columns
 from iqreg._typing import Bools, Floats, Ints
 from iqreg._validation import choice, flag, listing
 from iqreg.design import environments, formula, table
+from iqreg.design.censoring import Censored, Censoring, Surv
 from iqreg.design.curves import check_curves, check_smooths_vary
 from iqreg.design.design import Design
 from iqreg.design.encoding import Encoding, Term, build_encoding, code_values, learn_levels, numbers
-from iqreg.design.factors import Factor, Source, Value
+from iqreg.design.factors import Factor, Source, Value, censored_value
 from iqreg.design.limits import check_design_size, check_environment_count
 from iqreg.design.rank import check_rank
 from iqreg.design.variables import stored_variables
@@ -102,17 +103,19 @@ def _exog_frame(exog: Any) -> tuple[pd.DataFrame, bool]:
 
 def from_arrays(endog: Any, exog: Any, args: ModelArguments) -> Design:
     frame, named = _exog_frame(exog)
-    if not named and isinstance(endog, pd.Series) and len(endog) == len(frame):
-        frame.index = endog.index
+    censored = isinstance(endog, Surv | Censored)
+    first = endog.values if censored else endog
+    if not named and isinstance(first, pd.Series) and len(first) == len(frame):
+        frame.index = first.index
     if args.columns(frame):
         raise ValueError(
             "With arrays, env, weights and groups must hold one value per row. To name columns "
             "of a table, use from_formula."
         )
     source = Source(frame, {})
-    y = table.per_row(endog, frame.index, "endog")
+    y = table.per_row(first, frame.index, "endog")
     response = Factor("y" if y.name == "endog" else str(y.name), [None], bare=True)
-    source.values[None] = y
+    source.values[None] = censored_value(endog, frame.index, "endog", np.False_) if censored else y
     if response.code in frame.columns and source[response.code].equals(y):
         raise ValueError(f"The response {response.code!r} is also a column of exog; drop it there.")
     factors = {name: Factor(name, [name], bare=True) for name in frame.columns}
@@ -185,6 +188,8 @@ def _build(
     in_subset = table.subset_mask(frame.index, subset)
     usable, n_subset = in_subset.copy(), int(in_subset.sum())
     values = {code: source.evaluate(factor, usable, learn=True) for code, factor in factors.items()}
+    if misplaced := [code for code, value in values.items() if value.censoring]:
+        raise ValueError(f"Only the response can be censored; write {misplaced[0]} before the ~.")
     outcome = source.evaluate(response, usable, learn=True)
     is_missing = {str(column.name): column.isna().to_numpy() for column in extras.values()}
     is_missing |= {code: value.missing for code, value in values.items()}
@@ -239,6 +244,10 @@ def _build(
     if not is_wide(len(rows), len(x)):  # a wide table is screened
         environments.check_sizes(env_name, labels, sizes, len(x))
     totals = sizes.astype(float) if weights is None else np.add.reduceat(weights[rows], starts[:-1])
+    name, sides, censoring = response.code, None, None
+    if outcome.censoring:
+        name, sides = response.first_argument, outcome.censoring[0][rows]
+        censoring = Censoring.of(name, y[rows], sides, outcome.censoring[1])
     return Design(
         x=x,
         y=y[rows],
@@ -247,7 +256,7 @@ def _build(
         starts=starts,
         order=order,
         index=frame.index if usable.all() else frame.index[usable],
-        response=response.code,
+        response=name,
         formula=text,
         encoding=encoding,
         keep=keep,
@@ -263,6 +272,8 @@ def _build(
         groups_columns=_source_columns(frame, args.groups),
         curves=bool(args.curves),
         variables=stored_variables(source, encoding, rows),
+        sides=np.asarray(sides, np.int8) if censoring else None,
+        censoring=censoring,
         origin=None if text is None or args.curves is None else (frame.copy(deep=False), rows),
     )
 

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from iqreg._typing import Floats, Ints
 from iqreg._validation import listing
 from iqreg.design import table
+from iqreg.design.censoring import Censoring
 from iqreg.design.encoding import Encoding, numbers
 from iqreg.design.environments import match_environments, read_labels
 from iqreg.design.factors import Factor, Source, Value
@@ -57,6 +59,8 @@ class Design:
     curves: bool = False
     variables: dict[Hashable, Stored] | None = None  # those that x does not hold
     origin: tuple[pd.DataFrame, Ints] | None = None  # the table and the rows used; never saved
+    sides: NDArray[np.int8] | None = None  # 1 if a row is censored on the right, -1 on the left
+    censoring: Censoring | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"origin": None}
@@ -73,6 +77,7 @@ class Design:
             weights=None,
             groups=None,
             variables=None,
+            sides=None,
             origin=None,
             order=np.empty(0, np.int64),
             index=pd.RangeIndex(0),

@@ -13,14 +13,16 @@ import pandas as pd
 import patsy.builtins
 from pandas.api import types
 
-from iqreg._typing import Bools
+from iqreg._typing import Bools, Ints
 from iqreg.design import formula_checks, table
+from iqreg.design.censoring import Censored, Surv
 from iqreg.design.namespace import Imported, capture
 from iqreg.design.text_checks import misread_reason
 from iqreg.design.transforms import Declared, State, TransformStates
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _PATSY["s"] = lambda x: x  # it only marks the term; the fit chooses the shape
+_PATSY |= {"Surv": Surv, "Censored": Censored}
 _OPERATORS = {"Add": operator.add, "BitXor": operator.xor, "BitOr": operator.or_}
 _NA_HANDLERS = {
     *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
@@ -50,6 +52,14 @@ class Factor:
         return not (self.bare or shadowed) and _is_smooth(_tree(self.code).body)
 
     @property
+    def first_argument(self) -> str:
+        """Of a call such as Surv(time, event); otherwise the whole code."""
+        match None if self.bare else _tree(self.code).body:
+            case ast.Call(args=[first, *_]) | ast.Call(keywords=[ast.keyword(value=first), *_]):
+                return ast.get_source_segment(self.code, first) or self.code
+        return self.code
+
+    @property
     def is_its_column(self) -> bool:
         """Whether its values, or its levels, are those of one column."""
         return self.bare or (len(self.columns) == 1 and bool(_declared_columns(self)))
@@ -62,11 +72,20 @@ class Value:
     data: Any  # a Series, or a two-dimensional array
     missing: Bools
     declared: Declared | None = None
+    censoring: tuple[Ints, bool] | None = None  # each row's side, and whether it is exclusive
 
     @property
     def categorical(self) -> bool:
         numeric = types.is_numeric_dtype(self.data.dtype) and self.data.dtype != bool
         return self.declared is not None or not numeric
+
+
+def censored_value(given: Surv | Censored, index: pd.Index, name: str, missing: Any) -> Value:
+    try:
+        values, sides = given.read(index)
+    except ValueError as error:
+        raise ValueError(f"{name} cannot be read. {str(error).rstrip('.')}.") from error
+    return Value(values, missing | values.isna().to_numpy(), None, (sides, given.exclusive))
 
 
 def _quoted(node: ast.AST) -> Hashable | None:
@@ -178,7 +197,12 @@ class Source:
             if not isinstance(node, ast.Name) or node.id in local:
                 continue
             name, is_call = node.id, id(node) in called
-            usable = name in self.namespace and (not is_call or callable(self.namespace[name]))
+            # Other packages have a Surv too, which no formula here can use.
+            usable = (
+                name in self.namespace
+                and name != "Surv"
+                and (not is_call or callable(self.namespace[name]))
+            )
             if is_call and name == "Q":
                 continue
             if not is_call and (
@@ -248,6 +272,8 @@ class Source:
     def evaluate(self, factor: Factor, rows: Bools, *, learn: bool) -> Value:
         """The factor on all rows; its stateful transforms see only ``rows``."""
         missing = self.raw_missing(factor)
+        if factor.bare and isinstance(self[factor.columns[0]], Value):
+            return self[factor.columns[0]]
         if factor.bare and isinstance(self[factor.columns[0]], pd.Series):
             return Value(self[factor.columns[0]], missing)
         columns = {name: self[name] for name in factor.columns}
@@ -257,6 +283,8 @@ class Source:
         transforms = TransformStates(rows & ~missing, None if learn else factor.states)
         result = self._run(factor, columns, transforms)
         factor.states = transforms.states
+        if isinstance(result, Surv | Censored):
+            return censored_value(result, pd.RangeIndex(len(rows)), factor.code, missing)
         declared = result if isinstance(result, Declared) else None
         result = declared.data if declared else result
         if np.shape(result)[:1] != (len(rows),) or np.ndim(result) > 2:

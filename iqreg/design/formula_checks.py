@@ -34,12 +34,6 @@ _UNPARSED = {
 
 def check_text(formula: str) -> None:
     text = _STRINGS.sub("''", formula)
-    if re.search(r"\bSurv\s*\(", text):
-        raise ValueError(
-            "Surv(...) marks a censored response, and iqreg does not support censoring. Fitting "
-            "the observed times alone would bias the quantiles; use a censored quantile "
-            "regression, such as crq in R's quantreg."
-        )
     for pattern, remedy in _UNPARSED.items():
         if re.search(pattern, text):
             raise ValueError(f"The formula {formula[:200]!r} cannot be read as Python. {remedy}")

@@ -9,6 +9,7 @@ import numpy as np
 from iqreg._typing import Floats, Ints
 from iqreg._validation import listing
 from iqreg.design import environments, table
+from iqreg.design.censoring import Censored, Surv
 from iqreg.design.encoding import numbers
 from iqreg.design.factors import Value
 from iqreg.design.limits import check_design_size
@@ -23,6 +24,10 @@ class CompleteCases:
     labels: list[Any]
 
 
+def _is_censored(variable: Any) -> bool:
+    return isinstance(variable, Surv | Censored) or str(variable).startswith(("Surv(", "Censored("))
+
+
 def read_complete_cases(
     data: Any, env: Any, variables: Sequence[Hashable] | None, standardize: bool
 ) -> CompleteCases:
@@ -32,6 +37,11 @@ def read_complete_cases(
     if variables is None:
         variables = [name for name in frame.columns if name not in env_columns]
     names = list(variables)
+    if any(_is_censored(name) and not table.has(frame, name) for name in names):
+        raise ValueError(
+            "discover cannot take a censored variable. For its causes, fit InvariantQuantReg with "
+            "it as the response."
+        )
     if len(set(names)) < max(len(names), 2) or env_columns.intersection(names):
         raise ValueError(
             f"Discovery needs two or more distinct variables besides env; got {listing(names)}."

@@ -2,7 +2,8 @@
 
     Q = R / s + gamma * sum_e omega_e g_e' Sigma_e^-1 g_e + penalty * (number of columns)
 
-s is the residual scale of the pooled fit on every term. The best set is pruned of terms
+s is the residual scale of the pooled fit on every term. Q selects only with a numeric gamma, "cv"
+or a named optimizer; by default `selection.selector` does. The chosen set is pruned of terms
 without a clear effect, and refitted with no penalty and no smoothing.
 """
 

@@ -36,7 +36,7 @@ def expand_basis(sample: Sample, terms: Terms, shapes: Shapes) -> tuple[Sample, 
     expanded = Terms(
         tuple(columns), tuple(requires), terms.keep, terms.intercept, boundable, n_added=n_added
     )
-    return replace(sample, x=shapes.extended(sample.x)) if shapes else sample, expanded
+    return replace(sample, x=shapes.extended(sample.x)).completed() if shapes else sample, expanded
 
 
 def _merged(new: Shapes, old: Shapes, tested: TermSet) -> Shapes:

@@ -6,12 +6,13 @@ import numpy as np
 
 from iqreg._lazy import memoised
 from iqreg._typing import Floats
-from iqreg.core.aliasing import null_space_of
+from iqreg.core.aliasing import estimable_only, null_space_of
 from iqreg.core.terms import TermSet
 from iqreg.estimators.estimator import Estimate, Estimator
 from iqreg.estimators.options import Options, Tuner
 from iqreg.estimators.tuning import Tuning
 from iqreg.inference.covariance import smoothed_covariance
+from iqreg.inference.follow_up import FollowUp, follow_up
 from iqreg.inference.sandwich import Covariance
 from iqreg.inference.submodels import Submodel, Submodels
 from iqreg.search.screening import Screen
@@ -93,10 +94,22 @@ class Fit:
         return out
 
     @memoised
+    def aliased(self) -> Floats | None:
+        """The null space of the design, without the environments that are set aside."""
+        return null_space_of(self.submodels.scaled(), self.submodels.terms.support(self.terms))
+
+    @memoised
+    def follow_up(self) -> FollowUp:
+        return follow_up(self.submodel(), self.submodels.terms)
+
     def null_space(self) -> Floats | None:
         """The changes of the `coefficients` that the rows used cannot see, if there are any."""
-        basis = null_space_of(self.submodels.scaled(), self.submodels.terms.support(self.terms))
-        return None if basis is None else self._with_all_intercepts(basis)
+        bases = [each for each in (self.aliased(), self.follow_up().null_space) if each is not None]
+        return self._with_all_intercepts(np.hstack(bases)) if bases else None
+
+    def estimates(self) -> Floats:
+        """A coefficient for each of the caller's columns; NaN if it is not estimable."""
+        return self.by_column(estimable_only(self.coefficients(), self.null_space()))
 
     def residuals(self) -> Floats:
         """Of the rows used, in the units of y."""
@@ -107,7 +120,15 @@ class Fit:
 
     def pooled_coefficients(self) -> Floats:
         """Of the full model, in all environments but those that the user named."""
-        return (self.submodels if self.options.set_aside else self.whole).fit_full().coefficients()
+        return self._full_model().coefficients()
+
+    def pooled_estimates(self) -> Floats:
+        """Those, with NaN where the follow-up is too short."""
+        found = follow_up(self._full_model())
+        return estimable_only(self.pooled_coefficients(), found.null_space)
+
+    def _full_model(self) -> Submodel:
+        return (self.submodels if self.options.set_aside else self.whole).fit_full()
 
     @memoised
     def covariance(self) -> Covariance:

@@ -1,6 +1,6 @@
 """Warnings about data on which standard errors and tests are unreliable."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,7 +8,6 @@ from iqreg._typing import Ints
 from iqreg._validation import listing
 from iqreg.core.aliasing import not_estimable
 from iqreg.core.quantiles import SMALLEST_SCALE, thinned
-from iqreg.core.sample import Sample
 from iqreg.estimators.fit import Fit
 from iqreg.estimators.record import Caution, Names
 from iqreg.inference.density import density_design_effect
@@ -18,27 +17,6 @@ _MASS_POINT = 0.05
 _HANDFUL = 4  # rows expected on the rarer side of the quantile
 _FEW_ROWS = 20  # under this a level's own noise scale is too uncertain, at any quantile
 _SMALL_SITES = 5  # rows expected on the rarer side, per environment
-
-
-def _level_codes(sample: Sample, columns: Sequence[int]) -> Ints | None:
-    """Each row's level, if a term has no more levels than it can fit freely.
-
-    A lone column that is mostly one value has two: that value, and the others.
-    """
-    some = thinned(sample.x[columns[0]], 500)
-    values, counts = np.unique(some, return_counts=True)
-    if len(columns) == 1:
-        common = counts.max() >= len(some) / 2
-        return (
-            (sample.x[columns[0]] != values[counts.argmax()]).astype(np.int64) if common else None
-        )
-    if len(values) > len(columns) + 1:
-        return None
-    key = np.zeros(len(sample.y))
-    for j, weight in zip(columns, np.sqrt(np.arange(len(columns)) + np.pi), strict=True):
-        key += weight * sample.x[j]
-    levels, codes = np.unique(key, return_inverse=True)
-    return codes if len(levels) <= len(columns) + 1 else None
 
 
 def _rare(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
@@ -146,7 +124,7 @@ def _scarcity(fit: Fit) -> Iterator[str]:
 
 
 def _unidentified(fit: Fit, names: Names) -> Iterator[str]:
-    lost = np.flatnonzero(not_estimable(np.eye(len(names.columns)), fit.null_space())).tolist()
+    lost = np.flatnonzero(not_estimable(np.eye(len(names.columns)), fit.aliased())).tolist()
     if lost:
         yield (
             f"Without the environments that are set aside, the data cannot tell the coefficient "
@@ -158,7 +136,7 @@ def _unidentified(fit: Fit, names: Names) -> Iterator[str]:
 
 def inference_cautions(fit: Fit, names: Names) -> list[Caution]:
     sample, columns = fit.submodels.sample, fit.submodel().columns_of
-    found = {t: _level_codes(sample, columns[t]) for t in sorted(fit.terms) if columns[t]}
+    found = {t: sample.level_codes(columns[t]) for t in sorted(fit.terms) if columns[t]}
     groups = {t: codes for t, codes in found.items() if codes is not None}
     texts = [*_ties(fit, names, groups), *_rare(fit, names, groups), *_scarcity(fit)]
     warnings = [Caution("InferenceWarning", t) for t in (*_unidentified(fit, names), *texts)]

@@ -47,6 +47,7 @@ def record_of(fit: Fit, names: Names, n_jobs: int | None = None) -> Record:
         [names.columns[j] for j in screen.columns.tolist()],
         [names.terms[t] for t in screen.terms],
         names.environments,
+        names.response,
     )
     return Record(
         options=fit.options,
@@ -68,7 +69,7 @@ def record_of(fit: Fit, names: Names, n_jobs: int | None = None) -> Record:
             covariance=later(_covariance),
             test=later(_test),
             losses=later(_losses),
-            pooled=later(lambda fit: screen.wide_rows(fit.pooled_coefficients())),
+            pooled=later(lambda fit: screen.wide_rows(fit.pooled_estimates())),
             tuning=later(_candidates),
             explanation=later(_explanation),
             bent=later(_bent),
@@ -124,7 +125,10 @@ def _losses(fit: Fit) -> Losses:
     submodels = fit.submodels
     own = submodels.sample.mean(submodels.sample.response.loss(fit.residuals(), submodels.tau))
     pooled = min(own, submodels.fit_full().loss())
-    return Losses(own, pooled, null_loss(submodels.sample, submodels.tau))
+    null = null_loss(submodels.sample, submodels.tau)
+    if submodels.sample.response.imputed.any():  # then no fit minimises the working values' loss
+        null = max(null, submodels.fit(frozenset()).loss())
+    return Losses(own, pooled, null)
 
 
 def _candidates(fit: Fit) -> tuple[CandidateSet, ...]:

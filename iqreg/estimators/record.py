@@ -20,7 +20,7 @@ from iqreg.inference.heterogeneity import (
 from iqreg.inference.invariance import ChiSquared
 from iqreg.inference.sandwich import Covariance
 from iqreg.inference.submodels import Submodels
-from iqreg.selection.explanation import BREAKS, NO_SIGNAL, LeftOut
+from iqreg.selection.explanation import BREAKS, NO_SIGNAL, NOT_ESTIMABLE, LeftOut
 from iqreg.selection.roles import Role
 from iqreg.selection.rule import Rule
 
@@ -31,6 +31,7 @@ class Names(NamedTuple):
     columns: Sequence[str]
     terms: Sequence[str]
     environments: Sequence[object]
+    response: str
 
 
 class Caution(NamedTuple):
@@ -111,7 +112,7 @@ class OmittedTerms:
         rows = sorted(left_out, key=lambda row: row.loss_change)
         broken = sorted([row.term for row in rows if row.reason == BREAKS][:_MOST_DESCRIBED])
         errors = np.linalg.norm(covariance.root, axis=1)
-        signal = [row.term for row in rows if row.reason != NO_SIGNAL]
+        signal = [row.term for row in rows if row.reason not in (NO_SIGNAL, NOT_ESTIMABLE)]
         return cls(
             varying_effects(submodels, terms, broken),
             coefficient_changes(submodels, terms, signal, errors),

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from iqreg._validation import listing
+from iqreg.estimators.censoring_cautions import censoring_cautions
 from iqreg.estimators.fit import Fit
 from iqreg.estimators.inference_cautions import inference_cautions
 from iqreg.estimators.ksiqr import ORDER_ONE, far_from_order_one
@@ -155,6 +156,7 @@ def cautions(fit: Fit, names: Names, wide_names: Names) -> list[Caution]:
     found += [
         *_near_copies(fit, wide_names.terms),
         *_units(fit, names.columns),
+        *censoring_cautions(fit, names),
         *inference_cautions(fit, names),
     ]
     if not fit.estimate.converged:

@@ -74,8 +74,8 @@ def quantile_meat(scaled: Scaled, columns: Ints, tau: float, scores: Floats) -> 
     return Meat(blocks, _sums_by_cell(scaled, columns, scores), effect)
 
 
-def powell_hessian(scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit) -> Floats:
-    """Powell's kernel estimate of the Hessian, with one bandwidth for all rows.
+def powell_density(scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit) -> Floats:
+    """Powell's kernel estimate of each row's density, with one bandwidth for all rows.
 
     The bandwidth follows the distance between two residual quantiles around tau, so it
     widens in a sparse tail. That of quantreg's ``se="ker"`` follows a normal reference instead.
@@ -86,14 +86,13 @@ def powell_hessian(scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit) 
     levels = [max(tau - d, tau / 4), min(tau + d, (3 + tau) / 4)]
     low, high = scaled.response.residual_quantiles(r, 1.0, sample.unequal_mass, levels)
     h = max(WINDOW * (high - low) / 2, 0.1 * sample.robust_sd(r) * n ** (-1 / 3), SMALLEST_SCALE)
-    density = scaled.response.smoothed_scores(r, tau, 1 / h)[1]
-    return second_moments(scaled.data, columns, sample.mass * density)
+    return scaled.response.smoothed_scores(r, tau, 1 / h)[1]
 
 
-def hendricks_koenker_hessian(
+def hendricks_koenker_density(
     scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit
 ) -> Floats:
-    """The Hessian of Hendricks and Koenker (1992), as in quantreg's ``se="nid"``.
+    """The densities of Hendricks and Koenker (1992), as in quantreg's ``se="nid"``.
 
     A row's density is 2 d over the gap between its fitted quantiles at tau - d and tau + d,
     and 0 where they meet or cross.
@@ -108,8 +107,8 @@ def hendricks_koenker_hessian(
     gap = low - high
     apart = gap > 1e-7 * sample.mean(np.abs(gap)) + SMALLEST_SCALE
     if sample.mean(apart.astype(float)) < 0.5:  # a mass point, or too few rows per intercept
-        return powell_hessian(scaled, columns, tau, fit)
-    return second_moments(scaled.data, columns, sample.mass * 2 * d / np.where(apart, gap, np.inf))
+        return powell_density(scaled, columns, tau, fit)
+    return 2 * d / np.where(apart, gap, np.inf)
 
 
 def jackknife_influence(scaled: Scaled, columns: Ints, blocks: Floats, scores: Floats) -> Floats:

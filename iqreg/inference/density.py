@@ -15,12 +15,12 @@ from scipy.special import ndtri
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.linalg import inverse_roots
+from iqreg.core.noise_scale import precisions
 from iqreg.core.pooled import QuantileFit
 from iqreg.core.quantiles import SMALLEST_SCALE, median_absolute
 from iqreg.core.rows import first_moments, leverages, second_moments
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled
-from iqreg.inference.heteroscedasticity import precisions
 from iqreg.inference.sandwich import SchurComplement
 
 # benchmarks/calibration.py --only constants switches off each of the next three in turn.
@@ -38,6 +38,7 @@ class Density(NamedTuple):
     model_blocks: Floats
     blocks: Floats  # with the rows' own kernel weights mixed in, less the margin
     bandwidth: float  # of a row of typical scale
+    information: Floats | float  # the response's factor, which all of the above include
 
 
 def normal_density(tau: float) -> float:
@@ -136,9 +137,10 @@ def estimate_density(scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit
         h = better
         height, kernel = _height(scaled, tau, rows, h)
     height = max(_height(scaled, tau, rows, NARROW * h)[0], 0.25 * height, 0.02 * d / h)
-    model *= height
+    information = scaled.response.information(r, fit.scores, tau, model, sample.mass)
+    model *= height * information
     kernel *= sample.mass
-    kernel *= height
+    kernel *= height * information
 
     w = sample.mass * model
     model_blocks = second_moments(data, columns, w)
@@ -165,7 +167,7 @@ def estimate_density(scaled: Scaled, columns: Ints, tau: float, fit: QuantileFit
     # The clusters beyond the quantile make the meat noisy, as the rows near it do the bread.
     events = np.inf if sample.units.cells is None else sample.units.n_clusters * min(tau, 1 - tau)
     margin = min(MARGIN * (1 / (n * d) + 0.1 / events), 0.5)
-    return Density(model, model_blocks, blocks / (1 + margin), h)
+    return Density(model, model_blocks, blocks / (1 + margin), h, information)
 
 
 def _centred(blocks: Floats) -> Floats:

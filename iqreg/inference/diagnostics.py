@@ -36,11 +36,16 @@ def by_environment(
 ) -> dict[str, Floats]:
     """The check loss, and the share of rows under the fit with its standard error."""
     scores = _centred_below(sample, residuals, tau, aside)
-    return {
+    columns = {
         "loss": sample.env_sums(sample.weights * sample.response.loss(residuals, tau)),
         "share_below": tau + sample.env_sums(sample.weights * scores),
-        "share_below_se": _errors(sample, scores, 1.0, tau),
+        "share_below_se": (errors := _errors(sample, scores, 1.0, tau)),
     }
+    own = sample.response.diagnostics(residuals, sample.weights, sample.starts)
+    if "share_below_se" in own:  # it takes the rows as independent
+        clustered = own["share_below_se"] * np.sqrt(sample.units.design_effect(scores))
+        own["share_below_se"] = np.maximum(errors, clustered)
+    return columns | own
 
 
 def standardised_moments(

@@ -217,7 +217,8 @@ def test_invariance(
         sample.effective_sizes * sample.env_sums(data.w * density.rows) ** 2
     )
     noise_gaps = gap_per_unit * expected
-    unit = data.omega * variances / (sample.effective_sizes * normal_density(tau) ** 2)
+    normal = normal_density(tau) * float(np.mean(density.information))
+    unit = data.omega * variances / (sample.effective_sizes * normal**2)
     relative = unit @ (shares - expected)
     noise = np.sqrt(variance * unit**2 @ expected / expected.sum())
     for e in np.flatnonzero(shares > _CLEAR * (expected + 2)).tolist():

@@ -39,6 +39,7 @@ def _effective_sizes(sites: SiteFits, contrast: Floats, influence: Floats) -> tu
     sizes = sample.env_sums(squares) ** 2 / (sample.env_sums(squares**2) + 1e-300)
     sizes *= t @ sites.null_space @ t <= 1e-9
     enough = sizes * min(sites.tau, 1 - sites.tau) >= _LEAST_BEYOND
+    enough &= t @ sites.not_reached @ t <= 1e-9
     return sizes, enough & (sample.sizes >= len(t) + 2)
 
 
@@ -59,7 +60,8 @@ def _restricted_scores(
             nuisance[e, nuisance[e].any(axis=1)] @ scaled.values(sites.columns, rows),
             sample.weights[rows],
         )
-        solution, _ = scaled.response[rows].solve(x, r[rows], tau, "nothing")
+        noise = sites.pooled.noise_model(rows)
+        solution, _ = scaled.response[rows].solve(x, r[rows], tau, "nothing", noise)
         scores[rows], ranks[e] = solution.scores, x.k
     variances = row_score_variances(scaled, scores, tau)
     if sample.intercept < 0 or contrast[0]:

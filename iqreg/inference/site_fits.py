@@ -8,19 +8,20 @@ from iqreg._typing import Floats, Ints
 from iqreg.core.aliasing import whitening_by_environment
 from iqreg.core.exact import is_banded
 from iqreg.core.linalg import inverse_roots
+from iqreg.core.noise_scale import precisions
 from iqreg.core.pooled import fit_pooled
 from iqreg.core.quantiles import SMALLEST_SCALE, median_absolute, order_statistics
 from iqreg.core.regressors import DenseRegressors
-from iqreg.core.response import Response
+from iqreg.core.response import NoiseModel, Response
 from iqreg.core.rows import second_moments
 from iqreg.core.scaling import Scaled
 from iqreg.inference.between_variance import reml_covariance
 from iqreg.inference.covariance import squared_weight_moments
 from iqreg.inference.density import density_design_effect, hall_sheather
-from iqreg.inference.heteroscedasticity import precisions
 from iqreg.inference.submodels import Submodel
 
 _LARGE = 8000  # rows beyond which a site is worth the pooled fit's smoothed start
+_PRIOR_ROWS = 100.0
 _SHARE = 0.3  # of the rows on either side of a fit, the most that its density is estimated from
 
 
@@ -28,9 +29,8 @@ _SHARE = 0.3  # of the rows on either side of a fit, the most that its density i
 class SiteFits:
     """In the solver's units, with a row per environment and the intercept as a column."""
 
-    scaled: Scaled
+    pooled: Submodel
     columns: Ints
-    tau: float
     beta: Floats
     residuals: Floats
     scores: Floats
@@ -38,6 +38,15 @@ class SiteFits:
     influence: Floats  # its generalised inverse
     bases: Floats  # the matrix that makes a site's columns orthonormal, 0 for a dependent one
     null_space: Floats  # the projection on the directions that a site cannot estimate
+    not_reached: Floats  # the same, among the rows that it observed as far as its fit
+
+    @property
+    def scaled(self) -> Scaled:
+        return self.pooled.scaled
+
+    @property
+    def tau(self) -> float:
+        return self.pooled.tau
 
     def to_units(self) -> Floats:
         """The matrix that takes a change of coefficients to the data's units."""
@@ -55,7 +64,7 @@ class SiteFits:
 
 
 def fit_site(
-    x: DenseRegressors, response: Response, r: Floats, tau: float
+    x: DenseRegressors, response: Response, r: Floats, tau: float, noise: NoiseModel
 ) -> tuple[Floats, Floats, Floats]:
     """Regress r on the orthonormal x. Returns the coefficients, residuals and scores."""
     start = np.zeros(x.k)
@@ -63,13 +72,13 @@ def fit_site(
         limit = 6 * median_absolute(r)
         start = x.z @ (x.weights * np.clip(r, -limit, limit))
         start += order_statistics(r - start @ x.z, int(tau * len(r))) * (x.z @ x.weights)
-    solution, residuals = response.solve(x, r - start @ x.z, tau, "coefficients")
+    solution, residuals = response.solve(x, r - start @ x.z, tau, "coefficients", noise)
     if not solution.converged:
         return 0 * start, r, solution.scores
     return start + solution.slopes, residuals, solution.scores
 
 
-def _density(pooled: Submodel, r: Floats, ranks: Floats) -> Floats:
+def _density(pooled: Submodel, r: Floats, scores: Floats, ranks: Floats) -> Floats:
     """From the sites' own residuals, by a difference quotient either side of the fit.
 
     Each of a site's coefficients interpolates one row, which the quotient must not count. That
@@ -90,7 +99,17 @@ def _density(pooled: Submodel, r: Floats, ranks: Floats) -> Floats:
     levels = [below - steps[0], below + steps[1]]
     low, high = response.residual_quantiles(r, precision, sample.unequal_mass, levels)
     count = np.maximum(steps - interpolated / 2, 0).sum()
-    return precision * count / max(high - low, SMALLEST_SCALE)
+    own = response.information(r, scores, tau, precision, sample.mass)
+    # A small site's own fit tells little of what censoring costs it (benchmarks/censored.py).
+    share = sample.per_row(_PRIOR_ROWS / (_PRIOR_ROWS + sample.effective_sizes))
+    information = own + share * (pooled.density().information - own)
+    return information * precision * count / max(high - low, SMALLEST_SCALE)
+
+
+def _null_projection(gram: Floats, roots: Floats) -> Floats:
+    dependent = roots.diagonal(axis1=1, axis2=2) == 0
+    null = (np.eye(gram.shape[1]) - roots.transpose(0, 2, 1) @ roots @ gram) * dependent[:, None]
+    return np.asarray(null @ np.linalg.pinv(null))
 
 
 def fit_sites(pooled: Submodel, columns: Ints | None = None) -> SiteFits:
@@ -112,12 +131,15 @@ def fit_sites(pooled: Submodel, columns: Ints | None = None) -> SiteFits:
             beta[e], r[rows], scores[rows] = fit.beta[columns], fit.residuals, fit.scores
         else:
             x = DenseRegressors(basis @ scaled.values(columns, rows), sample.weights[rows])
-            change, r[rows], scores[rows] = fit_site(x, scaled.response[rows], r[rows], tau)
+            response, noise = scaled.response[rows], pooled.noise_model(rows)
+            change, r[rows], scores[rows] = fit_site(x, response, r[rows], tau, noise)
             beta[e] += change @ basis
-    density = _density(pooled, r, independent.sum(axis=1))
+    density = _density(pooled, r, scores, independent.sum(axis=1))
     hessian = second_moments(scaled.data, columns, sample.weights * density)
     half = inverse_roots(bases @ hessian @ bases.transpose(0, 2, 1)) @ bases
-    influence = half.transpose(0, 2, 1) @ half
-    null = (np.eye(len(columns)) - influence @ hessian) * ~independent[:, None]
-    projection = null @ np.linalg.pinv(null)
-    return SiteFits(scaled, columns, tau, beta, r, scores, hessian, influence, bases, projection)
+    influence, null = half.transpose(0, 2, 1) @ half, _null_projection(hessian, half)
+    not_reached = np.zeros(null.shape)
+    for followed in scaled.response.followed_up(r):
+        gram = second_moments(scaled.data, columns, sample.weights * followed)
+        not_reached += _null_projection(gram, inverse_roots(gram))
+    return SiteFits(pooled, columns, beta, r, scores, hessian, influence, bases, null, not_reached)

@@ -8,10 +8,11 @@ from iqreg._columns import varies_within
 from iqreg._lazy import forget, memoised
 from iqreg._typing import Floats, Ints
 from iqreg.core.aliasing import identified
+from iqreg.core.noise_scale import precisions
 from iqreg.core.pooled import QuantileFit, fit_pooled
 from iqreg.core.quantiles import SMALLEST_SCALE
-from iqreg.core.response import Response
-from iqreg.core.rows import first_moments
+from iqreg.core.response import NoiseModel, Response
+from iqreg.core.rows import first_moments, second_moments
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import Scaled, standardised
 from iqreg.core.terms import Terms, TermSet
@@ -32,6 +33,7 @@ from iqreg.inference.sandwich import (
 from iqreg.inference.wald_tests import WaldTests
 
 COV_TYPES = ("local", "nid", "kernel", "environments")
+_DENSITIES = {"nid": covariance.hendricks_koenker_density, "kernel": covariance.powell_density}
 
 
 def units_of(sample: Sample, cov_type: str) -> Units:
@@ -67,7 +69,7 @@ class Submodel:
 
     def free_rows(self) -> None:
         """Free the results that have a value per row."""
-        forget(self, "density", "_winsorised")
+        forget(self, "density", "_winsorised", "_precisions")
         for fit in self._fits.values():
             fit.free_rows()
 
@@ -80,6 +82,14 @@ class Submodel:
         """The mean check loss, in the units of y."""
         losses = self.scaled.response.loss(self.reported().residuals, self.tau)
         return self.sample.mean(losses) * self.scaled.y_scale
+
+    @memoised
+    def _precisions(self) -> Floats:
+        return precisions(self.scaled, self.columns, self.solution().residuals)
+
+    def noise_model(self, rows: slice) -> NoiseModel:
+        """This fit's, for a refit of rows that are too few for one of their own."""
+        return lambda _: self._precisions()[rows]
 
     @memoised
     def density(self) -> Density:
@@ -112,7 +122,8 @@ class Submodel:
         return self._scale_of(winsorised(self.sample, r, self.tau))
 
     def _scale_of(self, residuals: Floats) -> float:
-        loss = self.sample.mean(residuals * self.solution().scores)
+        scores = self.scaled.response.scores(self.solution().residuals, self.tau, 0.0)
+        loss = self.sample.mean(residuals * scores)
         return max(loss / normal_density(self.tau), SMALLEST_SCALE) * self.scaled.y_scale
 
     @memoised
@@ -157,7 +168,8 @@ class Submodel:
         if sample.env_intercepts:
             r -= sample.per_row(sample.env_sums(sample.weights * r))
         df_share = max(1 - len(scaled.positions(columns)) / sample.effective_size, 0.1)
-        meat = covariance.empirical_meat(scaled, columns, r / np.sqrt(df_share))
+        inflation = sample.per_row(sample.imputation_inflation)
+        meat = covariance.empirical_meat(scaled, columns, r * np.sqrt(inflation / df_share))
         return self._wald_tests(self.beta + step, sandwich(sample, bread, meat).slopes)
 
     @property
@@ -173,12 +185,10 @@ class Submodel:
     def sandwich(self, cov_type: str) -> Covariance:
         """The covariance of the `solution`."""
         scaled, columns, tau, fit = self.scaled, self.columns, self.tau, self.solution()
-        if cov_type == "nid":
-            blocks = covariance.hendricks_koenker_hessian(scaled, columns, tau, fit)
-        elif cov_type == "kernel":
-            blocks = covariance.powell_hessian(scaled, columns, tau, fit)
-        else:
-            blocks = self.density().blocks
+        blocks = self.density().blocks
+        if cov_type in _DENSITIES:
+            weights = _DENSITIES[cov_type](scaled, columns, tau, fit) * self.density().information
+            blocks = second_moments(scaled.data, columns, self.sample.mass * weights)
         if units_of(self.sample, cov_type).between:
             return covariance.between_environments(scaled, columns, blocks, fit)
         bread = SchurComplement.of_blocks(blocks, self.sample.env_intercepts)
@@ -197,20 +207,24 @@ class _StoredFit:
 
     def __init__(self, scaled: Scaled, response: Response, tau: float, fit: QuantileFit) -> None:
         self._scaled, self._response, self._tau, self._fit = scaled, response, tau, fit
-        self._on_fit: Ints | None = None  # once freed, the rows whose scores are kept
+        self._kept: tuple[Ints, Ints] | None = None  # the rows on the fit, and with a stored score
+
+    def _usual_scores(self, r: Floats) -> Floats:
+        return self._response.scores(r, self._tau, np.nan)
 
     def free_rows(self) -> None:
-        if self._on_fit is None:
-            self._on_fit = np.flatnonzero(self._fit.residuals == 0)
-            scores = self._fit.scores[self._on_fit]
-            self._fit = self._fit._replace(residuals=np.empty(0), scores=scores)
+        if self._kept is None:
+            _, r, scores, _ = self._fit
+            self._kept = np.flatnonzero(r == 0), np.flatnonzero(scores != self._usual_scores(r))
+            self._fit = self._fit._replace(residuals=np.empty(0), scores=scores[self._kept[1]])
 
     def with_rows(self) -> QuantileFit:
-        if self._on_fit is not None:
+        if self._kept is not None:
             r = self._response.residuals(self._scaled.residuals(self._fit.beta))
-            scores = self._response.scores(r, self._tau, self._tau - 1)
-            r[self._on_fit], scores[self._on_fit] = 0.0, self._fit.scores
-            self._fit, self._on_fit = self._fit._replace(residuals=r, scores=scores), None
+            r[self._kept[0]] = 0.0
+            scores = self._usual_scores(r)
+            scores[self._kept[1]] = self._fit.scores
+            self._fit, self._kept = self._fit._replace(residuals=r, scores=scores), None
         return self._fit
 
 

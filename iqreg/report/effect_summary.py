@@ -92,8 +92,8 @@ def _tables(view: EffectView, digits: _Digits) -> Iterator[Table]:
                 f"{row.Index:g}",
                 digits(row.effect),
                 digits(row.std_err),
-                digits.range(row.lower, row.upper),
-                f"{digits(row.between_sd)} ({digits.range(*spread(row))})",
+                digits.range(row.lower, row.upper) if row.sites else "not estimable",
+                f"{digits(row.between_sd)} ({digits.range(*spread(row))})" if row.sites else "-",
                 digits.range(row.new_site_lower, row.new_site_upper),
             ][: None if within else 4]
             for row in view.table.xs(contrast, level=1).itertuples()
@@ -146,7 +146,7 @@ def _moderator_note(view: EffectView, table: pd.DataFrame) -> str:
 
 
 def _notes(view: EffectView) -> Iterator[str]:
-    data, counts = view.data, view.table["sites"].groupby(level=1, sort=False).first()
+    data, counts = view.data, view.table["sites"].groupby(level=1, sort=False).max()
     yield from (f"Warning: {message}" for message in view.warnings)
     if view.by is not None:
         yield _moderator_note(view, view.by)

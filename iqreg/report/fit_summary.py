@@ -61,6 +61,10 @@ def _overview(res: FitView, title: str | None) -> Table:
         ("Invariance p-value:", pvalue(res.pvalue)),
         ("Drift with all terms:", _drift(res.pooled_drift)),
     ]
+    if censored := data.n_left + data.n_right:
+        sides = "both sides" if data.n_left and data.n_right else "left" if data.n_left else "right"
+        left.insert(1, ("Censoring:", sides))
+        right.insert(1, ("Rows censored:", f"{censored} ({censored / data.n_rows:.0%})"))
     rows = [(*a, *b) for a, b in zip(left, right, strict=True)]
     return Table(
         rows,
@@ -80,6 +84,8 @@ def _coefficients(table: pd.DataFrame, alpha: float, z_or_t: str) -> Iterator[Ta
             number(low),
             number(high),
         )
+        if not pd.isna(b)
+        else (name, "not estimable", *["-"] * 5)
         for name, b, se, z, p, low, high in table.itertuples()
     ]
     if rows:
@@ -159,6 +165,7 @@ def _omission_notes(res: FitView) -> Iterator[str]:
     changes = [
         f"{term} moves {column} from {number(value)} to {number(res.params[column])}"
         for term, column, value in res.changes[:3]
+        if not pd.isna(res.params[column])
     ]
     if changes:
         rest = len(res.changes) - 3
@@ -211,6 +218,13 @@ def search_note(res: FitView) -> Iterator[str]:
 
 
 def data_notes(data: DataView) -> Iterator[str]:
+    sides = {"left": data.n_left, "right": data.n_right}
+    if counts := [f"{n} are censored on the {side}" for side, n in sides.items() if n]:
+        yield (
+            f"Of the {data.n_rows} rows, {' and '.join(counts)}. The quantiles are those of the "
+            "uncensored response, if censoring is independent of it given the environment and the "
+            "predictors."
+        )
     if data.n_missing:
         yield f"{data.n_missing} rows were dropped for missing values."
     if data.n_weightless:

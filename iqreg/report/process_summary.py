@@ -18,7 +18,12 @@ def _table(fits: Sequence[FitView], names: Sequence[str], title: str) -> Table:
     rows = []
     for name in names:
         pairs = [(fit.params[name], fit.bse[name]) for fit in fits]
-        rows.append([name, *("-" if pd.isna(se) else number(b) for b, se in pairs)])
+        rows.append(
+            [
+                name,
+                *("n.e." if pd.isna(b) else "-" if pd.isna(se) else number(b) for b, se in pairs),
+            ]
+        )
         rows.append(["", *("" if pd.isna(se) else f"({number(se)})" for _, se in pairs)])
     if any(fit.set_aside for fit in fits):
         rows.append(["Rows fitted", *(str(fit.n_fitted) for fit in fits)])
@@ -56,9 +61,10 @@ def _notes(fits: Sequence[FitView]) -> Iterator[str]:
     if never := [name for name in data.terms if not any(name in fit.selected for fit in fits)]:
         yield f"Never selected: {listing(never, 20)}."
     yield from data_notes(data)
+    not_estimable = ", and n.e. not estimable" * any(fit.params.hasnans for fit in fits)
     yield (
-        "A dash is not selected. Standard errors (in brackets) are conditional on the selection, "
-        "and not corrected for it."
+        f"A dash is not selected{not_estimable}. Standard errors (in brackets) are conditional on "
+        "the selection, and not corrected for it."
     )
 
 
@@ -100,15 +106,14 @@ def _headlines(fits: Sequence[FitView]) -> Iterator[str]:
 
 
 def process_summary(fits: Sequence[FitView], title: str | None) -> Report:
-    data, bse = fits[0].data, pd.DataFrame([fit.bse for fit in fits])
+    data = fits[0].data
+    shown = pd.DataFrame([fit.bse.notna() | fit.params.isna() for fit in fits]).any()
     title = (
         title
         or f"Quantile process of {data.response}: {data.n_rows} rows, {data.n_env} environments"
     )
     tables = [
-        _table(
-            fits[i : i + _SIDE_BY_SIDE], list(bse.columns[bse.notna().any()]), "" if i else title
-        )
+        _table(fits[i : i + _SIDE_BY_SIDE], list(shown.index[shown]), "" if i else title)
         for i in range(0, len(fits), _SIDE_BY_SIDE)
     ]
     return Report(tables, list(_notes(fits)), _headlines(fits))

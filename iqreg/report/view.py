@@ -18,6 +18,8 @@ class DataView:
     n_missing: int
     n_weightless: int
     env_intercepts: bool
+    n_left: int  # the rows that are censored on each side
+    n_right: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,4 +105,5 @@ class EffectView:
 
     @property
     def taus(self) -> list[float]:
-        return list(self.table.index.unique(0))
+        """Those with an estimate."""
+        return list(self.table[self.table["sites"] > 0].index.unique(0))

@@ -21,6 +21,7 @@ _EVIDENCE = {
     "breaks invariance": "with it, the fit differs between environments",
     "uneven spread": "with it, the residuals spread unequally between environments",
     "no signal": "it has no clear effect beside the selected terms",
+    "not estimable": "the response is censored before this quantile at one of its levels",
     "screened out": "it showed no link to the response in screening",
     "signal with others": "it has an effect only together with other left-out terms",
     "only where set aside": "it varies only in environments that were set aside",

@@ -31,8 +31,9 @@ class Coefficients(ResultsBase):
         """Coefficients of all design columns, exactly 0 where not selected.
 
         With curves, a term's first coefficient is its average slope, and the others follow last.
+        A coefficient is NaN if a censored response is not followed up far enough for it.
         """
-        return self._series(self._record.coefficients)
+        return self._series(self._numeric.coefficients(self._record))
 
     @property
     def pooled_params(self) -> pd.Series:
@@ -47,7 +48,7 @@ class Coefficients(ResultsBase):
         """Each environment's intercept, if they may differ. `params` has their weighted mean."""
         if not self._design.env_intercepts:
             return None
-        intercepts = self._record.coefficients[len(self._fitted) :]
+        intercepts = self._numeric.coefficients(self._record)[len(self._fitted) :]
         return pd.Series(intercepts, self._numeric.env_index, copy=True)
 
     @property
@@ -78,10 +79,18 @@ class Coefficients(ResultsBase):
         return pd.DataFrame(covariance, self.model.exog_names, self.model.exog_names)
 
     def _contrast(self, hypothesis: Any) -> tuple[Floats, Floats, Floats]:
-        names, params = self.model.exog_names, self.params.to_numpy()
-        return hypotheses.contrast(
-            names, params, self._root, self._fitted, self._record.null_space, hypothesis
+        names, record = self.model.exog_names, self._record
+        estimate, null, root = hypotheses.contrast(
+            names,
+            record.coefficients[: len(names)],
+            self._root,
+            self._fitted,
+            record.null_space,
+            hypothesis,
         )
+        if self._design.censoring:
+            estimate[np.isnan(root).any(axis=1)] = np.nan
+        return estimate, null, root
 
     def t_test(self, r_matrix: Any) -> Any:
         """Test each linear hypothesis, such as ``"x1 = 3"``, as in statsmodels."""

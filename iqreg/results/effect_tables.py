@@ -2,18 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from iqreg._typing import Floats
 from iqreg._validation import listing
+from iqreg.core.aliasing import not_estimable
 from iqreg.core.sample import Sample
 from iqreg.design.curves import with_shapes
 from iqreg.design.treatment import PER_UNIT, Moderator, Treatment
 from iqreg.estimators.basis_expansion import choose_shapes
+from iqreg.estimators.censoring_cautions import censored_in, estimable, short_groups
 from iqreg.estimators.options import Options
 from iqreg.inference import meta
+from iqreg.inference.follow_up import follow_up
+from iqreg.inference.submodels import Submodel
 from iqreg.report.view import EffectView
 from iqreg.results.fit_tables import data_view
 from iqreg.results.specification import NumericDesign
@@ -35,9 +40,36 @@ def _with_curves(numeric: NumericDesign, term: int, taus: Sequence[float]) -> Nu
     return NumericDesign(with_shapes(numeric.design, choose_shapes(sample, terms, options, taus)))
 
 
+def _reached(
+    numeric: NumericDesign, treatment: Treatment, fits: Sequence[Submodel]
+) -> tuple[list[tuple[Submodel, ...]], list[str]]:
+    """By contrast, the fits at which censoring leaves it estimable; and what to warn of."""
+    contrasts = np.zeros((len(treatment.contrasts), len(numeric.sample.x)))
+    contrasts[:, list(numeric.terms.columns[treatment.term])] = treatment.contrasts
+    lost, warnings, counts = np.zeros((len(contrasts), len(fits)), bool), [], []
+    for i, fit in enumerate(fits):
+        found = follow_up(fit)
+        lost[:, i] = not_estimable(contrasts, found.null_space)
+        lost[:, i] |= treatment.by_site and bool(found.table or found.environments)
+        if lost[:, i].any():
+            found = found if treatment.by_site else found._replace(environments=())
+            cause = censored_in(fit.tau, short_groups(found, fit.sample, numeric.all_names))
+            labels = listing(compress(treatment.labels, lost[:, i]))
+            warnings.append(f"{cause} So {labels} has no estimate there.")
+        if found.environments and not lost[:, i].all():
+            counts.append(f"{len(found.environments)} at tau = {fit.tau:g}")
+    if counts:
+        warnings.append(
+            f"In some sites the quantile is censored, and so not estimable: {', '.join(counts)}. "
+            "They have no effect of their own, and weigh less in the average."
+        )
+    return [tuple(compress(fits, ~row)) for row in lost], warnings
+
+
 def _estimates(
     numeric: NumericDesign, treatment: Treatment, taus: Sequence[float]
-) -> list[effect.ContrastEstimates | None]:
+) -> tuple[list[effect.ContrastEstimates | None], list[str]]:
+    """Each contrast at the quantiles that the follow-up reaches, and warnings of the others."""
     sample = numeric.sample
     if len(sample.y) < 2 * len(sample.x) + sample.n_env:
         raise ValueError(
@@ -50,7 +82,17 @@ def _estimates(
             "cut across them. Pass as env the units that the treatment was assigned to."
         )
     study = effect.between_sites if treatment.by_site else effect.within_sites
-    by_contrast = study(sample, numeric.terms, treatment.term, treatment.contrasts, taus)
+    taus, dropped = estimable(sample, taus)
+    fits = effect.full_fits(sample, numeric.terms, taus)
+    reached, warnings = _reached(numeric, treatment, fits)
+    if not any(reached):
+        raise ValueError(f"The effect of {treatment.name} is not estimable. {warnings[0]}")
+    studies = {
+        own: study(sample, numeric.terms, treatment.term, treatment.contrasts, own)
+        for own in set(reached)
+        if own
+    }
+    by_contrast = [studies[own][i] if own else None for i, own in enumerate(reached)]
     if not any(by_contrast):
         cause = (
             "there are too few environments, or other terms that are constant within them "
@@ -59,7 +101,7 @@ def _estimates(
             else "it must vary within at least two environments, apart from the other terms"
         )
         raise ValueError(f"The effect of {treatment.name} cannot be told: {cause}.")
-    return by_contrast
+    return by_contrast, [*(caution.message for caution in dropped), *warnings]
 
 
 def _warnings(sample: Sample, taus: Sequence[float], sites: int) -> Iterator[str]:
@@ -85,7 +127,7 @@ def _sites(
     """(environments, 5): weight, site-specific estimate and BLUP, the last two with errors."""
     sites, out = estimates.sites[i], np.full((len(estimates.informative), 5), np.nan)
     pooled = meta.RandomEffects(row.effect, row.std_err, between_sd=row.between_sd)
-    weights, fitted = estimates.regression.weights, np.where(estimates.has_own_fit[i], 1.0, np.nan)
+    weights, fitted = estimates.weights[i], np.where(estimates.has_own_fit[i], 1.0, np.nan)
     out[:, 0] = 0.0
     out[estimates.informative, :3] = np.transpose(
         [weights / weights.sum(), sites.values * fitted, np.sqrt(sites.variances) * fitted]
@@ -134,16 +176,19 @@ def effect_view(
     data = replace(data_view(numeric), env_intercepts=False)
     adjusters = numeric.names(numeric.terms.everything - {treatment.term})
     numeric, index = _with_curves(numeric, treatment.term, taus), pd.Index(taus, name="tau")
-    by_contrast = dict(zip(treatment.labels, _estimates(numeric, treatment, taus), strict=True))
+    by_contrast, warnings = _estimates(numeric, treatment, taus)
     tables, tests, sites, moderation, sample = {}, {}, {}, {}, numeric.sample
-    for label, estimates in by_contrast.items():
+    for label, estimates in zip(treatment.labels, by_contrast, strict=True):
+        own = pd.Index(estimates.taus, name="tau") if estimates else index
         rows = (
             effect_inference.effect_rows(estimates, alpha)
             if estimates
             else [effect_inference.Row()] * len(taus)
         )
-        tables[label] = pd.DataFrame(rows, index).assign(
-            sites=int(estimates.informative.sum()) if estimates else 0
+        tables[label] = (
+            pd.DataFrame(rows, own)
+            .reindex(index)
+            .assign(sites=index.isin(own) * (int(estimates.informative.sum()) if estimates else 0))
         )
         tests[label] = (
             effect_inference.effect_tests(estimates, rows) if estimates else (np.nan,) * len(TESTS)
@@ -154,7 +199,7 @@ def effect_view(
                     [_sites(estimates, i, row, not treatment.by_site) for i, row in enumerate(rows)]
                 ),
                 pd.MultiIndex.from_product(
-                    [index, numeric.env_index], names=["tau", numeric.env_index.name]
+                    [own, numeric.env_index], names=["tau", numeric.env_index.name]
                 ),
                 ["weight", "own", "own_se", "shrunken", "shrunken_se"],
             )
@@ -174,5 +219,8 @@ def effect_view(
         by=_stacked(moderation) if moderation else None,
         arms=treatment.arms,
         step=sample.response.step,
-        warnings=list(_warnings(sample, taus, int(table["sites"][table["sites"] > 0].min()))),
+        warnings=[
+            *warnings,
+            *_warnings(sample, taus, int(table["sites"][table["sites"] > 0].min())),
+        ],
     )

@@ -77,7 +77,7 @@ def left_out_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
 def roles_table(numeric: NumericDesign, record: Record) -> pd.DataFrame | None:
     if record.roles is None:
         return None
-    roles, names = record.roles(), numeric.column_names
+    roles, names, coefficients = record.roles(), numeric.column_names, numeric.coefficients(record)
     rows = [
         with_its_products(row, [roles[t] for t in numeric.products_of(row.term)], record.terms)
         for row in roles[: len(numeric.term_names)]
@@ -91,7 +91,7 @@ def roles_table(numeric: NumericDesign, record: Record) -> pd.DataFrame | None:
         "signal_pvalue": [row.signal_pvalue for row in rows],
         "varies_pvalue": [row.varies_pvalue for row in rows],
         "column": [names[row.column] for row in rows],
-        "coef": [record.coefficients[r.column] if r.term in record.terms else np.nan for r in rows],
+        "coef": [coefficients[r.column] if r.term in record.terms else np.nan for r in rows],
         "coef_without": [row.without for row in rows],
     }
     return pd.DataFrame(columns, pd.Index(numeric.term_names, name="term"))
@@ -134,6 +134,8 @@ def data_view(numeric: NumericDesign) -> DataView:
         n_missing=design.n_missing,
         n_weightless=design.n_weightless,
         env_intercepts=design.env_intercepts,
+        n_left=design.censoring.n_left if design.censoring else 0,
+        n_right=design.censoring.n_right if design.censoring else 0,
     )
 
 
@@ -161,7 +163,7 @@ def fit_view(numeric: NumericDesign, record: Record) -> FitView:
         optimizer=record.details.search.optimizer,
         completed=record.details.search.completed,
         selected=numeric.names(record.terms),
-        params=pd.Series(record.coefficients[: len(names)], names)[shown],
+        params=pd.Series(numeric.coefficients(record)[: len(names)], names)[shown],
         bse=standard_errors(numeric, record)[shown],
         prsquared=losses.explained,
         loss=losses.fit,

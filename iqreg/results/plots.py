@@ -46,6 +46,22 @@ class Plots(Coefficients, Heterogeneity):
 
         return calibration(diagnostics_table(self._numeric, self._record), self.tau, ax)
 
+    def plot_residuals(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Each environment's distribution function of the residuals, which should be tau at 0.
+
+        For a censored response these are Kaplan-Meier curves, which end with the follow-up.
+        """
+        from iqreg.report.plots.residuals import distributions
+
+        sample, r, design = self._numeric.sample, self._residuals, self._design
+        curves = {
+            label: sample.response[rows].distribution(r[rows], sample.weights[rows])
+            for label, rows in zip(
+                design.env_labels, map(sample.rows, range(sample.n_env)), strict=True
+            )
+        }
+        return distributions(curves, design.response, self.tau, design.censoring is not None, ax)
+
     def plot_moments(self, *, ax: "Axes | None" = None) -> "Figure":
         """Which selected column misfits in which environment, as z-scores of the moments."""
         from iqreg.report.plots.fit import moments

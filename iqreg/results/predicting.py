@@ -39,24 +39,42 @@ def at_new_sites(design: Design, rows: Rows, records: list[Record]) -> Bools:
     return np.asarray((rows.env == NEW) | (unnamed & differ))
 
 
-def fitted_at(design: Design, rows: Rows, record: Record) -> Floats:
-    """NaN for a row that depends on a coefficient which is not estimable."""
-    values = design.times(rows, record.coefficients)
+def rows_not_estimable(design: Design, rows: Rows, record: Record) -> Bools:
+    """The rows that depend on a coefficient which is not estimable."""
     if record.null_space is None:
-        return values
+        return np.zeros(len(rows.labels), bool)
     size = np.abs(record.null_space[: len(rows.x)]).T @ np.abs(rows.x)
     size += np.abs(record.null_space[len(rows.x) :]).max(axis=0)[:, None]
     # The intercept of a set-aside environment was fitted to the slopes, whatever they are.
     rows = rows._replace(env=np.where(np.isin(rows.env, record.aside), NEW, rows.env))
-    aliased = (np.abs(design.times(rows, record.null_space)) > 1e-6 * size).any(axis=0)
-    if aliased.any():
+    return np.asarray((np.abs(design.times(rows, record.null_space)) > 1e-6 * size).any(axis=0))
+
+
+def fitted_at(design: Design, rows: Rows, record: Record) -> Floats:
+    """NaN where it is not estimable. It warns of that, and of extrapolating past the follow-up."""
+    unknown, censoring = rows_not_estimable(design, rows, record), design.censoring
+    values, tau = (
+        np.where(unknown, np.nan, design.times(rows, record.coefficients)),
+        record.options.tau,
+    )
+    if record.null_space is not None and unknown.any():
         names = np.array(design.encoding.names)[record.null_space[: len(rows.x)].any(axis=1)]
+        how = "in a way that only environments which were set aside show"
+        how = f"in a way that is not estimable at tau = {tau:g}" if censoring else how
         warn(
-            f"{aliased.sum():,} rows get no prediction: they depend on {listing(names.tolist())} "
-            "in a way that only environments which were set aside show.",
+            f"{unknown.sum():,} rows get no prediction: they depend on {listing(names.tolist())} "
+            f"{how}.",
             InferenceWarning,
         )
-    return np.where(aliased, np.nan, values)
+    for side, end in ((1, censoring.highest), (-1, censoring.lowest)) if censoring else ():
+        if beyond := int(np.sum(side * (values - end) > 1e-9 * abs(end))):
+            warn(
+                f"In {beyond:,} rows the {tau:g} quantile lies {'above' if side > 0 else 'below'} "
+                f"{end:.4g}, where nothing was observed. The model extrapolates those; the data "
+                "show only that they lie beyond it.",
+                InferenceWarning,
+            )
+    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,6 +191,9 @@ class Predicting(ResultsBase):
             Of these rows. By default, the columns that the model took its own from.
         """
         design, terms = self._design, self._record.terms
+        self._numeric.sample.response.refuse_if_censored(
+            "adapt", "Add the new environment's rows to the table, and see env_effects()."
+        )
         frame = design.new_frame(rows)
         for row in self._record.details.explanation if flag("varying", varying) else ():
             more = self._numeric.terms.including(terms, row.term)

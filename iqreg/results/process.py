@@ -165,8 +165,9 @@ class QuantileProcess(Saveable, Summarised):
 
     def _predict(self, rows: Rows) -> pd.DataFrame:
         fitted = np.array([fitted_at(self._design, rows, r) for r in self._records.values()])
-        fitted[:, np.isnan(fitted).any(axis=0)] = np.nan
-        return pd.DataFrame(np.sort(fitted, axis=0).T, rows.labels, pd.Index(self.taus, name="tau"))
+        ordered = np.sort(fitted.T, axis=1)
+        fitted.T[~np.isnan(fitted.T)] = ordered[~np.isnan(ordered)]
+        return pd.DataFrame(fitted.T, rows.labels, pd.Index(self.taus, name="tau"))
 
     def predict_interval(
         self, new: Any = None, coverage: float = 0.8, *, env: Any = None
@@ -276,7 +277,8 @@ class QuantileProcess(Saveable, Summarised):
         )
         rows = Rows(grid, design.encode(new, chosen)[1], np.full(len(grid), NEW))
         data = pd.Series(design.y, variables.frame[name], name=design.response)[shown]
-        return centiles(self._predict(rows), data, fixed, ax)
+        sides = np.zeros(len(shown)) if design.sides is None else design.sides
+        return centiles(self._predict(rows), data, sides[shown].astype(np.int64), fixed, ax)
 
     def plot_selection(self, *, ax: "Axes | None" = None) -> "Figure":
         """A map of which term is selected at which tau."""

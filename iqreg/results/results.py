@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from iqreg._parallel import Workers
+from iqreg._typing import Floats
 from iqreg._validation import count
+from iqreg.design.design import Rows
 from iqreg.estimators.options import seed_from
 from iqreg.exceptions import InferenceWarning, warn
 from iqreg.report.maketables_plugin import with_digits
@@ -25,7 +28,7 @@ from iqreg.results.hypotheses import ChiSquaredTest
 from iqreg.results.margins import Margins
 from iqreg.results.mixins import Saveable, Summarised
 from iqreg.results.plots import Plots
-from iqreg.results.predicting import Predicting
+from iqreg.results.predicting import Predicting, rows_not_estimable
 from iqreg.results.specification import NumericDesign, Specification
 from iqreg.storage.states import FIT, Saved
 from iqreg.studies.refits import bootstrap
@@ -175,14 +178,28 @@ class InvariantQuantRegResults(Causes, Plots, Margins, Predicting, Saveable, Sum
         return self._record.details.objective.value
 
     @property
+    def _estimable_residuals(self) -> Floats:
+        """Of the working values. Only censoring can leave a fitted row without one."""
+        if not self._design.censoring:
+            return self._residuals
+        sample = self._numeric.sample
+        rows = Rows(pd.RangeIndex(len(sample.y)), sample.x, sample.env)
+        unknown = rows_not_estimable(self._design, rows, self._record)
+        return np.where(unknown, np.nan, self._residuals)
+
+    @property
     def resid(self) -> pd.Series:
-        """Residuals of the rows used, in the table's order and with its index."""
-        return self._design.in_table_order(self._residuals)
+        """Residuals of the rows used, in the table's order and with its index.
+
+        A censored row has that of its limit.
+        """
+        imputed = self._numeric.sample.y - self._design.y
+        return self._design.in_table_order(self._estimable_residuals - imputed)
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted quantile of the rows used."""
-        return self._design.in_table_order(self._design.y - self._residuals)
+        return self._design.in_table_order(self._numeric.sample.y - self._estimable_residuals)
 
     @property
     def prsquared(self) -> float:
@@ -223,6 +240,10 @@ class InvariantQuantRegResults(Causes, Plots, Margins, Predicting, Saveable, Sum
         The columns are ``rows``, ``weight``, the mean check ``loss``, ``share_below`` the fit
         (which should be tau) with its ``share_below_se``, and the environment's
         ``contribution`` to the invariance statistic, which is NaN if it was ``set_aside``.
+
+        With a censored response, ``share_below`` is the environment's Kaplan-Meier curve of the
+        residuals at 0, with Greenwood's error; NaN if the curve ends before that. ``censored`` is
+        the share of such rows, and ``tau_from`` and ``tau_to`` the quantiles that it reaches.
         """
         return diagnostics_table(self._numeric, self._record)
 
@@ -232,8 +253,10 @@ class InvariantQuantRegResults(Causes, Plots, Margins, Predicting, Saveable, Sum
         ``reason`` is "no signal", "signal with others", "breaks invariance", "uneven spread" (with
         it, the residuals spread unequally), "direction in doubt" (the graph of all columns speaks
         against it), "borderline" (it has some signal and no clear fault, but lowers the loss too
-        little), "over max_terms", "screened out" or "only where set aside" (it does not vary in the
-        other environments). The statistics are the relative ``loss_change``,
+        little), "over max_terms", "screened out", "not estimable" (a level is censored before this
+        quantile) or "only where set aside" (it does not vary in the other environments).
+
+        The statistics are the relative ``loss_change``,
         the ``signal_pvalue`` of its coefficients, the larger set's ``invariance_pvalue``, and the
         statistic's rise (``added_statistic``, ``added_pvalue``). The signal and the rise are
         judged against any drift between the environments.

@@ -11,6 +11,8 @@ import pandas as pd
 
 from iqreg._parallel import thread_limit
 from iqreg._typing import Bools, Floats
+from iqreg.core.aliasing import estimable_only
+from iqreg.core.censoring import censored_response
 from iqreg.core.response import response_of
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
@@ -55,8 +57,16 @@ class NumericDesign:
     @property
     def all_names(self) -> Names:
         return Names(
-            self.column_names, [t.name for t in self.design.encoding.terms], self.design.env_labels
+            self.column_names,
+            [t.name for t in self.design.encoding.terms],
+            self.design.env_labels,
+            self.design.response,
         )
+
+    def coefficients(self, record: Record) -> Floats:
+        """As the user sees them: of a censored response, NaN where they are not estimable."""
+        null_space = record.null_space if self.design.censoring else None
+        return estimable_only(record.coefficients, null_space)
 
     def names(self, terms: TermSet) -> list[str]:
         """The names of the formula's terms among these."""
@@ -122,9 +132,13 @@ class NumericDesign:
         design = self.design.with_rows()
         weights = np.ones(len(design.y)) if design.weights is None else design.weights
         totals = np.add.reduceat(weights, design.starts[:-1])
+        if design.sides is None or design.censoring is None:
+            response = response_of(design.y, design.starts)
+        else:
+            response = censored_response(design.y, design.sides, design.censoring.exclusive)
         return Sample(
             design.x,
-            response_of(design.y, design.starts),
+            response,
             weights / np.repeat(totals, np.diff(design.starts)),
             design.starts,
             design.env_weights,
@@ -132,7 +146,7 @@ class NumericDesign:
             design.env_intercepts,
             design.groups,
             self.extra,
-        )
+        ).completed()
 
     @cached_property
     def terms(self) -> Terms:

@@ -38,6 +38,7 @@ class CrossValidation(Summarised):
     table: pd.DataFrame
     _aside: tuple[int, ...] = ()  # the rows of the environments named in set_aside
     _screened: bool = False
+    _censored: bool = False
 
     def __repr__(self) -> str:
         return f"<CrossValidation: tau={self.tau:g}>\n{self.overall}"
@@ -50,8 +51,12 @@ class CrossValidation(Summarised):
         """
         scores = self.table[_SCORES].iloc[np.delete(np.arange(len(self.table)), list(self._aside))]
         worst = {
-            name: max(values, key=(lambda v: abs(v - self.tau)) if "coverage" in name else float)
-            for name, values in zip(_SCORES, scores.to_numpy().T, strict=True)
+            name: max(
+                scores[name].dropna(),
+                key=(lambda v: abs(v - self.tau)) if "coverage" in name else float,
+                default=np.nan,
+            )
+            for name in _SCORES
         }
         return pd.DataFrame([scores.mean(), pd.Series(worst)], ["mean", "worst"])
 
@@ -75,6 +80,11 @@ class CrossValidation(Summarised):
                 f"No fit saw {listing(self.table.index[list(self._aside)])}, which you set aside, "
                 "and the mean and the worst leave it out."
             )
+        if self._censored:
+            notes.append(
+                "The response is censored. Coverage is a Kaplan-Meier estimate, and nan if the "
+                "follow-up ends before the fit. The loss counts censored rows at imputed values."
+            )
         if self._screened:
             notes.append(
                 "There are too few rows for all terms, so the pooled fit has only those that "
@@ -91,5 +101,9 @@ def tabulate_folds(
     table["selected"] = [model.names(fold.terms) for fold in folds]
     table["fallback"] = [fold.fallback for fold in folds]
     return CrossValidation(
-        options.tau, table, options.set_aside or (), any(f.screened for f in folds)
+        options.tau,
+        table,
+        options.set_aside or (),
+        any(f.screened for f in folds),
+        model.design.censoring is not None,
     )

@@ -58,7 +58,8 @@ class Screen:
         if extra is not None:
             extra = extra[(np.arange(0, len(extra), p)[:, None] + self.columns).ravel()]
         intercept = place.get(sample.intercept, -1)
-        return replace(sample, x=sample.x[self.columns], intercept=intercept, extra=extra), Terms(
+        narrow = replace(sample, x=sample.x[self.columns], intercept=intercept, extra=extra)
+        return narrow.completed(), Terms(
             tuple(tuple(place[j] for j in terms.columns[t]) for t in self.terms),
             tuple(self.narrow_terms(terms.requires[t]) for t in self.terms),
             self.narrow_terms(terms.keep),

@@ -20,7 +20,7 @@ class Constants:
     kish_share: float = 0.75  # rows are weighted by precision if Kish's size falls below this
 
     # Which sets are admissible
-    clear_level: float = 0.01  # a p-value over this is a clear pass
+    clear_level: float = 0.01  # a p-value over this is a clear pass; over 0.001 it is a pass
     explained_share: float = 0.5  # without one, a set must explain this share of what all terms do
     drift_reduction: float = 0.7  # ... and, if it fails the test, have this share of their D / s
     slight_drift: float = 1.5  # D is slight under this multiple of t s

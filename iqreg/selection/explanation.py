@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from iqreg.core.terms import TermSet
+from iqreg.inference.follow_up import follow_up
 from iqreg.inference.invariance import LEVEL
 from iqreg.selection.exclusion import add_term
 from iqreg.selection.selector import Selector
 
 BREAKS, UNEVEN, NO_SIGNAL = "breaks invariance", "uneven spread", "no signal"
 SCREENED_OUT, TOGETHER = "screened out", "signal with others"
+NOT_ESTIMABLE = "not estimable"
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,13 @@ def explain(selector: Selector, selected: TermSet) -> tuple[LeftOut, ...]:
     """Add each left-out term to the selected set in turn, and see what changes."""
     others = sorted(selector.submodels.terms.everything - selected)
     rows = [_added_alone(selector, selected, term) for term in others]
+    untestable = follow_up(selector.submodels.fit(selected), selector.submodels.terms).untestable
+    rows = [
+        replace(row, reason=NOT_ESTIMABLE, signal_pvalue=np.nan)
+        if row.reason == NO_SIGNAL and row.term in untestable
+        else row
+        for row in rows
+    ]
     quiet = frozenset(row.term for row in rows if row.reason == NO_SIGNAL)
     joint = _with_joint_signal(selector, selected, quiet) if quiet else quiet
     return tuple(replace(row, reason=TOGETHER) if row.term in joint else row for row in rows)

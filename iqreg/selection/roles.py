@@ -5,7 +5,8 @@ graph alone is confidently wrong on ordinary site data. So a cause needs all of 
 
 1. the selected set is invariant or nearly so, and the term's effect is significant and homogeneous;
 2. the environments ruled out a rival set;
-3. the edge from the term to y has a high posterior probability in the graph of all columns.
+3. the edge from the term to y has a high posterior probability in the graph, which holds y and
+   up to 11 terms.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,9 @@
 """The conditions that the rule puts on a set of terms, and the verdict on it.
 
-D is a set's drift, s its residual scale, and t the tolerance. The null model has no terms, and
-the full model has all.
+A set's drift D is the root mean square gap between the environments' own fits and the pooled one,
+net of sampling noise: a between-study standard deviation of the fitted values. s is its residual
+scale, and t the tolerance. ``drift_ratio`` estimates D^2 / s^2 from the invariance test's scores.
+The null model has no terms, and the full model has all. An admissible set may be chosen.
 """
 
 from collections.abc import Iterable
@@ -33,7 +35,11 @@ class Rule:
     def best(self, candidates: Iterable[TermSet], ordinary: TermSet) -> TermSet:
         """The admissible candidate with the least criterion; if there is none, the ordinary fit."""
         for terms in sorted(candidates, key=self.value):
-            if self.verdict(terms) != NONE if terms == ordinary else self.is_admissible(terms):
+            # The ordinary fit need only be nearly invariant.
+            eligible = (
+                self.verdict(terms) != NONE if terms == ordinary else self.is_admissible(terms)
+            )
+            if eligible:
                 return terms
         return ordinary
 
@@ -71,7 +77,7 @@ class Rule:
         return NEARLY if slight or self.drifts_less(terms, self.terms.everything) else NONE
 
     def passes(self, terms: TermSet) -> bool:
-        """Whether a set passes the invariance test. One that leaves nothing to test does not."""
+        """Whether the invariance test's p-value is over 0.001. With nothing to test, it is not."""
         return self.statistics.pvalue(terms) > LEVEL
 
     def passes_clearly(self, terms: TermSet) -> bool:

@@ -1,10 +1,17 @@
 """The default rule: one choice of terms, on one sample at one quantile.
 
+It compares the candidates of a search with the ordinary fit, which is what an analyst would select
+without environments. `rule` defines the conditions.
+
+0. A shortcut, tried first: if the best candidate is invariant and the full model surely is not,
+   the rule goes to step 4 with that candidate, and step 5 tries all terms.
 1. The ordinary fit has the terms that backward elimination keeps.
 2. Unless it passes the invariance test clearly, its rival is the admissible candidate with the
    least criterion.
-3. If the environments rule out neither the ordinary fit nor the null model, the former stands.
-4. Otherwise the rival loses the terms that the causal graph speaks against, if it stays admissible.
+3. The ordinary fit stands, unless it drifts beyond the tolerance or the rival explains why y
+   differs between environments.
+4. The rival is revised by the causal graph, if it stays admissible: terms that the graph speaks
+   against leave, and the graph's parents of y are tried in their place.
 5. Each term of the ordinary fit is restored, unless there is clear evidence against it.
 6. If the set is then no longer admissible, the ordinary fit stands after all.
 """
@@ -43,20 +50,20 @@ class Selector:
     ) -> tuple[TermSet, Candidates]:
         """Search for candidates, and choose among them. Returns the set and the candidates."""
         candidates = self.search.run(starts, tick)
-        if (chosen := self._without_ordinary_fit(candidates.gammas)) is None:
+        if (chosen := self._shortcut(candidates.gammas)) is None:
             candidates = candidates.including(self.ordinary(), ORDINARY_GAMMA)
             chosen = self.choose_among(candidates.gammas)
         gamma = self.search.gamma() if self.rule.is_admissible(chosen) else ORDINARY_GAMMA
         return chosen, candidates.including(chosen, gamma)
 
     def choose_among(self, candidates: Iterable[TermSet]) -> TermSet:
-        """The six steps, for candidates from any search."""
+        """Steps 1 to 6, for candidates from any search."""
         rule, ordinary = self.rule, self.ordinary()
         best = ordinary if rule.passes_clearly(ordinary) else rule.best(candidates, ordinary)
         if not rule.may_drop_terms(best, ordinary):
             return ordinary
         evidence = self._evidence(best, ordinary)
-        best = self.drop_descendants(best, evidence)
+        best = self.revise_by_graph(best, evidence)
         return self.restore_terms(best, ordinary, evidence)
 
     @memoised
@@ -64,8 +71,8 @@ class Selector:
         """Step 1."""
         return self.prune(self.submodels.terms.everything, most=self.max_terms)
 
-    def drop_descendants(self, best: TermSet, evidence: ExclusionEvidence) -> TermSet:
-        """Step 4. The graph's parents of y are tried in the place of any term that leaves."""
+    def revise_by_graph(self, best: TermSet, evidence: ExclusionEvidence) -> TermSet:
+        """Step 4."""
         layout, terms, seen = self.submodels.terms, best, set[TermSet]()
         parents = [t for t, direction in evidence.directions.items() if direction.parent > 0.5]
         while terms not in seen:
@@ -85,11 +92,8 @@ class Selector:
         chosen = self.prune(self.submodels.terms.with_all(best, restored), most=self.max_terms)
         return chosen if self.rule.is_admissible(chosen) else self.ordinary()
 
-    def _without_ordinary_fit(self, candidates: Iterable[TermSet]) -> TermSet | None:
-        """A shortcut to step 4, if a candidate is invariant and the full model surely is not.
-
-        The ordinary fit is costly on many rows. Here it would fail, so all terms take its place.
-        """
+    def _shortcut(self, candidates: Iterable[TermSet]) -> TermSet | None:
+        """Step 0, or None. The ordinary fit is costly on many rows, and here it would fail."""
         rule, everything = self.rule, self.submodels.terms.everything
         best = min(candidates, key=rule.value, default=None)
         if best is None or not (rule.passes(best) and rule.is_admissible(best)):
@@ -99,7 +103,7 @@ class Selector:
         penalty = rule.criterion.term_penalty
         strong = {t for t in everything - best if self.search.score_statistic(best, t) >= penalty}
         evidence = self._evidence(best, frozenset(strong))
-        return self.restore_terms(self.drop_descendants(best, evidence), everything, evidence)
+        return self.restore_terms(self.revise_by_graph(best, evidence), everything, evidence)
 
     @memoised
     def _graph(self) -> EdgePosterior:

@@ -2,8 +2,8 @@
 
 from iqreg._lazy import memoised
 from iqreg._typing import Floats
+from iqreg.core.noise_scale import precisions
 from iqreg.core.terms import TermSet
-from iqreg.inference.heteroscedasticity import precisions
 from iqreg.inference.submodels import Submodels
 from iqreg.search.approximation import SetStatistics
 

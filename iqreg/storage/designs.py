@@ -2,6 +2,7 @@
 
 from iqreg._plain import is_plain
 from iqreg._shapes import Bend, Product, Shapes
+from iqreg.design.censoring import Censoring
 from iqreg.design.design import Design
 from iqreg.design.encoding import Encoding, Term
 from iqreg.design.factors import Factor
@@ -16,8 +17,9 @@ _TERM = Keys("name factors columns blocks")
 _ENCODING = Keys("names intercept constant")
 _DESIGN = Keys(
     "x y weights groups starts order index response formula keep curves variables clusters "
-    "env_name env_columns env_labels env_weights env_intercepts n_missing n_weightless"
+    "env_name env_columns env_labels env_weights env_intercepts n_missing n_weightless sides"
 )
+_CENSORING = Keys("exclusive n_left n_right lowest highest")
 
 
 def _write_factor(factor: Factor) -> State:
@@ -77,6 +79,7 @@ def write_design(design: Design) -> State:
         "weights_columns": list(design.weights_columns),
         "groups_columns": list(design.groups_columns),
         "outcome": design.outcome and _write_factor(design.outcome),
+        "censoring": design.censoring and _CENSORING.write(design.censoring),
         "encoding": _write_encoding(design.encoding),
     }
 
@@ -87,5 +90,6 @@ def read_design(state: State) -> Design:
         weights_columns=tuple(state["weights_columns"]),
         groups_columns=tuple(state["groups_columns"]),
         outcome=state["outcome"] and _read_factor(state["outcome"]),
+        censoring=state["censoring"] and Censoring(**_CENSORING.read(state["censoring"])),
         encoding=_read_encoding(state["encoding"]),
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 3
+FORMAT = 4
 Content = dict[str, Any]
 
 
@@ -47,7 +47,19 @@ def _from_format_2(content: Content) -> Content:
     return content
 
 
-_STEPS: dict[int, Callable[[Content], Content]] = {1: _from_format_1, 2: _from_format_2}
+def _from_format_3(content: Content) -> Content:
+    if "design" in content:
+        content["design"] |= {"sides": None, "censoring": None}
+    else:  # an effect
+        content["data"] |= {"n_left": 0, "n_right": 0}
+    return content
+
+
+_STEPS: dict[int, Callable[[Content], Content]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+    3: _from_format_3,
+}
 
 
 def migrate(content: Content, version: int) -> Content:

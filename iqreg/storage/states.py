@@ -15,7 +15,9 @@ from iqreg.storage.records import read_record, write_record
 FIT, PROCESS, EFFECT = "fit", "process", "effect"
 _EFFECT = Keys("treatment levels adjusters alpha trait arms step warnings")
 _EFFECT_TABLES = ("table", "tests", "sites", "by")
-_DATA = Keys("response terms n_rows n_env n_clusters n_missing n_weightless env_intercepts")
+_DATA = Keys(
+    "response terms n_rows n_env n_clusters n_missing n_weightless env_intercepts n_left n_right"
+)
 
 
 class Saved(NamedTuple):

@@ -14,6 +14,7 @@ from iqreg._typing import Bools, Floats, Ints
 from iqreg.core.aliasing import not_estimable, null_space_of
 from iqreg.core.linalg import inverse_roots
 from iqreg.core.quantiles import weighted_quantile
+from iqreg.core.rows import second_moments
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms
 from iqreg.inference.across_quantiles import bridge_correlation, joint_covariance
@@ -38,6 +39,12 @@ class ContrastEstimates:
     adjuster_variance: Floats  # by quantile, what the adjusters' slopes add
     least_variance: Floats  # by quantile, that of the fit with one effect for all sites
     has_own_fit: Bools  # (quantiles, informative sites)
+    weights: Floats  # the same; they differ between quantiles only if the response is censored
+
+    def regression_at(self, c: Floats, design: Floats | None = None) -> MetaRegression:
+        """A site weighs as at the quantile where it has the least information."""
+        design = self.regression.design if design is None else design
+        return replace(self.regression, design=design, weights=self.weights[c != 0].min(axis=0))
 
     @property
     def has_between_variance(self) -> bool:
@@ -64,7 +71,7 @@ class ContrastEstimates:
         self, c: Floats, regression: MetaRegression | None = None, contrast: Floats | None = None
     ) -> Estimate:
         """By default the average effect; otherwise a contrast in another regression."""
-        sites, fit = self._combined(c), regression or self.regression
+        sites, fit = self._combined(c), regression or self.regression_at(c)
         contrast = self.contrast if contrast is None else contrast
         if fit.df_resid < 1:
             return Estimate()
@@ -78,12 +85,13 @@ class ContrastEstimates:
 
     def conditional(self, c: Floats) -> Estimate:
         """The average effect, with its error conditional on these sites."""
-        loadings = self.regression.loadings(self.contrast)
+        loadings = self.regression_at(c).loadings(self.contrast)
         error = self._error(c, loadings, float(loadings**2 @ self._combined(c).within))
         return Estimate(self.estimate(c).value, error, 1e9)
 
 
-def _fits(sample: Sample, terms: Terms, taus: Sequence[float]) -> list[Submodel]:
+def full_fits(sample: Sample, terms: Terms, taus: Sequence[float]) -> list[Submodel]:
+    """At each quantile, the fit of all terms with an intercept per site."""
     within = replace(sample, env_intercepts=True, partial=True)
     scaled = Submodels(within, terms, taus[0]).scaled()
     return [Submodels(within, terms, tau, scaled).fit_full() for tau in taus]
@@ -92,18 +100,19 @@ def _fits(sample: Sample, terms: Terms, taus: Sequence[float]) -> list[Submodel]
 def _weights(
     sample: Sample, found: Submodel, columns: Ints, contrast: Floats, informative: Bools
 ) -> Floats:
-    """The environments' weights, reduced where the treatment hardly varies."""
-    roots = inverse_roots(found.scaled.gram(columns)[informative])
+    """The environments' weights, reduced where the treatment hardly varies or is censored."""
+    mass = sample.weights * found.density().information
+    roots = inverse_roots(second_moments(found.scaled.data, columns, mass)[informative])
     variances, omega = 1 / np.sum((roots @ contrast) ** 2, axis=1), sample.env_weights[informative]
     usual = weighted_quantile(variances, omega, 0.5, "inverted_cdf")
     return np.asarray(omega * np.minimum(variances / (_UNIFORM * usual), 1))
 
 
 def within_sites(
-    sample: Sample, terms: Terms, term: int, contrasts: Floats, taus: Sequence[float]
+    sample: Sample, terms: Terms, term: int, contrasts: Floats, fits: Sequence[Submodel]
 ) -> list[ContrastEstimates | None]:
     """``contrasts`` are rows over the term's columns. None if under two sites estimate one."""
-    fits, own_columns = _fits(sample, terms, taus), list(terms.columns[term])
+    taus, own_columns = [f.tau for f in fits], list(terms.columns[term])
     first, columns = fits[0], np.array([sample.intercept, *own_columns])
     slopes = first.slopes.tolist()
     null_space = null_space_of(first.scaled, terms.support(terms.everything))
@@ -125,8 +134,8 @@ def within_sites(
             np.sum((inverse_roots(v[np.ix_(others, others)][None])[0] @ v[others] @ wide) ** 2)
             for v in covariances
         ]
-        weights = _weights(sample, first, columns, row, informative)
-        regression = MetaRegression(np.ones((len(clusters), 1)), weights, clusters)
+        weights = np.array([_weights(sample, f, columns, row, informative) for f in fits])
+        regression = MetaRegression(np.ones((len(clusters), 1)), weights[0], clusters)
         found.append(
             ContrastEstimates(
                 np.array(taus),
@@ -137,16 +146,17 @@ def within_sites(
                 np.array(adjuster_variance),
                 np.array([wide @ v @ wide for v in covariances]),
                 np.array([each[i][1][informative] for each in by_tau]),
+                weights,
             )
         )
     return found
 
 
 def between_sites(
-    sample: Sample, terms: Terms, term: int, contrasts: Floats, taus: Sequence[float]
+    sample: Sample, terms: Terms, term: int, contrasts: Floats, fits: Sequence[Submodel]
 ) -> list[ContrastEstimates | None]:
     """For a treatment that is constant within sites: a meta-regression of their intercepts."""
-    fits, p, own_columns = _fits(sample, terms, taus), len(sample.x), list(terms.columns[term])
+    taus, p, own_columns = [f.tau for f in fits], len(sample.x), list(terms.columns[term])
     absorbed = np.setdiff1d(terms.support(terms.everything), [*fits[0].columns, *own_columns])
     columns = np.r_[absorbed, own_columns].astype(np.int64)
     means = sample.env_means(sample.x[columns])
@@ -171,7 +181,15 @@ def between_sites(
         slopes = np.sum((regression.loadings(row) @ np.array(roots)) ** 2, axis=1)
         all_sites = np.ones((len(taus), sample.n_env), bool)
         return ContrastEstimates(
-            np.array(taus), sites, all_sites[0], regression, row, slopes, 0 * slopes, all_sites
+            np.array(taus),
+            sites,
+            all_sites[0],
+            regression,
+            row,
+            slopes,
+            0 * slopes,
+            all_sites,
+            all_sites * sample.env_weights,
         )
 
     return [estimates(row) for row in contrasts @ axes[-len(own_columns) :]]

@@ -85,27 +85,28 @@ class Moderation(NamedTuple):
 
 def moderation(by_site: ContrastEstimates, moderator: Floats, numeric: bool) -> list[Moderation]:
     """``moderator`` is (sites, columns): a number, or an indicator of each level."""
-    moderator, average, found = moderator[by_site.informative], by_site.regression, []
+    moderator, found = moderator[by_site.informative], []
     present = np.flatnonzero([True, True] if numeric else moderator.any(axis=0))
     design = (
         np.c_[np.ones(len(moderator)), moderator - moderator.mean()]
         if numeric
         else moderator[:, present]
     )
-    fit, unit = replace(average, design=design), np.eye(design.shape[1])
+    unit = np.eye(design.shape[1])
     if (
         not by_site.has_between_variance
-        or fit.df_resid < 1
+        or replace(by_site.regression, design=design).df_resid < 1
         or len(unit) < 2
         or np.ptp(design[:, -1]) == 0
     ):
         return [Moderation([Estimate()] * moderator.shape[1], np.nan, np.nan, np.nan)] * len(
             by_site.sites
         )
-    # Each level is set against the average, or the slope against 0.
-    shares = average.weights @ design / average.weights.sum()
-    gaps = unit[1:] if numeric else (unit - shares)[len(unit) == 2 :]
     for sites, c in zip(by_site.sites, np.eye(len(by_site.taus)), strict=True):
+        average, fit = by_site.regression_at(c), by_site.regression_at(c, design)
+        # Each level is set against the average, or the slope against 0.
+        shares = average.weights @ design / average.weights.sum()
+        gaps = unit[1:] if numeric else (unit - shares)[len(unit) == 2 :]
         effects = iter([by_site.estimate(c, fit, row) for row in unit[numeric:]])
         values = sites.at(reml_variance(sites))
         before, after = (paule_mandel(each.design, values, sites.within) for each in (average, fit))

@@ -11,6 +11,7 @@ from iqreg._parallel import Workers
 from iqreg._typing import Floats
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
+from iqreg.inference.follow_up import follow_up
 from iqreg.inference.submodels import Submodel
 from iqreg.search.enumeration import count_sets
 from iqreg.search.screening import Screen
@@ -56,4 +57,6 @@ def confidence_limits(alpha: float, fit: Submodel, screen: Screen) -> Floats:
     """(2, columns), with 0 for a column that the set leaves out."""
     half = -ndtri(alpha / 2) * np.linalg.norm(fit.covariance("local").root, axis=1)
     limits = fit.coefficients()[:, None] + np.outer(half, [-1, 1])
+    if (null_space := follow_up(fit).null_space) is not None:
+        limits[null_space.any(axis=1)] = -np.inf, np.inf
     return screen.wide_rows(limits)[: screen.n_columns].T

@@ -8,7 +8,6 @@ import numpy as np
 
 from iqreg._parallel import Workers
 from iqreg._typing import Floats
-from iqreg.core.aliasing import not_estimable
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.estimators.options import Options
@@ -23,7 +22,7 @@ class Point(NamedTuple):
 
 def _point(sample: Sample, terms: Terms, options: Options) -> Point:
     fit = fit_sample(sample, terms, options)
-    return Point(fit.selected, fit.by_column(fit.coefficients()), fit.submodel().test().pvalue)
+    return Point(fit.selected, fit.estimates(), fit.submodel().test().pvalue)
 
 
 def gamma_path(
@@ -38,9 +37,7 @@ def _draw(
 ) -> tuple[TermSet, Floats]:
     drawn = sample.resample(options.units(sample), np.random.default_rng(seed))
     fit = fit_sample(drawn, terms, options)
-    coefficients = fit.coefficients()[: len(fit.whole.sample.x)]
-    unknown = not_estimable(np.eye(len(coefficients)), fit.null_space())
-    return fit.selected, fit.by_column(np.where(unknown, np.nan, coefficients))
+    return fit.selected, fit.estimates()
 
 
 def bootstrap(

@@ -55,7 +55,7 @@ def _fold(sample: Sample, e: int, fit: Fit, refits: list[Floats] | None = None) 
     rows, tau, scores = sample.rows(e), fit.options.tau, []
     response, w = sample.response[rows].reported, sample.weights[rows]
     for r in (response.values - b[: len(sample.x)] @ sample.x[:, rows] for b in fits):
-        scores += [float(w @ response.loss(r, tau)), float(w @ response.below(r, tau, w))]
+        scores += [float(w @ response.loss(r, tau)), response.share_below(r, tau, w)]
     return Fold(fit.selected, fit.fell_back(), scores, fit.screen.dropped_any)
 
 

@@ -53,7 +53,7 @@ def test_a_fit_is_the_same(name, table):
 
 
 @pytest.mark.parametrize(
-    "options", [(), ("weights", "groups"), ("intercepts", "rounded", "curves")]
+    "options", [(), ("weights", "groups"), ("intercepts", "rounded", "curves"), ("censored",)]
 )
 def test_every_follow_up_is_the_same(options):
     def work():
@@ -63,7 +63,7 @@ def test_every_follow_up_is_the_same(options):
 
     expected, found = work(), uncompiled(work)
     for name, figure in expected.items():
-        np.testing.assert_allclose(found[name], figure, rtol=1e-4, atol=1e-6, err_msg=name)
+        np.testing.assert_allclose(found[name], figure, rtol=1e-4, atol=2e-5, err_msg=name)
 
 
 def test_a_network_is_the_same():

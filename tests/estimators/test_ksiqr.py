@@ -54,6 +54,7 @@ def test_gamma_zero_matches_conquer(shared, estimator, tau, expected):
     np.testing.assert_allclose(res.params, expected, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*If that is a floor")
 def test_hard_sachs_problems(shared):
     cells = standardised_sachs(shared("sachs.csv"))
     for problem in json.loads(shared("sachs_hard_fits.json").read_text()):

@@ -8,10 +8,10 @@ from scipy import stats
 
 import iqreg
 from iqreg import InvariantQuantReg
+from iqreg.core.noise_scale import precisions
 from iqreg.core.response import Response
 from iqreg.core.sample import Sample
 from iqreg.core.scaling import standardised
-from iqreg.inference.heteroscedasticity import precisions
 
 
 def draw(rng, n_env, size, noise):

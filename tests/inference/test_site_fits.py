@@ -25,9 +25,11 @@ def test_the_fit_is_exact_from_any_start(noise, tau, good_start):
     z = np.linalg.solve(np.linalg.cholesky(x.T * w @ x), x.T)
     y = x @ [1, 2, -1] + NOISE[noise](rng, x[:, 1])
     if good_start:
-        slopes, _, scores = fit_site(DenseRegressors(z, w), Response(y), y, tau)
+        slopes, _, scores = fit_site(DenseRegressors(z, w), Response(y), y, tau, None)
     else:
-        (slopes, _, scores, converged), _ = Response(y).solve(DenseRegressors(z, w), y, tau, "both")
+        (slopes, _, scores, converged), _ = Response(y).solve(
+            DenseRegressors(z, w), y, tau, "both", None
+        )
         assert converged
     rows = sparse.hstack([z.T, sparse.eye(n), -sparse.eye(n)])
     cost, bounds = np.r_[0, 0, 0, tau * w, (1 - tau) * w], [(None, None)] * 3 + [(0, None)] * 2 * n

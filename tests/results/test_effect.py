@@ -217,7 +217,6 @@ def test_periodontal_therapy_lowers_pocket_depth():
         ("y ~ x", ["x", 0.5, "z"], "varies within"),
         ("y ~ x", ["x", 0.5, {0: 1}], "has no value for environment"),
         ("y ~ urban", ["urban", 0.5, "urban"], "Leave by out"),
-        ("Surv(y, x) ~ z", ["z"], "does not support censoring"),
     ],
 )
 def test_what_it_cannot_do_is_refused_by_name(formula, arguments, message):

@@ -31,6 +31,7 @@ OPTIONS = (
     "loaded",
     "rounded",
     "curves",
+    "censored",
     *COV_TYPES,
 )
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if not set(pair) <= set(COV_TYPES)]
@@ -47,20 +48,29 @@ def compare(first, second, figures, tolerance=2e-4):
 def test_options_in_pairs(pair):
     options, data = set(pair), draw(pair)
     case = Case(options, data)
+
+    def compare_with_copies(other):
+        if "censored" not in options:
+            return compare(case, other, ESTIMATES)
+        # The model of the noise scale, which splits the censored rows, sees more rows in copies.
+        assert not ((case.fit.params - other.fit.params).abs() > case.fit.bse / 2).any()
+
     if "loaded" in options:
         compare(case, Case(options - {"loaded"}, data), EVERYTHING | BY_ROW_ORDER)
     if "aside" in options:
         dropped = Case(options - {"aside"}, data[data["site"] != ODD])
-        compare(case, dropped, EVERYTHING | BY_ROW_ORDER)
+        figures = EVERYTHING | BY_ROW_ORDER
+        if "censored" in options:  # these two cover all sites, and so impute from all
+            names = "diagnostics", "process.predict_interval"
+            compare(case, dropped, {name: figures.pop(name) for name in names}, 0.15)
+        compare(case, dropped, figures)
     if "curves" in options:  # the next two oracles add rows, which may earn other shapes
         assert "x[bend 1]" in case.fit.params
     elif "weights" in options:
-        compare(
-            case, Case(options - {"weights"}, data.loc[data.index.repeat(data["w"])]), ESTIMATES
-        )
+        compare_with_copies(Case(options - {"weights"}, data.loc[data.index.repeat(data["w"])]))
     if "groups" in options and "curves" not in options:
         copied = Case(options, pd.concat([data, data]))
-        compare(case, copied, ESTIMATES)
+        compare_with_copies(copied)
         for name, figure in ERRORS.items():  # if the copies counted, the ratio would be 0.71
             ratios = np.asarray(figure(copied), float) / np.asarray(figure(case), float)
             assert 0.9 < np.mean(ratios) < 1.12, name

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from iqreg._typing import Floats
+from iqreg._typing import Floats, Ints
 from iqreg.report.plots import style
 from iqreg.report.view import PartialView
 
@@ -79,15 +79,29 @@ def partial(view: PartialView, ax: Axes | None) -> Figure:
 
 
 def centiles(
-    curves: pd.DataFrame, rows: pd.Series, held: Mapping[Hashable, Any], ax: Axes | None
+    curves: pd.DataFrame,
+    rows: pd.Series,
+    sides: Ints,
+    held: Mapping[Hashable, Any],
+    ax: Axes | None,
 ) -> Figure:
-    """``curves`` has a column per tau. It and the responses ``rows`` have x as their index."""
+    """``curves`` has a column per tau. It and the responses ``rows`` have x as their index.
+
+    ``sides`` says on which side each is censored, if on any.
+    """
     fig, ax = style.axes(ax, 6.4, 4.6)
-    rows = rows.iloc[:: len(rows) // (4 * _MOST_MARKS) + 1]
+    step = len(rows) // (4 * _MOST_MARKS) + 1
+    rows, sides = rows.iloc[::step], sides[::step]
     alpha = float(np.clip(12 / np.sqrt(len(rows) + 1), 0.08, 0.6))
-    ax.plot(rows.index, rows, ".", color=style.GREY, markersize=3, alpha=alpha, rasterized=True)
+    look: dict[str, Any] = {"markersize": 3, "alpha": alpha, "rasterized": True}
+    ax.plot(rows[sides == 0], ".", color=style.GREY, **look)
+    for side, marker, label in ((1, "^", "censored, so higher"), (-1, "v", "censored, so lower")):
+        if (sides == side).any():
+            ax.plot(rows[sides == side], marker, color=style.VERMILION, label=label, **look)
+            ax.legend(frameon=False, fontsize="small")
     for tau, values in curves.items():
         ax.plot(curves.index, values, color=style.BLUE, linewidth=2 if tau == 0.5 else 1.1)
+    curves = curves.dropna(axis=1)
     low, high = np.nanmin(curves), np.nanmax(curves)
     if high > low:  # a few far rows would squeeze the curves
         bottom, top = ax.get_ylim()
