@@ -23,6 +23,8 @@ from iqreg.datasets import make_random_scm
 
 SLOPES = pd.Series({"x1": 1.0, "x2": -0.5, "x3": 0.5})
 KINDS = ("site", "predictors", "fixed", "left")
+HARDER = ("skew differs by site", "scale differs by site", "heavy tails", "clusters")
+HARDER += ("60 intercepts", "whole numbers")
 TAUS = (0.25, 0.5, 0.75)
 DECILES = np.arange(1, 10) / 10
 CRQ = """
@@ -117,6 +119,42 @@ def calibration(seed, kind, uneven):
     return row
 
 
+def cohort(seed, scale):
+    """A rare event: for half of the rows, the 0.2 quantile lies beyond the end of the study."""
+    rng, env = np.random.default_rng(seed), np.arange(2000) % 5
+    data = pd.DataFrame(rng.normal(size=(len(env), 3)), columns=SLOPES.index)
+    index, noise = data @ SLOPES, rng.exponential(size=len(env)) / -np.log(0.8)
+    y = index + 0.8 * np.log(noise) if scale == "log" else (5 + index).clip(0.2) * noise - 5
+    limit = 0.1 * (env - 2 + rng.normal(size=len(env)))
+    data = data.assign(t=np.minimum(y, limit), seen=y < limit, env=env)
+    lower, upper = model_of(data, "Surv(t, seen)").fit(0.2, gamma=0).conf_int()[1:].to_numpy().T
+    return (lower <= SLOPES) & (upper >= SLOPES)
+
+
+def harder(seed, kind):
+    """The median, with sites or noise that depart from one common distribution."""
+    rng, small = np.random.default_rng(seed), kind == "60 intercepts"
+    data = linear(rng, False, n_env=60 if small else 5)
+    index, env, n = data[SLOPES.index] @ SLOPES, data["env"], len(data)
+    skewed, people = rng.exponential(size=n) - np.log(2), np.arange(n) % (n // 5)
+    noise = {
+        "skew differs by site": skewed * np.where(env % 2, 1, -1),
+        "scale differs by site": skewed * (0.5 + 0.5 * env),
+        "heavy tails": rng.standard_t(1.5, n),
+        "clusters": rng.normal(size=n)[people] + 0.7 * rng.normal(size=n),
+        "60 intercepts": rng.normal(0, 0.7, 60)[env % 60] + rng.normal(size=n),
+    }.get(kind, 1.5 * rng.normal(size=n))
+    table, response = censor(data.assign(y=index + noise), "site", rng)
+    if kind == "whole numbers":  # a tie counts as an event
+        table["t"], y = table["t"].round(), (index + noise).round()
+        table["seen"] = y <= table["t"]
+    options = {"groups": people if kind == "clusters" else None, "env_intercepts": small}
+    model = model_of(table, response, "x1 + x2 + x3", **options)
+    lower, upper = model.fit(gamma=0).conf_int()[1:].to_numpy().T
+    size = model.test_invariance(list(SLOPES.index)).pvalue < 0.05
+    return {"coverage": np.mean((lower <= SLOPES) & (upper >= SLOPES)), "size": size}
+
+
 def trial(seed, n_env, size, share):
     """A treatment effect of 0.5, in sites with their own levels and follow-up."""
     rng, env = np.random.default_rng(seed), np.repeat(np.arange(n_env), size)
@@ -194,7 +232,7 @@ def speed(seed, n):
 
 if __name__ == "__main__":
     args = arguments(
-        __doc__, 400, ["accuracy", "calibration", "effect", "selection", "real", "speed"]
+        __doc__, 400, ["accuracy", "calibration", "harder", "effect", "selection", "real", "speed"]
     )
     keys = [(kind, uneven) for kind in KINDS for uneven in (False, True)]
     if "accuracy" in args.only:
@@ -203,6 +241,11 @@ if __name__ == "__main__":
     if "calibration" in args.only:
         rows = {key: replicate(calibration, args.seeds, *key).mean() for key in keys}
         show("Coverage of 95% intervals, and the invariance test's size", pd.DataFrame(rows).T)
+        rows = {scale: replicate(cohort, args.seeds, scale).mean() for scale in ("log", "raw")}
+        show("Coverage with a rare event, by the scale of the times", rows)
+    if "harder" in args.only:
+        rows = {kind: replicate(harder, args.seeds, kind).mean() for kind in HARDER}
+        show("Coverage and size on harder data", pd.DataFrame(rows).T)
     if "effect" in args.only:
         designs = [(50, 13, 0.3), (50, 13, 0.6), (20, 40, 0.3), (8, 200, 0.3), (8, 200, 0.6)]
         rows = {key: replicate(trial, args.seeds[:200], *key).mean() for key in designs}

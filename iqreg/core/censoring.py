@@ -33,6 +33,8 @@ from iqreg.core.rounding import find_rounding
 
 _MOST_STEPS = 20
 _TOLERANCE = 0.2  # the fit has settled once a step moves it by this share of its standard error
+_MOST_STRATA = 8
+_LEAST_EFFICIENCY = 0.3  # of a stratum, relative to the whole table
 _LEAST_AT_RISK = 5  # rows that the follow-up must leave beyond a quantile
 
 
@@ -119,6 +121,7 @@ class CensoredResponse(Response):
         precisions = {side: noise(r * (side * r < 0)) for side, _ in self._censored()}
         unknowns = x.k + len(x.starts) - 1
         error = median_absolute(r) * np.sqrt(unknowns * (x.weights @ x.weights))
+        moved = 0.0
         for _ in range(_MOST_STEPS if precisions else 0):
             widths = np.zeros(len(r))
             for side, rows in self._censored():
@@ -131,9 +134,11 @@ class CensoredResponse(Response):
             r[(outside == 0) & (self.sides == 0)] = 0.0
             slopes, intercepts = total.slopes + step.slopes, total.intercepts + step.intercepts
             total = Solution(slopes, intercepts, step.scores, step.converged)
-            if x.weights @ np.abs(r - before) < _TOLERANCE * error:
+            if (moved := float(x.weights @ np.abs(r - before))) < _TOLERANCE * error:
                 break
-        return total, r
+        # One site's fit may run off where its follow-up ends, which `followed_up` shows.
+        settled = moved <= error or centre != "both"
+        return total._replace(converged=total.converged and bool(settled)), r
 
     def _near_side(self, side: int, r: Floats, weights: Floats, precision: Floats) -> Floats:
         """The residuals before the fit, and 0 beyond it: an E-step for the model of their scale.
@@ -193,14 +198,18 @@ class CensoredResponse(Response):
     ) -> Floats:
         """A row's share of the score's variance, less what estimating F costs.
 
-        The second factor gives a single quantile Greenwood's variance.
+        That cost gives a single quantile Greenwood's variance. It is taken within strata of the
+        fitted value, since rows far beyond the follow-up cannot tell the fit from the noise scale.
         """
         shares = np.maximum(self.score_variances(scores, tau) / (tau * (1 - tau)), 0.01)
+        fitted, count = self.values - r, int(np.clip(len(r) // 100, 1, _MOST_STRATA))
+        cuts = np.quantile(fitted, np.arange(1, count) / count) + 1e-6 * median_absolute(r)
+        strata = np.searchsorted(cuts, fitted)
         for side, _ in self._censored():
-            greenwood, full, known = self._curve(side, r, weights, precision).variance_integrals(
-                0.0
-            )
-            shares *= max(full / np.sqrt(greenwood * known), 0.1) if full else 1.0
+            curve = self._curve(side, r, weights, precision)
+            least = _LEAST_EFFICIENCY * max(curve.efficiency(weights), 0.1)
+            for rows in (strata == stratum for stratum in np.unique(strata)):
+                shares[rows] *= max(curve.efficiency(weights * rows), least)
         return shares
 
     @property
@@ -247,10 +256,7 @@ class CensoredResponse(Response):
             own, r, w = self[part], working[part], weights[part]
             share, variance = own.share_below(r, 0.5, w), 0.0
             for side, _ in own._censored():  # noqa: SLF001
-                curve = own._curve(side, r, w)  # noqa: SLF001
-                variance = max(
-                    variance, (1 - curve.at(0.0)) ** 2 * curve.variance_integrals(0.0)[0]
-                )
+                variance = max(variance, own._curve(side, r, w).greenwood())  # noqa: SLF001
             rows.append(
                 (share, np.sqrt(variance * w @ w), w @ own.imputed, *own.estimable_range(r, w))
             )

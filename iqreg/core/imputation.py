@@ -16,6 +16,7 @@ from iqreg._columns import is_wide
 from iqreg._typing import Floats, Ints
 from iqreg.core.kaplan_meier import KaplanMeier
 from iqreg.core.linalg import inverse_roots
+from iqreg.core.quantiles import weighted_quantile
 
 _STEPS = 10
 _CLIP = 3.0  # standard deviations, in Huber's score
@@ -49,8 +50,10 @@ def _normal_scores(z: Floats, sides: Ints) -> tuple[Floats, Floats]:
 
 def tobit(x: Floats, y: Floats, sides: Ints, mass: Floats, starts: Ints) -> tuple[Floats, Floats]:
     """Each row's mean and standard deviation, by Newton steps."""
-    centre = y @ mass
-    unit = np.abs(y - centre) @ mass or 1.0
+    centre = float(weighted_quantile(y, mass, 0.5, "averaged_inverted_cdf"))
+    distances = np.abs(y - centre)
+    cap = weighted_quantile(distances, mass, 0.95, "averaged_inverted_cdf") or np.inf
+    unit = np.minimum(distances, cap) @ mass or 1.0
     y, sizes, firsts = (y - centre) / unit, np.diff(starts), starts[:-1]
     w = mass * np.repeat(np.add.reduceat(mass, firsts) / np.add.reduceat(mass**2, firsts), sizes)
     z, envs = _whitened(x, y, mass, starts), [slice(*ends) for ends in pairwise(starts.tolist())]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iqreg._typing import Bools, Floats, Ints
+from iqreg.core.quantiles import median_absolute
 
 
 class KaplanMeier(NamedTuple):
@@ -19,7 +20,7 @@ class KaplanMeier(NamedTuple):
     @classmethod
     def of(cls, values: Floats, censored: Bools, weights: Floats) -> "KaplanMeier":
         """A censored value that ties with an event, up to rounding, comes after it."""
-        order = np.argsort(values + 1e-9 * np.abs(values).mean() * censored)
+        order = np.argsort(values + 1e-9 * median_absolute(values) * censored)
         w = weights[order] / weights.sum()
         at_risk = np.cumsum(w[::-1])[::-1]
         hazards = w / np.maximum(at_risk, 1e-300) * ~censored[order]
@@ -61,18 +62,19 @@ class KaplanMeier(NamedTuple):
     def _survival_before(self) -> Floats:
         return np.maximum(1 - np.r_[0.0, self.cdf[:-1]], 1e-12)
 
-    def variance_integrals(self, value: float) -> tuple[float, float, float]:
-        """The integrals of dLambda / S up to a value, with the weights 1 / G, 1 and G.
+    def greenwood(self) -> float:
+        """n times the variance of the curve at 0."""
+        return (1 - self.at(0.0)) ** 2 * float((self.hazards / self.at_risk) @ (self.values <= 0))
 
-        S is the survival function and G that of the censoring. Times S^2 / n, they are the
-        variances of this estimate (Greenwood's), of one without censoring, and of one that knows
-        the distribution beyond each censored row.
+    def efficiency(self, weights: Floats) -> float:
+        """The standard error at 0 if F were known beyond each censored row, over Greenwood's.
+
+        With S the survival function and G that of the censoring, among rows of these weights, the
+        variances are in the ratio I(1)^2 / I(G) to I(1 / G), where I(h) integrates h dLambda / S.
         """
-        rows = self.values <= value
-        survival, at_risk = self._survival_before()[rows], self.at_risk[rows]
-        steps = self.hazards[rows] / survival
-        return (
-            float(steps @ (survival / at_risk)),
-            float(steps.sum()),
-            float(steps @ (at_risk / survival)),
-        )
+        w, rows = weights[self.order], self.values <= 0
+        survival = self._survival_before()[rows]
+        if not (steps := self.hazards[rows] / survival).any():
+            return 1.0
+        followed = np.clip(np.cumsum(w[::-1])[::-1][rows] / w.sum() / survival, 1e-4, 1)
+        return float(steps.sum() / np.sqrt((steps @ followed) * (steps @ (1 / followed))))

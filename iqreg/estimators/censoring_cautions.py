@@ -11,7 +11,7 @@ from iqreg.core.aliasing import not_estimable
 from iqreg.core.sample import Sample
 from iqreg.estimators.fit import Fit
 from iqreg.estimators.record import Caution, Names
-from iqreg.inference.follow_up import FollowUp, Level, Range
+from iqreg.inference.follow_up import FollowUp, Level, Range, reaches
 
 _MOST_NAMED = 3
 _LEAST_PILE = 5  # rows at a limit, beyond twice those at the next value
@@ -30,12 +30,12 @@ def in_words(reach: Range) -> str:
 
 def estimable(sample: Sample, taus: Sequence[float]) -> tuple[list[float], list[Caution]]:
     """The quantiles that the table reaches, and a warning of any others. Raises if none."""
-    low, high = sample.response.estimable_range()
-    if not (lost := [tau for tau in taus if not low - 1e-9 <= tau <= high + 1e-9]):
+    reach = sample.response.estimable_range()
+    if not (lost := [tau for tau in taus if not reaches(reach, tau)]):
         return list(taus), []
     message = (
         f"The quantile is not estimable at tau = {listing(lost, 20)}, since too many responses are "
-        f"censored before it. The data reach {in_words((low, high))}."
+        f"censored before it. The data reach {in_words(reach)}."
     )
     if len(lost) == len(taus):
         raise ValueError(message)

@@ -1,5 +1,6 @@
 """A finished fit, with its working arrays."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from iqreg.estimators.estimator import Estimate, Estimator
 from iqreg.estimators.options import Options, Tuner
 from iqreg.estimators.tuning import Tuning
 from iqreg.inference.covariance import smoothed_covariance
-from iqreg.inference.follow_up import FollowUp, follow_up
+from iqreg.inference.follow_up import FollowUp, follow_up, reaches
 from iqreg.inference.sandwich import Covariance
 from iqreg.inference.submodels import Submodel, Submodels
 from iqreg.search.screening import Screen
@@ -105,7 +106,18 @@ class Fit:
     def null_space(self) -> Floats | None:
         """The changes of the `coefficients` that the rows used cannot see, if there are any."""
         bases = [each for each in (self.aliased(), self.follow_up().null_space) if each is not None]
-        return self._with_all_intercepts(np.hstack(bases)) if bases else None
+        bases = [*map(self._with_all_intercepts, bases), *self._censored_intercepts()]
+        return np.hstack(bases) if bases else None
+
+    def _censored_intercepts(self) -> Iterator[Floats]:
+        """A unit vector for each set-aside environment whose follow-up does not reach tau."""
+        sample = self.whole.sample
+        if sample.env_intercepts and self.aside and sample.response.imputed.any():
+            r = sample.residuals(coefficients := self.coefficients())
+            for e, rows in zip(self.aside, map(sample.rows, self.aside), strict=True):
+                reach = sample.response[rows].estimable_range(r[rows], sample.weights[rows])
+                if not reaches(reach, self.options.tau):
+                    yield np.eye(len(coefficients), 1, -len(sample.x) - e)
 
     def estimates(self) -> Floats:
         """A coefficient for each of the caller's columns; NaN if it is not estimable."""

@@ -161,5 +161,7 @@ def cautions(fit: Fit, names: Names, wide_names: Names) -> list[Caution]:
     ]
     if not fit.estimate.converged:
         advice = "Look for extreme values in the data, or pass a larger bandwidth."
+        if fit.submodels.sample.response.imputed.any():
+            advice = "Choose a tau further from the censored side, or fewer terms."
         found.append(Caution("ConvergenceWarning", f"The solver did not converge. {advice}"))
     return found

@@ -37,6 +37,10 @@ class FollowUp(NamedTuple):
     untestable: TermSet = frozenset()  # the terms with under two levels that reach tau
 
 
+def reaches(reach: Range, tau: float) -> bool:
+    return reach[0] - 1e-9 <= tau <= reach[1] + 1e-9
+
+
 def follow_up(fit: Submodel, terms: Terms | None = None) -> FollowUp:
     """Given all ``terms``, the levels of those that the fit leaves out are checked too."""
     sample, response = fit.sample, fit.scaled.response
@@ -46,11 +50,10 @@ def follow_up(fit: Submodel, terms: Terms | None = None) -> FollowUp:
     sides, informative = response.followed_up(r), np.ones(len(r), bool)
 
     def short(rows: Ints | slice, has_coefficient: bool) -> Range | None:
-        low, high = response[rows].estimable_range(r[rows], sample.mass[rows])
-        if low - 1e-9 <= fit.tau <= high + 1e-9:
+        if reaches(reach := response[rows].estimable_range(r[rows], sample.mass[rows]), fit.tau):
             return None
         informative[rows] &= not has_coefficient
-        return low, high
+        return reach
 
     table = short(slice(None), True)
     environments = [

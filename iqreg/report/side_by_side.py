@@ -23,12 +23,13 @@ class SideBySide:
         except ImportError as error:
             raise ImportError("side_by_side needs maketables: pip install maketables") from error
         self._names: dict[str, int] = {}
+        blank = "not selected" + ", or not estimable" * any(fit.params.hasnans for fit in fits)
         self._table: Any = maketables.ETable(
             [self._with_placeholders(fit) for fit in fits],
             model_heads=[self._token(head) for head in heads] or None,
             caption=caption and self._token(caption),
             coef_fmt=f"b:.{digits}f \n (se:.{digits}f)",
-            notes="Standard errors in brackets, given the selection. A blank is not selected.",
+            notes=f"Standard errors in brackets, given the selection. A blank is {blank}.",
         )
 
     def _token(self, name: str) -> str:

@@ -129,7 +129,9 @@ class Coefficients(ResultsBase):
         """The number of fitted coefficients, apart from one intercept."""
         contrasts = len(self.model.env_labels) - len(self._record.aside) - 1
         intercept = self._design.encoding.intercept >= 0
-        aliased = 0 if self._record.null_space is None else self._record.null_space.shape[1]
+        aliased, aside = 0, np.add(self._record.aside, len(self._fitted)).astype(int)
+        if self._record.null_space is not None:
+            aliased = int(np.delete(self._record.null_space, aside, axis=0).any(axis=0).sum())
         return (
             int(self._fitted.sum()) - aliased - intercept + contrasts * self._design.env_intercepts
         )

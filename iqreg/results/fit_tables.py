@@ -92,7 +92,7 @@ def roles_table(numeric: NumericDesign, record: Record) -> pd.DataFrame | None:
         "varies_pvalue": [row.varies_pvalue for row in rows],
         "column": [names[row.column] for row in rows],
         "coef": [coefficients[r.column] if r.term in record.terms else np.nan for r in rows],
-        "coef_without": [row.without for row in rows],
+        "coef_without": [np.nan if np.isnan(coefficients[r.column]) else r.without for r in rows],
     }
     return pd.DataFrame(columns, pd.Index(numeric.term_names, name="term"))
 

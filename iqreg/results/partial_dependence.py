@@ -12,6 +12,7 @@ from iqreg.core.aliasing import not_estimable, null_space_of
 from iqreg.core.terms import TermSet
 from iqreg.design.variables import Variables
 from iqreg.estimators.record import Record
+from iqreg.inference.follow_up import follow_up
 from iqreg.report.view import PartialView
 from iqreg.results.prediction import interval
 from iqreg.results.specification import NumericDesign
@@ -56,12 +57,13 @@ def _with_term(numeric: NumericDesign, record: Record, terms: TermSet) -> tuple[
     coefficients = np.r_[beta[:p], np.full(n_env, beta[max(numeric.sample.intercept, 0)])]
     coefficients[p + np.delete(np.arange(n_env), list(record.aside))] = beta[p:]
     columns = subset.submodels.terms.support(subset.screen.narrow_terms(terms))
-    null_space = null_space_of(fit.scaled, columns)
+    both = null_space_of(fit.scaled, columns), follow_up(fit).null_space
+    bases = [basis for basis in both if basis is not None]
     covariance = fit.covariance(record.options.cov_type)
     return (
         coefficients,
         covariance._replace(root=widen(covariance.root)),
-        None if null_space is None else widen(null_space),
+        widen(np.hstack(bases)) if bases else None,
     )
 
 
@@ -82,6 +84,11 @@ def partial_dependence(
     mass = sample.mass * ~np.isin(sample.env, record.aside)
     points = _averaged(numeric, variables, name, grid, mass / mass.sum())
     curve = np.where(not_estimable(points.T, null_space), np.nan, coefficients[:p] @ points)
+    if design.censoring and np.isnan(curve).all():
+        raise ValueError(
+            f"The curve of {name!r} averages over rows whose {tau:g} quantile is censored, and so "
+            "not estimable. Choose a tau that all groups reach."
+        )
     errors = pd.Series(np.linalg.norm(covariance.root[:p].T @ points, axis=0))
     band = interval(pd.Series(curve), errors, alpha, covariance.df).to_numpy().T
     residuals, values = sample.residuals(coefficients), variables.frame[name]

@@ -46,12 +46,14 @@ def rows_not_estimable(design: Design, rows: Rows, record: Record) -> Bools:
     size = np.abs(record.null_space[: len(rows.x)]).T @ np.abs(rows.x)
     size += np.abs(record.null_space[len(rows.x) :]).max(axis=0)[:, None]
     # The intercept of a set-aside environment was fitted to the slopes, whatever they are.
-    rows = rows._replace(env=np.where(np.isin(rows.env, record.aside), NEW, rows.env))
-    return np.asarray((np.abs(design.times(rows, record.null_space)) > 1e-6 * size).any(axis=0))
+    censored = [e for e in record.aside if record.null_space[len(rows.x) + e].any()]
+    as_new = rows._replace(env=np.where(np.isin(rows.env, record.aside), NEW, rows.env))
+    unknown = (np.abs(design.times(as_new, record.null_space)) > 1e-6 * size).any(axis=0)
+    return np.asarray(unknown | np.isin(rows.env, censored))
 
 
 def fitted_at(design: Design, rows: Rows, record: Record) -> Floats:
-    """NaN where it is not estimable. It warns of that, and of extrapolating past the follow-up."""
+    """NaN, with a warning, where it is not estimable."""
     unknown, censoring = rows_not_estimable(design, rows, record), design.censoring
     values, tau = (
         np.where(unknown, np.nan, design.times(rows, record.coefficients)),
@@ -61,20 +63,27 @@ def fitted_at(design: Design, rows: Rows, record: Record) -> Floats:
         names = np.array(design.encoding.names)[record.null_space[: len(rows.x)].any(axis=1)]
         how = "in a way that only environments which were set aside show"
         how = f"in a way that is not estimable at tau = {tau:g}" if censoring else how
+        what = listing(names.tolist()) if len(names) else "their intercept"
         warn(
-            f"{unknown.sum():,} rows get no prediction: they depend on {listing(names.tolist())} "
-            f"{how}.",
+            f"{unknown.sum():,} rows get no prediction: they depend on {what} {how}.",
             InferenceWarning,
         )
-    for side, end in ((1, censoring.highest), (-1, censoring.lowest)) if censoring else ():
-        if beyond := int(np.sum(side * (values - end) > 1e-9 * abs(end))):
+    return values
+
+
+def warn_of_extrapolation(design: Design, fitted: Floats) -> None:
+    """``fitted`` has a value per row, or a row of them."""
+    if (censoring := design.censoring) is None:
+        return
+    for side, end in ((1, censoring.highest), (-1, censoring.lowest)):
+        beyond = side * (fitted - end) > 1e-9 * abs(end)
+        if count := int(np.sum(beyond if beyond.ndim == 1 else beyond.any(axis=1))):
             warn(
-                f"In {beyond:,} rows the {tau:g} quantile lies {'above' if side > 0 else 'below'} "
-                f"{end:.4g}, where nothing was observed. The model extrapolates those; the data "
-                "show only that they lie beyond it.",
+                f"In {count:,} rows a fitted quantile lies {'above' if side > 0 else 'below'} "
+                f"{end:.4g}, where nothing was observed. The model extrapolates it; the data show "
+                "only that it lies beyond that value.",
                 InferenceWarning,
             )
-    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +128,8 @@ class Predicting(ResultsBase):
             statsmodels' name for ``new``.
         """
         rows = self._design.rows(new_or_exog(new, exog), self._record.terms, env)
-        return pd.Series(fitted_at(self._design, rows, self._record), rows.labels)
+        warn_of_extrapolation(self._design, fitted := fitted_at(self._design, rows, self._record))
+        return pd.Series(fitted, rows.labels)
 
     @cached_property
     def _between_site_root(self) -> Floats:
@@ -151,6 +161,7 @@ class Predicting(ResultsBase):
         else:
             dfs = np.full(len(is_new), df)
         fitted, aside = fitted_at(design, rows, self._record), np.isin(rows.env, self._record.aside)
+        warn_of_extrapolation(design, fitted)
         if aside.any():
             warn(
                 f"{aside.sum():,} rows get no error, since their environment was set aside and "

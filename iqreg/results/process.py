@@ -18,7 +18,7 @@ from iqreg.results.fit_tables import fit_view
 from iqreg.results.hypotheses import ChiSquaredTest
 from iqreg.results.mixins import Saveable, Summarised
 from iqreg.results.partial_dependence import grid_of, typical_row
-from iqreg.results.predicting import at_new_sites, fitted_at, new_or_exog
+from iqreg.results.predicting import at_new_sites, fitted_at, new_or_exog, warn_of_extrapolation
 from iqreg.results.results import InvariantQuantRegResults
 from iqreg.results.specification import NumericDesign, Specification
 from iqreg.storage.states import PROCESS, Saved
@@ -157,7 +157,9 @@ class QuantileProcess(Saveable, Summarised):
         Sorting never moves them further from the true quantiles (Chernozhukov,
         Fernandez-Val and Galichon, 2010). The arguments are those of a fit's ``predict``.
         """
-        return self._predict(self._rows(new_or_exog(new, exog), env, False))
+        fitted = self._predict(self._rows(new_or_exog(new, exog), env, False))
+        warn_of_extrapolation(self._design, fitted.to_numpy())
+        return fitted
 
     def _rows(self, new: Any, env: Any, by_env: bool) -> Rows:
         terms = frozenset[int]().union(*(record.terms for record in self._records.values()))
@@ -188,6 +190,7 @@ class QuantileProcess(Saveable, Summarised):
             )
         rows = self._rows(new, env, True)
         limits = self._predict(rows)[ends].set_axis(["lower", "upper"], axis=1)
+        warn_of_extrapolation(self._design, limits.to_numpy())
         records, numeric = [self._current[tau] for tau in ends], self._numeric
         if (aside := np.isin(rows.env, aside_of(records))).any():
             margins = aside_margins(numeric.sample, records, coverage)
@@ -242,6 +245,8 @@ class QuantileProcess(Saveable, Summarised):
     ) -> "Figure":
         """Reference curves: each fitted quantile against x, over the data. None cross.
 
+        A curve is dotted where it lies beyond every observation of a censored response.
+
         Parameters
         ----------
         x : str
@@ -278,7 +283,8 @@ class QuantileProcess(Saveable, Summarised):
         rows = Rows(grid, design.encode(new, chosen)[1], np.full(len(grid), NEW))
         data = pd.Series(design.y, variables.frame[name], name=design.response)[shown]
         sides = np.zeros(len(shown)) if design.sides is None else design.sides
-        return centiles(self._predict(rows), data, sides[shown].astype(np.int64), fixed, ax)
+        ends = (c.lowest, c.highest) if (c := design.censoring) else (-np.inf, np.inf)
+        return centiles(self._predict(rows), data, sides[shown].astype(np.int64), ends, fixed, ax)
 
     def plot_selection(self, *, ax: "Axes | None" = None) -> "Figure":
         """A map of which term is selected at which tau."""

@@ -44,6 +44,7 @@ def test_without_predictors_it_is_the_kaplan_meier_quantile(tau):
     assert curve.evaluate(res.params["Intercept"]) == pytest.approx(tau, abs=0.003)
 
 
+@pytest.mark.filterwarnings("ignore:The confidence interval is undefined")
 def test_diagnostics_have_each_sites_curve_and_greenwoods_error():
     data = draw()
     res = build(data, SURV).fit()
@@ -114,6 +115,14 @@ def test_left_censoring_is_the_mirror_image_in_any_units():
     left = build(data, "Censored(7 - 50 * t, lower=7 - 50 * limit) ~ x + z").fit(0.6)
     np.testing.assert_allclose(left.params, [7, 0, 0] - 50 * right.params, rtol=1e-5)
     np.testing.assert_allclose(left.bse, 50 * right.bse, rtol=1e-3)
+
+
+@pytest.mark.parametrize("seen", [True, False])
+def test_one_gross_value_changes_little(seen):
+    data = draw(600)
+    expected = build(data, SURV).fit()
+    data.loc[3, ["t", "seen"]] = 1e9, seen
+    assert ((build(data, SURV).fit().params - expected.params).abs() < expected.bse / 2).all()
 
 
 def test_weights_undo_biased_sampling():

@@ -57,6 +57,9 @@ def test_an_arm_that_does_not_reach_tau_has_no_number():
     with pytest.warns(InferenceWarning, match="get no prediction"):
         assert res.predict(data).isna().equals(data["arm"] == "c")
     assert re.search(r"arm\[T.c\] +not estimable", str(res.summary()))
+    assert res.plot_partial("arm").axes
+    with pytest.raises(ValueError, match="averages over rows"):
+        res.plot_partial("z")
     assert res.bootstrap(2, n_jobs=1).params["arm[T.c]"].isna().all()
 
 
@@ -100,6 +103,13 @@ def test_a_site_that_does_not_reach_tau_is_named(env_intercepts):
     assert res.model.cross_validate(n_jobs=1).table["coverage"].isna().tolist() == first
 
 
+def test_a_set_aside_site_that_does_not_reach_tau_has_no_intercept():
+    data, first = trial([-0.8, 2, 2, 2, 2, 2]), [True] + [False] * 5
+    res = build(data, FORMULA, env_intercepts=True).fit(set_aside=[0])
+    assert res.env_intercepts.isna().tolist() == res.predict(data[:6]).isna().tolist() == first
+    assert res.params.notna().all() and res.df_model == 3 + 4
+
+
 def test_a_left_out_arm_that_is_censored_is_not_said_to_have_no_signal():
     data = trial(9, (0, 0, 0)).assign(b=lambda d: d["arm"] == "b")
     end = np.where(data["b"], -0.5, 2)
@@ -111,7 +121,7 @@ def test_a_left_out_arm_that_is_censored_is_not_said_to_have_no_signal():
 
 def test_a_prediction_beyond_every_observation_warns():
     res = build(trial(1.0), FORMULA, keep="z").fit()
-    with pytest.warns(InferenceWarning, match="In 1 rows the 0.5 quantile lies above 1,"):
+    with pytest.warns(InferenceWarning, match="In 1 rows a fitted quantile lies above 1,"):
         res.predict(pd.DataFrame({"arm": "a", "z": [0, 50]}))
 
 

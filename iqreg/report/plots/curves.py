@@ -82,12 +82,13 @@ def centiles(
     curves: pd.DataFrame,
     rows: pd.Series,
     sides: Ints,
+    observed: tuple[float, float],
     held: Mapping[Hashable, Any],
     ax: Axes | None,
 ) -> Figure:
     """``curves`` has a column per tau. It and the responses ``rows`` have x as their index.
 
-    ``sides`` says on which side each is censored, if on any.
+    ``sides`` says on which side each is censored, if on any, and ``observed`` how far any goes.
     """
     fig, ax = style.axes(ax, 6.4, 4.6)
     step = len(rows) // (4 * _MOST_MARKS) + 1
@@ -100,7 +101,10 @@ def centiles(
             ax.plot(rows[sides == side], marker, color=style.VERMILION, label=label, **look)
             ax.legend(frameon=False, fontsize="small")
     for tau, values in curves.items():
-        ax.plot(curves.index, values, color=style.BLUE, linewidth=2 if tau == 0.5 else 1.1)
+        look = {"color": style.BLUE, "linewidth": 2 if tau == 0.5 else 1.1}
+        ax.plot(curves.index, values.where(inside := values.between(*observed)), **look)
+        if not inside.all():
+            ax.plot(curves.index, values, ":", **look)
     curves = curves.dropna(axis=1)
     low, high = np.nanmin(curves), np.nanmax(curves)
     if high > low:  # a few far rows would squeeze the curves

@@ -25,7 +25,9 @@ def distributions(
     for i, (r, cdf) in enumerate(curves.values()):
         shown = np.unique(np.linspace(0, len(r) - 1, _MOST_STEPS).astype(int))
         look = style.line_style(i) if named else {"color": style.BLUE, "alpha": 0.35}
-        lines += ax.step(r[shown], cdf[shown], where="post", linewidth=1.1, **look)
+        lines += ax.step(
+            np.r_[r[0], r[shown]], np.r_[0, cdf[shown]], where="post", linewidth=1.1, **look
+        )
     ax.axvline(0, color=style.GREY, linewidth=0.6)
     ax.axhline(tau, color=style.GREY, linewidth=0.6)
     fit = ax.plot(0, tau, "o", color="black", markerfacecolor="white", zorder=5)
