@@ -39,6 +39,7 @@ def draw(options, sites=6, first=0):
 class Case:
     def __init__(self, options, data):
         self.options, self.data, self.new = options, data, draw(options, 1, 50)
+        self.precision = 3e-3 if "censored" in options else 2e-4  # a censored fit is iterated
         self.rows = pd.concat([self.new[:3], self.new[:3].assign(site=0)])
         self.fitting = {"max_terms": 2, "set_aside": [ODD] if "aside" in options else False}
         self.cov = {"cov_type": next((name for name in COV_TYPES if name in options), "local")}

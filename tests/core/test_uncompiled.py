@@ -62,8 +62,9 @@ def test_every_follow_up_is_the_same(options):
         return figures | {"effect": case.model.effect("g", TAUS).table}
 
     expected, found = work(), uncompiled(work)
+    rtol = 3e-3 if "censored" in options else 1e-4
     for name, figure in expected.items():
-        np.testing.assert_allclose(found[name], figure, rtol=1e-4, atol=2e-5, err_msg=name)
+        np.testing.assert_allclose(found[name], figure, rtol, rtol / 5, err_msg=name)
 
 
 def test_a_network_is_the_same():

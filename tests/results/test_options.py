@@ -37,7 +37,8 @@ OPTIONS = (
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if not set(pair) <= set(COV_TYPES)]
 
 
-def compare(first, second, figures, tolerance=2e-4):
+def compare(first, second, figures, tolerance=None):
+    tolerance = tolerance or first.precision
     for name, figure in figures.items():
         own, other = (np.asarray(figure(case), float) for case in (first, second))
         assert np.isfinite(own).all(), name
