@@ -45,8 +45,8 @@ def rows_not_estimable(design: Design, rows: Rows, record: Record) -> Bools:
         return np.zeros(len(rows.labels), bool)
     size = np.abs(record.null_space[: len(rows.x)]).T @ np.abs(rows.x)
     size += np.abs(record.null_space[len(rows.x) :]).max(axis=0)[:, None]
-    # The intercept of a set-aside environment was fitted to the slopes, whatever they are.
     censored = [e for e in record.aside if record.null_space[len(rows.x) + e].any()]
+    # The intercept of a set-aside environment was fitted to the slopes, whatever they are.
     as_new = rows._replace(env=np.where(np.isin(rows.env, record.aside), NEW, rows.env))
     unknown = (np.abs(design.times(as_new, record.null_space)) > 1e-6 * size).any(axis=0)
     return np.asarray(unknown | np.isin(rows.env, censored))
@@ -54,21 +54,18 @@ def rows_not_estimable(design: Design, rows: Rows, record: Record) -> Bools:
 
 def fitted_at(design: Design, rows: Rows, record: Record) -> Floats:
     """NaN, with a warning, where it is not estimable."""
-    unknown, censoring = rows_not_estimable(design, rows, record), design.censoring
-    values, tau = (
-        np.where(unknown, np.nan, design.times(rows, record.coefficients)),
-        record.options.tau,
-    )
+    unknown = rows_not_estimable(design, rows, record)
     if record.null_space is not None and unknown.any():
         names = np.array(design.encoding.names)[record.null_space[: len(rows.x)].any(axis=1)]
         how = "in a way that only environments which were set aside show"
-        how = f"in a way that is not estimable at tau = {tau:g}" if censoring else how
+        if design.censoring:
+            how = f"in a way that is not estimable at tau = {record.options.tau:g}"
         what = listing(names.tolist()) if len(names) else "their intercept"
         warn(
             f"{unknown.sum():,} rows get no prediction: they depend on {what} {how}.",
             InferenceWarning,
         )
-    return values
+    return np.where(unknown, np.nan, design.times(rows, record.coefficients))
 
 
 def warn_of_extrapolation(design: Design, fitted: Floats) -> None:

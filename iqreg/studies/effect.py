@@ -97,12 +97,15 @@ def full_fits(sample: Sample, terms: Terms, taus: Sequence[float]) -> list[Submo
     return [Submodels(within, terms, tau, scaled).fit_full() for tau in taus]
 
 
-def _weights(
-    sample: Sample, found: Submodel, columns: Ints, contrast: Floats, informative: Bools
-) -> Floats:
+def _information_roots(fit: Submodel, columns: Ints) -> Floats:
+    """The `inverse_roots` of each site's Gram matrix, less the information that is censored."""
+    mass = fit.sample.weights * fit.density().information
+    return inverse_roots(second_moments(fit.scaled.data, columns, mass))
+
+
+def _weights(sample: Sample, roots: Floats, contrast: Floats, informative: Bools) -> Floats:
     """The environments' weights, reduced where the treatment hardly varies or is censored."""
-    mass = sample.weights * found.density().information
-    roots = inverse_roots(second_moments(found.scaled.data, columns, mass)[informative])
+    roots = roots[informative]
     variances, omega = 1 / np.sum((roots @ contrast) ** 2, axis=1), sample.env_weights[informative]
     usual = weighted_quantile(variances, omega, 0.5, "inverted_cdf")
     return np.asarray(omega * np.minimum(variances / (_UNIFORM * usual), 1))
@@ -120,6 +123,7 @@ def within_sites(
     rows = np.pad(contrasts * scale, [(0, 0), (1, 0)])
     by_tau = [contrast_estimates(fit_sites(f, columns), rows, rows @ f.beta[columns]) for f in fits]
     covariances = [joint_covariance([f], slopes, f.sample.units) for f in fits]
+    roots = [_information_roots(f, columns) for f in fits]
     others = [i for i, j in enumerate(slopes) if j not in own_columns]
     found = list[ContrastEstimates | None]()
     for i, row in enumerate(rows):
@@ -134,7 +138,7 @@ def within_sites(
             np.sum((inverse_roots(v[np.ix_(others, others)][None])[0] @ v[others] @ wide) ** 2)
             for v in covariances
         ]
-        weights = np.array([_weights(sample, f, columns, row, informative) for f in fits])
+        weights = np.array([_weights(sample, each, row, informative) for each in roots])
         regression = MetaRegression(np.ones((len(clusters), 1)), weights[0], clusters)
         found.append(
             ContrastEstimates(
