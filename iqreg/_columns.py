@@ -12,6 +12,7 @@ from iqreg._typing import Bools, Floats, Ints
 COLLINEAR = 3e-6  # the share of a column's norm under which the others determine it
 _CHUNK = 8192
 _NEVER_WIDE = 40  # columns
+_FEW_VALUES = 7  # as on the usual rating scales
 
 
 def most_columns(rows: int) -> int:
@@ -26,6 +27,13 @@ def is_wide(rows: int, columns: int) -> bool:
 def is_saturated(rows: int, columns: int) -> bool:
     """Whether the fit on all columns has no residual degree of freedom."""
     return columns >= rows
+
+
+def few_values(column: Floats) -> Floats | None:
+    """The distinct values, if there are so few that the column is a score."""
+    if len(np.unique(column[:200])) > _FEW_VALUES:
+        return None
+    return values if len(values := np.unique(column)) <= _FEW_VALUES else None
 
 
 def varies_within(x: Floats, starts: Ints) -> Bools:

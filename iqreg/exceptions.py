@@ -60,3 +60,12 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def two_valued(response: str) -> str:
+    """What every analysis of quantiles says of a yes-or-no response."""
+    return (
+        f"The response {response} has only two values, so its quantiles are uninformative: no "
+        "coefficient, test or selection here is a finding, and no cause is confirmed. For an "
+        "effect on its probability, call model.effect(treatment)."
+    )

@@ -26,6 +26,7 @@ from iqreg.design.curves import with_shapes
 from iqreg.design.design import Design
 from iqreg.design.environments import find_environments
 from iqreg.design.namespace import caller_namespace
+from iqreg.design.response import read_thresholds
 from iqreg.design.treatment import find_moderator, find_treatment
 from iqreg.estimators.basis_expansion import choose_shapes, expand_basis
 from iqreg.estimators.censoring_cautions import estimable
@@ -274,26 +275,32 @@ class InvariantQuantReg(Specification):
     def effect(
         self,
         treatment: str,
-        taus: Iterable[float] = QUANTILES,
+        taus: Iterable[float] | None = None,
         *,
+        above: Any = None,
         by: Any = None,
         alpha: float = 0.05,
     ) -> EffectResults:
-        """What one treatment does, across sites and quantiles. Nothing is selected.
+        """What one treatment does to quantiles or probabilities, across sites. Nothing is selected.
 
         The other terms are adjusters, and each environment has its own level. The estimand is
-        the average of the environments' own conditional quantile effects, weighted by
-        ``env_weights``. Its errors treat the environments as a sample.
+        the average of the environments' own effects, weighted by ``env_weights``. Its errors treat
+        the environments as a sample.
 
         Parameters
         ----------
         treatment : str
             A binary, factor or numeric term, in no interaction. It may be constant within
             environments, as in a cluster-randomised trial.
-        taus : list of float
-        by : str or mapping, optional
-            A property of the environments that may explain how the effect varies: a column of
-            the table, or a mapping from environment to value.
+        taus : list of float, optional
+            The quantiles; by default 0.1, 0.25, 0.5, 0.75 and 0.9.
+        above : list, optional
+            Instead, give the effect on the probability that the response exceeds each of these
+            values or labels. With ``Surv`` that is survival. A response with at most seven values,
+            or with labels, gets this by default at each level.
+        by : str, list of str, array or mapping, optional
+            A property of the environments that may explain how the effect varies: anything that
+            ``env`` takes, or a mapping from environment to value.
         alpha : float
             Intervals and bands have the level 1 - alpha.
 
@@ -303,12 +310,21 @@ class InvariantQuantReg(Specification):
         """
         treatment_term = find_treatment(self._design, treatment)
         moderator = None if by is None else find_moderator(self._design, by)
+        if taus is not None and above is not None:
+            raise ValueError("Pass taus for quantiles or above for probabilities, not both.")
+        if above is not None:
+            positions = read_thresholds(above, self._design.scale)
+        elif taus is None and self._design.scale:
+            above = positions = self._design.scale.values[:-1]
+        else:
+            positions = fractions("taus", QUANTILES if taus is None else taus)
         view = effect_view(
             self._numeric,
             treatment_term,
-            fractions("taus", taus),
+            positions,
             moderator,
             fraction("alpha", alpha),
+            thresholds=above is not None,
         )
         for message in view.warnings:
             exceptions.warn(message, exceptions.InferenceWarning)
@@ -382,7 +398,7 @@ class InvariantQuantReg(Specification):
         for term in self._design.encoding.find(terms, "terms"):
             chosen = self._numeric.terms.including(chosen, term)
         sample, layout = self._numeric.sample, self._numeric.terms
-        estimable(sample, [tau])
+        self._check_quantile(tau)
         if flexible := self._numeric.flexible:
             own = replace(
                 flexible,
@@ -417,7 +433,7 @@ class InvariantQuantReg(Specification):
         """
         tau, alpha = fraction("tau", tau), fraction("alpha", alpha)
         most = None if max_terms is None else count("max_terms", max_terms, 0)
-        estimable(self._numeric.sample, [tau])
+        self._check_quantile(tau)
         numeric = self._with_curves(Options.checked(tau, set_aside=()), [tau], None)[1]
         workers = Workers(n_jobs, progress)
         sets, problem = all_sets(numeric.terms, most), (numeric.sample, numeric.terms, tau)
@@ -436,8 +452,17 @@ class InvariantQuantReg(Specification):
             sample.response.refuse_if_censored("KS-IQR", "Use the default estimator.")
         if checked.bandwidth:
             sample.response.refuse_if_censored("A fit with a bandwidth", "Leave bandwidth out.")
-        estimable(sample, [checked.tau])
+        self._check_quantile(checked.tau)
         return checked
+
+    def _check_quantile(self, tau: float) -> None:
+        if (scale := self._design.scale) and scale.labels and len(scale.labels) > 2:
+            raise ValueError(
+                f"The response {self.endog_names!r} holds ordered labels, which have no distances "
+                "to fit. Call effect() for a treatment's effect at each level, or give the "
+                "labels numbers."
+            )
+        estimable(self._numeric.sample, [tau])
 
     def _with_curves(
         self, options: Options, taus: Sequence[float], moments: Moments

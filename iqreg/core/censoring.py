@@ -26,6 +26,7 @@ from iqreg._typing import Bools, Floats, Ints
 from iqreg.core import exact, imputation
 from iqreg.core.interior import Solution
 from iqreg.core.kaplan_meier import KaplanMeier
+from iqreg.core.pseudo_values import pseudo_values
 from iqreg.core.quantiles import median_absolute
 from iqreg.core.regressors import Regressors
 from iqreg.core.response import NoiseModel, Response
@@ -238,6 +239,26 @@ class CensoredResponse(Response):
 
     def ends(self) -> list[tuple[int, float]]:
         return [(side, side * float(np.max(side * self.observed))) for side, _ in self._censored()]
+
+    def exceedance(
+        self, value: float, cells: Ints, arms: Ints, weights: Floats
+    ) -> tuple[Floats, Floats]:
+        y = self.observed
+        passed = (y > value) | ((y == value) & (self.sides > 0) & self.exclusive)
+        unknown = (self.sides != 0) & (passed != (self.sides > 0))
+        if not unknown.any():
+            return 1.0 * passed, np.zeros(len(y))
+        if np.ptp(self.sides[unknown]):
+            raise ValueError(
+                f"Whether the response exceeds {value:g} is hidden by lower limits in some rows "
+                "and by upper limits in others, which is not supported. Choose another value."
+            )
+        # On the left, time runs downwards. A limit that may equal the value precedes its ties.
+        side, ranks = int(self.sides[unknown][0]), np.unique(y, return_inverse=True)[1]
+        times = side * ranks + unknown * (0.25 if self.exclusive else -0.25)
+        times[passed == (side > 0)] = len(y)
+        survived, lost = pseudo_values(times, unknown, len(y), cells, arms, weights)
+        return survived if side > 0 else 1 - survived, lost
 
     # For the reader
 

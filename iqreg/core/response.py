@@ -153,6 +153,16 @@ class Response:
     def refuse_if_censored(self, what: str, remedy: str) -> None:
         """For a method that would take the working values for observed ones."""
 
+    def exceedance(
+        self, value: float, cells: Ints, arms: Ints, weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """Whether each row exceeds a value, and the share of information on that which it lacks.
+
+        Where that was not observed, the first is a pseudo-value with the right mean in each of
+        the ``cells``, which are nested in the ``arms``. It is NaN in an arm that cannot tell.
+        """
+        return (self.values > value).astype(float), np.zeros(len(cells))
+
     # For the reader
 
     def distribution(self, working: Floats, weights: Floats) -> tuple[Floats, Floats]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from iqreg._columns import few_values
 from iqreg._typing import Floats, Ints
 from iqreg.core.quantiles import pooled_quantiles, thinned, weighted_quantile
 from iqreg.core.response import Response, response_of
@@ -74,6 +75,15 @@ class Sample:
     def effective_sizes(self) -> Floats:
         """Kish's effective number of rows in each environment."""
         return 1 / self.env_sums(self.weights**2)
+
+    @cached_property
+    def few_values(self) -> Floats | None:
+        """The response's distinct values, if it is a score."""
+        return few_values(self.y)
+
+    @property
+    def two_valued(self) -> bool:
+        return self.few_values is not None and len(self.few_values) == 2
 
     def per_row(self, values: Any) -> Any:
         """One value per environment, repeated for its rows."""

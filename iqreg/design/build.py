@@ -18,7 +18,9 @@ from iqreg.design.design import Design
 from iqreg.design.encoding import Encoding, Term, build_encoding, code_values, learn_levels, numbers
 from iqreg.design.factors import Factor, Source, Value, censored_value
 from iqreg.design.limits import check_design_size, check_environment_count
+from iqreg.design.origin import origin_of
 from iqreg.design.rank import check_rank
+from iqreg.design.response import read_response
 from iqreg.design.variables import stored_variables
 from iqreg.exceptions import DataWarning, warn
 
@@ -34,7 +36,7 @@ class ModelArguments:
     weights: Any = None
     groups: Any = None
     missing: str = "drop"
-    curves: bool | None = None  # None for a method that cannot choose shapes
+    curves: bool | None = None  # None for the other methods, which take no shapes and no labels
 
     def columns(self, frame: pd.DataFrame) -> list[Hashable]:
         given = (self.env, self.weights, self.groups)
@@ -216,7 +218,7 @@ def _build(
             outcome = source.evaluate(response, usable, learn=True)
 
     rows = np.flatnonzero(usable)
-    y = _response(outcome, rows, response.code)
+    y, scale = read_response(outcome, rows, response.code, args.curves is not None)
     response.row_wise = source.is_row_wise(response, outcome)
     env_name = str(extras["env"].name)
     labels, codes = environments.code_environments(
@@ -274,7 +276,8 @@ def _build(
         variables=stored_variables(source, encoding, rows),
         sides=np.asarray(sides, np.int8) if censoring else None,
         censoring=censoring,
-        origin=None if text is None or args.curves is None else (frame.copy(deep=False), rows),
+        scale=scale,
+        origin=None if args.curves is None else origin_of(frame, rows, starts, env_name),
     )
 
 
@@ -282,19 +285,6 @@ def _source_columns(frame: pd.DataFrame, argument: Any) -> tuple[Hashable, ...]:
     if isinstance(argument, pd.Series) and isinstance(argument.name, str):
         return (argument.name,) if argument.equals(frame.get(argument.name)) else ()
     return tuple(environments.named_columns(frame, argument))
-
-
-def _response(value: Value, rows: Ints, name: str) -> Any:
-    if value.declared is not None or (value.data.ndim == 2 and value.data.shape[1] > 1):
-        raise ValueError(
-            f"The response {name!r} must be one numeric column, not a category or basis."
-        )
-    y = numbers(value, rows, "The response", name).reshape(-1)
-    if np.ptp(y[rows]) == 0:
-        raise ValueError(
-            f"The response {name!r} is constant in the rows used; nothing can explain it."
-        )
-    return y
 
 
 def _cluster_codes(labels: pd.Series, rows: Ints) -> Ints:

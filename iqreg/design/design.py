@@ -12,10 +12,12 @@ from iqreg._typing import Floats, Ints
 from iqreg._validation import listing
 from iqreg.design import table
 from iqreg.design.censoring import Censoring
-from iqreg.design.encoding import Encoding, numbers
+from iqreg.design.encoding import Encoding
 from iqreg.design.environments import match_environments, read_labels
 from iqreg.design.factors import Factor, Source, Value
 from iqreg.design.namespace import caller_namespace
+from iqreg.design.origin import Origin
+from iqreg.design.response import Scale, new_response
 from iqreg.exceptions import DataWarning, warn
 
 NEW, UNNAMED = -1, -2
@@ -32,7 +34,7 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Usable rows, sorted by environment. Only ``origin`` shares memory with the caller."""
+    """Usable rows, sorted by environment. It shares no memory with the caller."""
 
     x: Floats  # (columns, rows)
     y: Floats
@@ -58,9 +60,10 @@ class Design:
     groups_columns: tuple[Hashable, ...] = ()
     curves: bool = False
     variables: dict[Hashable, Stored] | None = None  # those that x does not hold
-    origin: tuple[pd.DataFrame, Ints] | None = None  # the table and the rows used; never saved
+    origin: Origin | None = None  # never saved
     sides: NDArray[np.int8] | None = None  # 1 if a row is censored on the right, -1 on the left
     censoring: Censoring | None = None
+    scale: Scale | None = None  # of a response with few values
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"origin": None}
@@ -164,8 +167,7 @@ class Design:
                     f"{self.response} depends on the training rows. Compute it as they had it, "
                     "and pass it as endog."
                 )
-        y = numbers(value, np.flatnonzero(rows), "The response", self.response).reshape(-1)
-        return np.where(value.missing, np.nan, y)
+        return new_response(value, self.response, self.scale)
 
     def weights_or_groups(self, frame: pd.DataFrame, name: str, given: Any) -> pd.Series | None:
         """The "weights" or "groups" of new rows: as given, or from the model's columns for them."""

@@ -62,7 +62,8 @@ def code_environments(labels: pd.Series, rows: Ints) -> tuple[list[Any], Ints]:
     used, name = labels.iloc[rows], str(labels.name)
     distinct = used.nunique()
     fractional = used.dtype == np.float64 and bool((used % 1 != 0).any())
-    if distinct > max(2, len(used) / (10 if fractional and distinct > 20 else 2)):
+    # Pairs that have lost some of their members still have 1.5 rows each.
+    if distinct > max(2, len(used) / (10 if fractional and distinct > 20 else 1.5)):
         raise ValueError(
             f"env {name!r} has {distinct:,} different values in {len(used):,} rows, so it looks "
             "continuous or like an identifier. Environments are a few large groups: bin it, for "

@@ -23,7 +23,7 @@ from iqreg.design.transforms import Declared, State, TransformStates
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _PATSY["s"] = lambda x: x  # it only marks the term; the fit chooses the shape
 _PATSY |= {"Surv": Surv, "Censored": Censored}
-_OPERATORS = {"Add": operator.add, "BitXor": operator.xor, "BitOr": operator.or_}
+_OPERATORS = {"Add": operator.add, "BitXor": operator.xor}
 _NA_HANDLERS = {
     *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
     *("fillna", "nan_to_num", "ffill", "bfill", "interpolate", "combine_first"),
@@ -182,6 +182,7 @@ class Source:
         if code.isidentifier() and code in self.frame.columns:
             return Factor(code, [code], bare=True)
         formula_checks.check_code(code, tree := _tree(code))
+        formula_checks.check_bar(code, tree)
         nodes = list(ast.walk(tree))
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         local = {n.arg for n in nodes if isinstance(n, ast.arg)} | {

@@ -20,6 +20,11 @@ _FUNCTIONS = {
     "ns": "cr(x, df=4, constraints='center')",
     "ifelse": "np.where(condition, a, b)",
     "offset": "the response as I(y - x)",
+    **dict.fromkeys(("strata", "Error", "frailty"), "the blocks as env="),
+    "cluster": "the clusters as groups=",
+    "cbind": "one row per person, with a response of 0 or 1",
+    "ordered": "C(x), or make the column an ordered pd.Categorical",
+    "cut": "pd.cut(x, bins)",
 }
 _STRINGS = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _UNPARSED = {
@@ -28,6 +33,8 @@ _UNPARSED = {
     r"%in%": "R's x %in% c(1, 2) is x.isin([1, 2]) here.",
     r"&&|\|\|": "Join conditions as (a > 0) & (b > 0), or with |.",
     r"!(?!=)": "Negate a condition as ~(a > 0).",
+    r"%%|%/%": "R's a %% b is I(a % b) here, and a %/% b is I(a // b).",
+    r"~.*\|.*~": "Instruments, as in fixest's d ~ z, are not supported.",
     r"`": "Put a name with spaces or symbols in Q('...'), not in backticks.",
 }
 
@@ -85,6 +92,20 @@ def check_code(code: str, tree: ast.AST) -> None:
                 )
 
 
+def check_bar(code: str, tree: ast.Expression) -> None:
+    """Warn of a bar between two variables, which R's packages give several meanings."""
+    match tree.body:
+        case ast.BinOp(op=ast.BitOr(), left=left, right=right) if not any(
+            isinstance(node, ast.Compare) for side in (left, right) for node in ast.walk(side)
+        ):
+            warn(
+                f"Python reads {code} as a bitwise or; if that is meant, write I({code}). R's "
+                "instruments after a | are not supported. For fixed or random effects after a |, "
+                "pass that column as env, with env_intercepts=True.",
+                DataWarning,
+            )
+
+
 def _bare(code: str, node: ast.expr) -> bool:
     """Whether a part of the code has no brackets of its own."""
     text = code.encode()
@@ -105,11 +126,6 @@ def check_operands(code: str, operator: str, left: Any, right: Any) -> None:
         )
     elif operator == "BitXor" and kinds & set("iuf"):
         warn(f"In {code}, ^ is a bitwise exclusive or. For a power, write **.", DataWarning)
-    elif operator == "BitOr" and kinds & set("iuf") and np.max(right) > 1:
-        warn(
-            f"In {code}, | is a bitwise or, not lme4's grouping. Pass the grouping as env.",
-            DataWarning,
-        )
 
 
 def unknown_function(name: str) -> str:

@@ -1,6 +1,6 @@
 """A treatment's term and contrasts, and an environment-level moderator of its effect."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +8,13 @@ import pandas as pd
 from pandas.api import types
 
 from iqreg._columns import varies_within
-from iqreg._typing import Floats
+from iqreg._typing import Floats, Ints
 from iqreg._validation import listing
 from iqreg.design import table
 from iqreg.design.design import Design
 from iqreg.design.encoding import codes_of, sorted_labels
-from iqreg.design.environments import match_environments
+from iqreg.design.environments import match_environments, named_columns, read_labels
+from iqreg.design.origin import Origin, per_environment
 
 PER_UNIT = "per unit"
 
@@ -21,13 +22,10 @@ PER_UNIT = "per unit"
 class Treatment(NamedTuple):
     term: int
     name: str
-    contrasts: Floats  # (contrasts, the term's columns)
     levels: list[str]  # the reference and then the others; empty for a number
-    arms: Floats | None  # if it is constant within environments, each one's level or value
-
-    @property
-    def by_site(self) -> bool:
-        return self.arms is not None
+    points: Floats | None  # (levels, the term's columns)
+    arms: Ints  # each row's level; for a number, whether it is in the upper half
+    by_site: bool  # whether it is constant within environments
 
     @property
     def labels(self) -> list[str]:
@@ -62,7 +60,6 @@ def find_treatment(design: Design, name: Any) -> Treatment:
         raise ValueError("effect needs an intercept in the formula, or a constant in exog.")
     x = design.x[list(term.columns)]
     name = str(factor.columns[0]) if factor.is_its_column else term.name
-    first = x[:, design.starts[:-1]]
     by_site, levels = not varies_within(x, design.starts).any(), list[str]()
     if (points := term.blocks[0][0][1]) is not None and factor.levels is not None:
         order = np.argsort(points.any(axis=1), kind="stable")  # the reference has no column
@@ -70,9 +67,11 @@ def find_treatment(design: Design, name: Any) -> Treatment:
     elif len(points := np.unique(x)[:, None]) == 2:
         levels = [f"{value:g}" for value in points[:, 0]]
     else:
-        return Treatment(t, name, np.ones((1, 1)), [], first[0] if by_site else None)
-    arms = 1.0 * np.linalg.norm(first.T[:, None] - points, axis=2).argmin(axis=1)
-    return Treatment(t, name, points[1:] - points[0], levels, arms if by_site else None)
+        middle = np.median(x[0])
+        upper = x[0] > middle if middle < x.max() else x[0] == middle
+        return Treatment(t, name, [], None, upper.astype(np.int64), by_site)
+    arms = np.argmin([np.abs(x.T - point).sum(axis=1) for point in points], axis=0)
+    return Treatment(t, name, levels, points, arms, by_site)
 
 
 class Moderator(NamedTuple):
@@ -81,39 +80,58 @@ class Moderator(NamedTuple):
     levels: list[str]  # empty for a number
 
 
+def _from_mapping(design: Design, given: pd.Series) -> pd.Series:
+    places = match_environments(pd.Series(list(given.index)), design.env_labels)
+    if len(set(places[places >= 0])) < np.sum(places >= 0):
+        raise ValueError(
+            "by must have one value per row of the table, or one per environment and be indexed "
+            "by their labels."
+        )
+    return table.plain(given).set_axis(places)[places >= 0].reindex(range(len(design.env_labels)))
+
+
+def _varies(name: object, where: str) -> ValueError:
+    return ValueError(
+        f"by must be a property of the environments, but {name!r} varies within {where}. Pass a "
+        "mapping from environment to value, such as its mean in each. For a property of the rows, "
+        "build the model on each subset."
+    )
+
+
+def _from_columns(design: Design, origin: Origin, names: list[Hashable]) -> pd.Series:
+    for name in names:
+        if name not in origin.names:
+            raise table.not_found(pd.DataFrame(columns=origin.names), name)
+        if name not in origin.constants and name != design.env_name:
+            raise _varies(name, "them")
+    own = {design.env_name: pd.Series(design.env_labels)} | origin.constants
+    return read_labels(pd.DataFrame({name: own[name] for name in names}), names, "by")
+
+
 def _by_environment(design: Design, by: Any) -> pd.Series:
-    if isinstance(by, Mapping | pd.Series):
-        given = (
-            by
-            if isinstance(by, pd.Series)
-            else pd.Series(list(by.values()), pd.Index(list(by), tupleize_cols=False))
-        )
-        places = match_environments(pd.Series(list(given.index)), design.env_labels)
-        if len(set(places[places >= 0])) < np.sum(places >= 0):
-            raise ValueError("by must have one value per environment, indexed by their labels.")
-        return (
-            table.plain(given).set_axis(places)[places >= 0].reindex(range(len(design.env_labels)))
-        )
-    if not isinstance(by, str | int) or design.origin is None:
-        raise ValueError(
-            "by must be a mapping from environment to value. It can also name a column of the "
-            "table, unless the model was made from arrays or was unpickled."
-        )
-    frame, rows = design.origin
-    env = np.repeat(np.arange(len(design.env_labels)), np.diff(design.starts))
-    grouped = table.column(frame, by).iloc[rows].groupby(env)
-    if len(mixed := np.flatnonzero(grouped.nunique() > 1)):
-        raise ValueError(
-            f"by must be a property of the environments, but {by!r} varies within "
-            f"{listing(design.env_labels[e] for e in mixed)}. Pass a mapping from environment to "
-            "value, such as its mean in each."
-        )
-    return grouped.first()
+    origin = design.origin or Origin(design.index, design.order, [], {})
+    if isinstance(by, Mapping):
+        labels = pd.Index(list(by), tupleize_cols=False)
+        return _from_mapping(design, pd.Series(list(by.values()), labels))
+    if isinstance(by, pd.Series) and len(by) != len(origin.labels):
+        return _from_mapping(design, by)
+    if names := named_columns(pd.DataFrame(columns=origin.names), by):
+        if not origin.names or design.formula is None:
+            raise ValueError(
+                "by cannot name a column, since the model was made from arrays or was unpickled. "
+                "Pass one value per row, or a mapping from environment to value."
+            )
+        return _from_columns(design, origin, names)
+    given = read_labels(pd.DataFrame(index=origin.labels), by, "by")
+    values, mixed = per_environment(given.iloc[origin.rows], design.starts)
+    if len(mixed):
+        raise _varies(given.name, listing(design.env_labels[e] for e in mixed))
+    return values
 
 
 def find_moderator(design: Design, by: Any) -> Moderator:
     values = _by_environment(design, by)
-    name = str(by if isinstance(by, str | int) else getattr(by, "name", None) or "the trait")
+    name = "the trait" if values.name in (None, "by") else str(values.name)
     if len(lacking := np.flatnonzero(values.isna() | values.isin([np.inf, -np.inf]))):
         raise ValueError(
             f"{name!r} has no value for environment "

@@ -28,14 +28,16 @@ def in_words(reach: Range) -> str:
     return f"tau from {low:g} up" if low > 0 else f"tau up to {high:g}"
 
 
-def estimable(sample: Sample, taus: Sequence[float]) -> tuple[list[float], list[Caution]]:
+def estimable(
+    sample: Sample, taus: Sequence[float], remedy: str = ""
+) -> tuple[list[float], list[Caution]]:
     """The quantiles that the table reaches, and a warning of any others. Raises if none."""
     reach = sample.response.estimable_range()
     if not (lost := [tau for tau in taus if not reaches(reach, tau)]):
         return list(taus), []
     message = (
         f"The quantile is not estimable at tau = {listing(lost, 20)}, since too many responses are "
-        f"censored before it. The data reach {in_words(reach)}."
+        f"censored before it. The data reach {in_words(reach)}.{remedy}"
     )
     if len(lost) == len(taus):
         raise ValueError(message)

@@ -12,6 +12,7 @@ from iqreg.estimators.inference_cautions import inference_cautions
 from iqreg.estimators.ksiqr import ORDER_ONE, far_from_order_one
 from iqreg.estimators.options import Tuner
 from iqreg.estimators.record import Caution, Names
+from iqreg.exceptions import two_valued
 from iqreg.inference.diagnostics import same_mean_pvalue
 from iqreg.inference.invariance import LEVEL
 from iqreg.inference.submodels import Submodels
@@ -152,6 +153,8 @@ def _near_copies(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
 
 def cautions(fit: Fit, names: Names, wide_names: Names) -> list[Caution]:
     """``names`` are those of the screened terms, and ``wide_names`` those of all."""
+    if fit.submodels.sample.two_valued:  # which leaves the other findings no meaning
+        return [Caution("InferenceWarning", two_valued(names.response))]
     found = [*_no_invariant_set(fit, names.terms), *_set_aside(fit, names), *_too_alike(fit)]
     found += [
         *_near_copies(fit, wide_names.terms),

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from iqreg._typing import Floats, Ints
+from iqreg.core.units import sum_by
 
 
 class Estimate(NamedTuple):
@@ -50,7 +51,7 @@ class MetaRegression:
         """With the sandwich of Bell and McCaffrey (2002), but no less than the sites' own noise.
 
         Each residual is scaled to its variance under the working model. The degrees of freedom
-        are Satterthwaite's, so they fall if a few sites carry the estimate.
+        fall if a few sites carry the estimate.
         """
         if self.df_resid < 1:
             return Estimate()
@@ -60,15 +61,31 @@ class MetaRegression:
         residual_share = 1 - 2 * hat + np.sum(x @ (solver * total @ solver.T) * x, axis=1) / total
         if len(np.unique(self.clusters)) < len(values):
             residual_share = 1 - np.bincount(self.clusters, hat)[self.clusters]
-        influence = (
-            loadings * (values - x @ (solver @ values)) / np.sqrt(np.maximum(residual_share, 0.01))
-        )
+        multipliers = loadings / np.sqrt(np.maximum(residual_share, 0.01))
+        influence = multipliers * (values - x @ (solver @ values))
         variance = max(
             float(np.sum(np.bincount(self.clusters, influence) ** 2)),
             float(loadings**2 @ variances),
         )
-        if (residual_share[np.abs(loadings) > 1e-9 * np.abs(loadings).max()] < 0.01).any():
-            variance += float(loadings**2 * total @ (residual_share < 0.01))  # a site of leverage 1
-        shares = np.bincount(self.clusters, loadings**2 * total)
-        df = shares.sum() ** 2 / (shares @ shares) * self.df_resid / (self.df_resid + x.shape[1])
-        return Estimate(float(loadings @ values), float(np.sqrt(variance)), max(float(df), 1.0))
+        alone = residual_share < 0.01  # a site of leverage 1 has no residual
+        variance += float(loadings**2 * total @ alone)
+        df = self._degrees_of_freedom(multipliers * ~alone, total)
+        return Estimate(float(loadings @ values), float(np.sqrt(variance)), df)
+
+    def _degrees_of_freedom(self, multipliers: Floats, total: Floats) -> float:
+        """Satterthwaite's, for the sum over clusters of (multipliers' residuals)^2.
+
+        They are tr(G)^2 / tr(G^2), where G is the covariance of those sums under the working
+        variances ``total``. It is diagonal plus U C U' of low rank, and is never formed.
+        """
+        n, k = int(self.clusters.max()) + 1, self.design.shape[1]
+        d, total = multipliers / (np.abs(multipliers).max() + 1e-300), total / total.max()
+        weighted = self._solver * total
+        u = sum_by(self.clusters, d[:, None] * np.hstack([self.design, weighted.T]), n)
+        c = np.block([[weighted @ self._solver.T, -np.eye(k)], [-np.eye(k), np.zeros((k, k))]])
+        diagonal, low = np.bincount(self.clusters, d**2 * total), np.sum(u @ c * u, axis=1)
+        inner = c @ u.T @ u
+        square = diagonal @ (diagonal + 2 * low) + np.sum(inner * inner.T)
+        if (trace := np.sum(diagonal + low)) <= 1e-9 * diagonal.sum():
+            return float(self.df_resid)  # the other sites' spread stands in for the residuals
+        return float(np.clip(trace**2 / square, 1, self.df_resid))

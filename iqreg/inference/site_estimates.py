@@ -12,15 +12,14 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from iqreg._typing import Bools, Floats
-from iqreg.core.linalg import inverse_roots
 from iqreg.core.quantiles import weighted_quantile
 from iqreg.core.regressors import DenseRegressors
-from iqreg.core.rows import cell_sums
+from iqreg.core.sample import Sample
 from iqreg.inference.between_variance import SiteDependence, SiteEstimates
-from iqreg.inference.covariance import row_score_variances, squared_weight_moments
+from iqreg.inference.covariance import row_score_variances
+from iqreg.inference.site_clusters import SiteScores, with_clusters
 from iqreg.inference.site_fits import SiteFits
 
-_LEAST_LEFT = 0.25  # of one site's variance, over all sites, for a design effect
 _LEAST_BEYOND = 0.5  # rows expected on the rarer side of the quantile, among those that set a slope
 
 
@@ -32,12 +31,22 @@ def _influence_weights(sites: SiteFits, contrasts: Floats) -> Floats:
     return weights
 
 
-def _effective_sizes(sites: SiteFits, contrast: Floats, influence: Floats) -> tuple[Floats, Bools]:
-    """The effective number of rows behind each site's estimate, and whether its own fit serves."""
-    sample, t = sites.scaled.sample, contrast / np.linalg.norm(contrast)
+def effective_rows(sample: Sample, influence: Floats) -> Floats:
+    """The effective number of rows behind each site's estimate."""
     squares = np.square(influence * sample.weights / (np.abs(influence).max() + 1e-300))
-    sizes = sample.env_sums(squares) ** 2 / (sample.env_sums(squares**2) + 1e-300)
-    sizes *= t @ sites.null_space @ t <= 1e-9
+    return np.asarray(sample.env_sums(squares) ** 2 / (sample.env_sums(squares**2) + 1e-300))
+
+
+def binomial_df_ratio(share: float, sizes: Floats) -> float:
+    """For Cochran's Q: a count of rare rows has a long tail, which makes Q vary more."""
+    kurtosis = (1 / (share * (1 - share)) - 6) * np.sum(1 / sizes) / max(len(sizes), 1)
+    return float(2 / (2 + max(kurtosis, 0)))
+
+
+def _effective_sizes(sites: SiteFits, contrast: Floats, influence: Floats) -> tuple[Floats, Bools]:
+    """The `effective_rows`, and whether each site's own fit serves."""
+    sample, t = sites.scaled.sample, contrast / np.linalg.norm(contrast)
+    sizes = effective_rows(sample, influence) * (t @ sites.null_space @ t <= 1e-9)
     enough = sizes * min(sites.tau, 1 - sites.tau) >= _LEAST_BEYOND
     enough &= t @ sites.not_reached @ t <= 1e-9
     return sizes, enough & (sample.sizes >= len(t) + 2)
@@ -72,59 +81,6 @@ def _restricted_scores(
     return scores, variances * sample.per_row(np.maximum(observed / assumed / df_share, 0.05))
 
 
-def _design_effect(sites: SiteFits, influence: Floats) -> float:
-    """One for all sites, since each alone has too few clusters. NaN if it is not estimable.
-
-    A site's own fit takes up what its clusters differ by, and all of it if each has one arm and
-    there is one cluster an arm. So the clusters' sums are set against what independent rows leave.
-    """
-    scaled, sample, cells = sites.scaled, sites.scaled.sample, sites.scaled.sample.units.cells
-    assert cells is not None, "independent rows have no design effect"
-    roots = inverse_roots(squared_weight_moments(scaled, sites.columns))
-    weighted = influence * sample.weights
-    sums = cell_sums(scaled.data, sites.columns, weighted, cells.of_row, len(cells.env))
-    whitened = np.einsum("cij,cj->ci", roots[cells.env], sums)
-    taken = np.bincount(cells.env, np.sum(whitened**2, axis=1))
-    shares = np.maximum(1 - taken / (sample.env_sums(influence**2) + 1e-300), 0) * (taken > 0)
-    if shares.sum() < _LEAST_LEFT:
-        return np.nan
-    parts = influence * sites.scores
-    df_share = np.maximum(1 - len(sites.columns) / sample.sizes, 0.1)
-    alone = float(shares @ (sample.env_sums(parts**2) / df_share))
-    return max(float(sample.units.variances(parts).sum()) / alone, 0.1) if alone > 0 else 1.0
-
-
-def _with_clusters(
-    sites: SiteFits, estimates: SiteEstimates, influence: Floats, restricted: Floats
-) -> SiteEstimates:
-    """``restricted`` are the scores at the common value."""
-    sample, units = sites.scaled.sample, sites.scaled.sample.units
-    known = ~np.isnan(estimates.values)
-    if units.cells is None or known.sum() < 2:
-        return estimates
-    if units.whole_environments:
-        return estimates._replace(dependence=estimates.dependence._replace(clusters=units.outer))
-    unit, df = np.nan_to_num(estimates.variances**-0.5), known.sum() - 1
-    influence = influence * sample.weights * sample.per_row(unit)
-    effect = _design_effect(sites, influence)
-    total = units.variances(influence * sites.scores).sum()
-    if np.isnan(effect):
-        return estimates._replace(dependence=estimates.dependence._replace(estimable=False))
-    estimates = estimates._replace(variances=effect * estimates.variances)
-    if not units.crossed or not total:
-        return estimates
-    basis = unit[:, None] / np.linalg.norm(unit)
-    apart, _ = units.quadratic_form(units.by_cell(influence * sites.scores)[:, None], basis)
-    correlation = float(np.clip(1 - apart * known.sum() / (total * df), 0, 0.95))
-    # The one-step estimates are scaled so that Cochran's Q has the mean that its own scores give.
-    mean, variance = units.quadratic_form(units.by_cell(influence * restricted)[:, None], basis)
-    centre = np.average(estimates.one_step[known], weights=unit[known] ** 2)
-    stretch = np.sqrt(df * effect * (1 - correlation) / (mean + 1e-300))
-    one_step = centre + (estimates.one_step - centre) * stretch
-    df_ratio = min(2 * mean**2 / max(variance, 1e-300) / df, estimates.dependence.df_ratio)
-    return estimates._replace(one_step=one_step, dependence=SiteDependence(correlation, df_ratio))
-
-
 def _estimates(
     sites: SiteFits, contrast: Floats, influence: Floats, centre: float | None
 ) -> tuple[SiteEstimates, Bools]:
@@ -140,11 +96,10 @@ def _estimates(
     one_step = centre + sample.env_sums(influence * sample.weights * scores)
     values = np.where(enough, values, one_step)
     arrays = np.where(known, [values, sample.env_sums(squares * score_variances), one_step], np.nan)
-    # In a tail, a score from few rows has a long tail of its own.
-    kurtosis = (1 / (tau * (1 - tau)) - 6) * np.sum(1 / sizes[known]) / max(known.sum(), 1)
-    dependence = SiteDependence(df_ratio=2 / (2 + max(kurtosis, 0)))
+    dependence = SiteDependence(df_ratio=binomial_df_ratio(tau, sizes[known]))
     estimates = SiteEstimates(arrays[0], arrays[1], arrays[2], dependence)
-    return _with_clusters(sites, estimates, influence, scores), enough
+    own = SiteScores(sites.scaled, sites.columns, sites.scores)
+    return with_clusters(own, estimates, influence, scores), enough
 
 
 def contrast_estimates(

@@ -106,7 +106,7 @@ def _density(pooled: Submodel, r: Floats, scores: Floats, ranks: Floats) -> Floa
     return information * precision * count / max(high - low, SMALLEST_SCALE)
 
 
-def _null_projection(gram: Floats, roots: Floats) -> Floats:
+def null_projection(gram: Floats, roots: Floats) -> Floats:
     dependent = roots.diagonal(axis1=1, axis2=2) == 0
     null = (np.eye(gram.shape[1]) - roots.transpose(0, 2, 1) @ roots @ gram) * dependent[:, None]
     return np.asarray(null @ np.linalg.pinv(null))
@@ -137,9 +137,9 @@ def fit_sites(pooled: Submodel, columns: Ints | None = None) -> SiteFits:
     density = _density(pooled, r, scores, independent.sum(axis=1))
     hessian = second_moments(scaled.data, columns, sample.weights * density)
     half = inverse_roots(bases @ hessian @ bases.transpose(0, 2, 1)) @ bases
-    influence, null = half.transpose(0, 2, 1) @ half, _null_projection(hessian, half)
+    influence, null = half.transpose(0, 2, 1) @ half, null_projection(hessian, half)
     not_reached = np.zeros(null.shape)
     for followed in scaled.response.followed_up(r):
         gram = second_moments(scaled.data, columns, sample.weights * followed)
-        not_reached += _null_projection(gram, inverse_roots(gram))
+        not_reached += null_projection(gram, inverse_roots(gram))
     return SiteFits(pooled, columns, beta, r, scores, hessian, influence, bases, null, not_reached)

@@ -217,13 +217,14 @@ def search_note(res: FitView) -> Iterator[str]:
         yield f"The search ({res.optimizer}) {reason}; this is the best set that it found."
 
 
-def data_notes(data: DataView) -> Iterator[str]:
+def data_notes(data: DataView, probabilities: bool = False) -> Iterator[str]:
     sides = {"left": data.n_left, "right": data.n_right}
     if counts := [f"{n} are censored on the {side}" for side, n in sides.items() if n]:
+        what, given = ("probabilities", "arm") if probabilities else ("quantiles", "predictors")
         yield (
-            f"Of the {data.n_rows} rows, {' and '.join(counts)}. The quantiles are those of the "
+            f"Of the {data.n_rows} rows, {' and '.join(counts)}. The {what} are those of the "
             "uncensored response, if censoring is independent of it given the environment and the "
-            "predictors."
+            f"{given}."
         )
     if data.n_missing:
         yield f"{data.n_missing} rows were dropped for missing values."

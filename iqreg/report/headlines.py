@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import pandas as pd
 
+from iqreg.exceptions import two_valued
 from iqreg.report.view import FitView, ShapesView
 
 _NAMED = 12  # terms in one sentence
@@ -162,6 +163,9 @@ def verdict(fit: FitView) -> str:
 
 
 def headlines(fit: FitView) -> Iterator[str]:
+    if fit.data.event is not None:
+        yield two_valued(fit.data.response)
+        return
     if fit.roles is None:
         yield "This result was saved without its rows by an earlier release, so it names no causes."
     else:

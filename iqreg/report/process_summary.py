@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from iqreg._validation import listing
+from iqreg.exceptions import two_valued
 from iqreg.report.fit_summary import causal_note, data_notes, search_note, sites_note
 from iqreg.report.headlines import named, nonlinearity_note, shapes_in_words, strong_left_out
 from iqreg.report.tables import Report, Table, number, pvalue
@@ -69,6 +70,9 @@ def _notes(fits: Sequence[FitView]) -> Iterator[str]:
 
 
 def _headlines(fits: Sequence[FitView]) -> Iterator[str]:
+    if fits[0].data.event is not None:
+        yield two_valued(fits[0].data.response)
+        return
     if any(fit.roles is None for fit in fits):
         return
     roles = pd.concat({fit.tau: fit.roles for fit in fits}, names=["tau"]).reset_index()

@@ -89,7 +89,7 @@ class Table(SimpleTable):  # type: ignore[misc]
         return [self.header, *self.cells] if self.header else self.cells
 
     def _widths(self) -> list[int]:
-        """Column widths that fill the page; the widest text column gives way, and wraps."""
+        """Column widths that fill the page. The widest text column wraps, and then any header."""
         widths = [max(map(len, column)) for column in zip(*self._all_rows, strict=True)]
         spare = WIDTH - sum(widths) - 2 * (len(widths) - 1)
         while spare < 0:
@@ -97,6 +97,10 @@ class Table(SimpleTable):  # type: ignore[misc]
             if widths[widest] <= 8:
                 break
             widths[widest], spare = widths[widest] - 1, spare + 1
+        for c, cells in enumerate(zip(*self.cells, strict=True)):
+            words = self.header[c].split() if self.header else []
+            cut = min(max(-spare, 0), widths[c] - max(map(len, [*cells, *words])))
+            widths[c], spare = widths[c] - max(cut, 0), spare + max(cut, 0)
         growing = [c for c, side in enumerate(self.align) if side == "r"] or [len(widths) - 1]
         for i in range(spare):
             widths[growing[i % len(growing)]] += 1
@@ -165,7 +169,9 @@ class Report(Summary):  # type: ignore[misc]
         super().__init__()
         self.lead = "\n".join(" ".join(line.splitlines()) for line in lead)
         self.tables = list(tables)
-        self.extra_txt = "\n".join(" ".join(note.splitlines()) for note in notes) or None
+        notes = [" ".join(note.splitlines()) for note in notes]
+        said = {f"Warning: {line}" for line in self.lead.splitlines()}
+        self.extra_txt = "\n".join(note for note in notes if note not in said) or None
 
     @property
     def _notes(self) -> list[str]:

@@ -1,5 +1,6 @@
 """The labelled statistics that summaries and plots are made from."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ class DataView:
     env_intercepts: bool
     n_left: int  # the rows that are censored on each side
     n_right: int
+    event: str | None  # of a response with two values, the higher one
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +103,23 @@ class EffectView:
     by: pd.DataFrame | None
     arms: Floats | None  # if the treatment is constant within sites, each one's level or value
     step: float | None  # of a rounded response; 0 if its steps are uneven
+    on_mass_point: Bools  # the rows of the table that compare the arms' quantiles directly
     warnings: list[str]
+    notes: list[str]
 
     @property
-    def taus(self) -> list[float]:
-        """Those with an estimate."""
+    def of_probabilities(self) -> bool:
+        return self.table.index.names[0] == "above"
+
+    @property
+    def positions(self) -> list[Any]:
+        """The quantiles or thresholds that have an estimate."""
         return list(self.table[self.table["sites"] > 0].index.unique(0))
+
+    def most_central(self, positions: Iterable[Any]) -> Any:
+        """The quantile nearest the median, or the threshold that splits the rows most evenly."""
+        if not self.of_probabilities:
+            return min(positions, key=lambda tau: abs(tau - 0.5))
+        both = self.table[["reference_probability", "probability"]].mean(axis=1)
+        shares = both.groupby(level=0, sort=False).mean()
+        return min(positions, key=lambda value: abs(shares.loc[value] - 0.5))

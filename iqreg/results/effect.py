@@ -1,4 +1,4 @@
-"""A treatment's effect across sites and quantiles."""
+"""A treatment's effect across sites, on quantiles or probabilities."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -37,7 +37,7 @@ class EffectResults(Summarised):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row per tau and contrast.
+        """A row per tau and contrast, or per threshold ``above`` and contrast.
 
         ``effect`` is the weighted average of the site-specific effects, with its ``std_err``,
         ``lower``, ``upper`` and ``pvalue``. ``band_lower`` and ``band_upper`` are simultaneous
@@ -46,6 +46,10 @@ class EffectResults(Summarised):
         ``new_site_upper`` give the range to expect at a new site. ``here_lower``,
         ``here_upper`` and ``here_pvalue`` are for the average in just these sites. Those nine are
         NaN if the treatment is constant within sites. ``sites`` counts those that inform it.
+
+        An effect on probabilities also has each arm's ``reference_probability`` and
+        ``probability``, and their ``ratio``, with ``ratio_lower``, ``ratio_upper``,
+        ``ratio_here_lower`` and ``ratio_here_upper``. A dose has its ratio per unit.
         """
         return self._view.table.copy()
 
@@ -54,7 +58,8 @@ class EffectResults(Summarised):
         """By contrast, four p-values.
 
         "no effect" tests that the average is 0 at every tau, and "no effect here" the same for
-        just these sites. The others are "same at every tau" and "same at every site".
+        just these sites. The others are "same at every tau", or "threshold", and "same at every
+        site".
         """
         return self._view.tests.copy()
 
@@ -63,7 +68,8 @@ class EffectResults(Summarised):
         """By tau, contrast and site: its ``weight``, and its ``own`` and ``shrunken`` effect.
 
         ``own`` is NaN for a site too small for a fit of its own, which still counts in the
-        average. If the treatment is constant within sites, ``own`` is the adjusted quantile.
+        average. If the treatment is constant within sites, ``own`` is its adjusted
+        quantile or probability.
         """
         return self._view.sites.copy()
 
@@ -82,12 +88,26 @@ class EffectResults(Summarised):
 
         return effect_summary(self._view)
 
-    def plot(self, *, tau: float | None = None, fig: "Figure | None" = None) -> "Figure":
-        """The effect across tau beside the sites at one ``tau``, by default the nearest to 0.5."""
+    def plot(
+        self, *, tau: float | None = None, above: Any = None, fig: "Figure | None" = None
+    ) -> "Figure":
+        """The effect across quantiles or thresholds, beside the sites at one of them.
+
+        That one is ``tau`` or ``above``; by default the most central.
+        """
         from iqreg.report.plots.effect import page
 
-        taus = self._view.taus
-        known = [t for t in taus if tau is None or (is_number(tau) and abs(t - tau) < 1e-9)]
+        view, given = self._view, {"tau": tau, "above": above}
+        wanted, known = given.pop(name := str(view.table.index.names[0])), view.positions
+        if any(value is not None for value in given.values()):
+            raise ValueError(f"This effect is indexed by {name}; pass {name}= instead.")
         if not known:
-            raise ValueError(f"There is no effect at tau = {tau!r}; there are {listing(taus, 20)}.")
-        return page(self._view, min(known, key=lambda t: abs(t - 0.5)), fig)
+            raise ValueError(f"There is no estimate to plot. {view.warnings[0]}")
+        if wanted is None:
+            return page(view, view.most_central(list(view.sites.index.unique(0)) or known), fig)
+        for at in known:
+            if at == wanted or (is_number(at) and is_number(wanted) and abs(at - wanted) < 1e-9):
+                return page(view, at, fig)
+        raise ValueError(
+            f"There is no effect at {name} = {wanted!r}; there are {listing(known, 20)}."
+        )

@@ -136,6 +136,7 @@ def data_view(numeric: NumericDesign) -> DataView:
         env_intercepts=design.env_intercepts,
         n_left=design.censoring.n_left if design.censoring else 0,
         n_right=design.censoring.n_right if design.censoring else 0,
+        event=design.scale.event if design.scale else None,
     )
 
 

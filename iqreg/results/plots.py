@@ -110,7 +110,7 @@ class Plots(Coefficients, Heterogeneity):
         self, column: str, *, alpha: float = 0.05, ax: "Axes | None" = None
     ) -> "Figure":
         """One coefficient in each environment, with the average and the range at a new one."""
-        from iqreg.report.plots.forest import forest
+        from iqreg.report.plots.forest import effect_label, forest
 
         owners = {term.name: term.columns for term in self._design.encoding.terms}
         if (
@@ -126,6 +126,5 @@ class Plots(Coefficients, Heterogeneity):
                 f"{column} can be estimated within {overall['sites']} of the environments, and a "
                 "forest plot needs two. It must vary within them, in enough rows."
             )
-        return forest(
-            self.env_effects().loc[column], overall, self._design.response, self.tau, alpha, ax
-        )
+        label = effect_label(column, self._design.response, self.tau)
+        return forest(self.env_effects().loc[column], overall, label, alpha, ax)

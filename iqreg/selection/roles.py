@@ -64,9 +64,12 @@ def ruled_out_a_rival(rule: Rule, terms: TermSet, ordinary: TermSet) -> bool:
     return beats_ordinary or rule.explains_heterogeneity(terms)
 
 
-def role_of(term: SelectedTerm, rule: Rule, invariant: bool, tested: bool) -> tuple[str, str]:
+def role_of(
+    term: SelectedTerm, rule: Rule, invariant: bool, tested: bool, two_valued: bool = False
+) -> tuple[str, str]:
     """A selected term's role, and the first condition for a cause that it fails."""
     obstacles = (
+        (two_valued, UNCONFIRMED, "two-valued response"),
         (term.varies_pvalue < LEVEL and term.variation > rule.tolerance, VARIES, "effect varies"),
         (not term.signal, NO_SIGNAL, "no clear effect"),
         (not invariant, UNCONFIRMED, "set not invariant"),
@@ -133,7 +136,7 @@ def _screened_roles(
         )
         column = (fit.columns_of[t] or layout.columns[t])[tests.strongest(t)]
         rows[t] = (
-            *role_of(own, rule, invariant, tested),
+            *role_of(own, rule, invariant, tested, submodels.sample.two_valued),
             own.signal_pvalue,
             own.varies_pvalue,
             column,

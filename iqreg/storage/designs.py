@@ -7,6 +7,7 @@ from iqreg.design.design import Design
 from iqreg.design.encoding import Encoding, Term
 from iqreg.design.factors import Factor
 from iqreg.design.namespace import Imported, importable
+from iqreg.design.response import Scale
 from iqreg.storage.archive import Keys, State
 
 _FACTOR = Keys("code columns bare states levels width row_wise unsaved")
@@ -20,6 +21,7 @@ _DESIGN = Keys(
     "env_name env_columns env_labels env_weights env_intercepts n_missing n_weightless sides"
 )
 _CENSORING = Keys("exclusive n_left n_right lowest highest")
+_SCALE = Keys("values labels")
 
 
 def _write_factor(factor: Factor) -> State:
@@ -80,6 +82,7 @@ def write_design(design: Design) -> State:
         "groups_columns": list(design.groups_columns),
         "outcome": design.outcome and _write_factor(design.outcome),
         "censoring": design.censoring and _CENSORING.write(design.censoring),
+        "scale": design.scale and _SCALE.write(design.scale),
         "encoding": _write_encoding(design.encoding),
     }
 
@@ -91,5 +94,6 @@ def read_design(state: State) -> Design:
         groups_columns=tuple(state["groups_columns"]),
         outcome=state["outcome"] and _read_factor(state["outcome"]),
         censoring=state["censoring"] and Censoring(**_CENSORING.read(state["censoring"])),
+        scale=state["scale"] and Scale(**_SCALE.read(state["scale"])),
         encoding=_read_encoding(state["encoding"]),
     )

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from iqreg._columns import few_values
+
 FORMAT = 4
 Content = dict[str, Any]
 
@@ -49,9 +51,12 @@ def _from_format_2(content: Content) -> Content:
 
 def _from_format_3(content: Content) -> Content:
     if "design" in content:
-        content["design"] |= {"sides": None, "censoring": None}
+        values = few_values(y) if len(y := content["design"]["y"]) else None
+        scale = None if values is None else {"values": values.tolist(), "labels": None}
+        content["design"] |= {"sides": None, "censoring": None, "scale": scale}
     else:  # an effect
-        content["data"] |= {"n_left": 0, "n_right": 0}
+        content["data"] |= {"n_left": 0, "n_right": 0, "event": None}
+        content |= {"on_mass_point": np.zeros(len(content["table"]["index"]), bool), "notes": []}
     return content
 
 

@@ -13,10 +13,11 @@ from iqreg.storage.designs import read_design, write_design
 from iqreg.storage.records import read_record, write_record
 
 FIT, PROCESS, EFFECT = "fit", "process", "effect"
-_EFFECT = Keys("treatment levels adjusters alpha trait arms step warnings")
+_EFFECT = Keys("treatment levels adjusters alpha trait arms step on_mass_point warnings notes")
 _EFFECT_TABLES = ("table", "tests", "sites", "by")
 _DATA = Keys(
-    "response terms n_rows n_env n_clusters n_missing n_weightless env_intercepts n_left n_right"
+    "response terms n_rows n_env n_clusters n_missing n_weightless env_intercepts n_left n_right "
+    "event"
 )
 
 

@@ -1,37 +1,82 @@
-"""A treatment's effect at several quantiles: the weighted average of the sites' own effects.
+"""A treatment's average effect over sites, from the sites' own estimates.
 
-The adjusters have common slopes, from the fit with an intercept per site. Each site then gets its
-own intercept and effect. If the treatment is constant within sites, their intercepts are compared.
+`quantile_effect` makes those estimates at quantiles, and `probability_effect` at thresholds.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from iqreg._columns import independent_columns, r_factor
 from iqreg._typing import Bools, Floats, Ints
-from iqreg.core.aliasing import not_estimable, null_space_of
 from iqreg.core.linalg import inverse_roots
 from iqreg.core.quantiles import weighted_quantile
-from iqreg.core.rows import second_moments
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms
-from iqreg.inference.across_quantiles import bridge_correlation, joint_covariance
+from iqreg.inference.across_quantiles import bridge_correlation
 from iqreg.inference.between_variance import SiteEstimates, paule_mandel, reml_variance
 from iqreg.inference.meta_regression import Estimate, MetaRegression
-from iqreg.inference.site_estimates import contrast_estimates
-from iqreg.inference.site_fits import fit_sites
-from iqreg.inference.submodels import Submodel, Submodels
 
 _UNIFORM = 0.5  # a site's weight falls once its treatment varies less than this share of the usual
 
 
 @dataclass(frozen=True, eq=False)
-class ContrastEstimates:
-    """One contrast's estimates, by quantile and site. Vectors c combine the quantiles."""
+class Trial:
+    """A sample, and the term in it that is the treatment."""
 
-    taus: Floats
+    sample: Sample
+    terms: Terms
+    term: int
+    points: Floats | None  # (levels, the term's columns), the reference first; None for a dose
+    arms: Ints  # each row's level; for a dose, whether it is in the upper half
+    by_site: bool  # whether the treatment is constant within sites
+
+    @property
+    def columns(self) -> list[int]:
+        return list(self.terms.columns[self.term])
+
+    @property
+    def contrasts(self) -> Floats:
+        """(contrasts, the term's columns): each level less the reference, or one unit."""
+        return np.ones((1, 1)) if self.points is None else self.points[1:] - self.points[0]
+
+    @property
+    def span(self) -> float:
+        """The units of treatment between its extremes."""
+        return float(np.ptp(self.sample.x[self.columns[0]])) if self.points is None else 1.0
+
+    def arm_sizes(self, contrast: int) -> Floats:
+        """(2, sites): the rows in the reference arm, and in the contrast's other one."""
+        return np.array([self.sample.env_sums(1.0 * (self.arms == a)) for a in (0, 1 + contrast)])
+
+    def rows_per_arm(self, contrast: int) -> float:
+        """In a typical site's smaller arm."""
+        sizes = self.arm_sizes(contrast)
+        rows = self.sample.sizes / 2 if self.points is None else sizes.min(axis=0)
+        rows = self.sample.sizes.astype(float) if self.by_site else rows
+        if not (weights := self.sample.env_weights * (rows >= 1)).any():
+            return 1.0
+        return float(weighted_quantile(rows, weights, 0.5, "inverted_cdf"))
+
+    def with_dose(self, values: Floats) -> "Trial":
+        """The trial of another dose, in which this treatment is an adjuster."""
+        terms, p = self.terms, len(self.sample.x)
+        terms = replace(
+            terms,
+            columns=(*terms.columns, (p,)),
+            requires=(*terms.requires, frozenset()),
+            n_added=0,
+        )
+        sample = replace(self.sample, x=np.vstack([self.sample.x, values]), partial=True)
+        return replace(self, sample=sample, terms=terms, term=len(terms.columns) - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class ContrastEstimates:
+    """One contrast's estimates, by quantile or threshold, and by site. Vectors c combine those."""
+
+    taus: Floats  # of a threshold, the share of rows that do not exceed it
     sites: list[SiteEstimates]  # by quantile, of the sites that are ``informative``
     informative: Bools
     regression: MetaRegression
@@ -49,7 +94,24 @@ class ContrastEstimates:
     @property
     def has_between_variance(self) -> bool:
         """Whether the variance of the effect between sites is estimable."""
-        return len(self.contrast) == 1 and self.sites[0].dependence.estimable
+        return len(self.contrast) == 1 and all(s.dependence.estimable for s in self.sites)
+
+    def without_between_variance(self) -> "ContrastEstimates":
+        dependence = [s.dependence._replace(estimable=False) for s in self.sites]
+        sites = [s._replace(dependence=d) for s, d in zip(self.sites, dependence, strict=True)]
+        return replace(self, sites=sites)
+
+    def one(self, i: int, sites: SiteEstimates, scale: float) -> "ContrastEstimates":
+        """Other estimates at the i-th quantile alone, with ``scale`` times the variance."""
+        return replace(
+            self,
+            taus=self.taus[[i]],
+            sites=[sites],
+            adjuster_variance=self.adjuster_variance[[i]] * scale,
+            least_variance=self.least_variance[[i]] * scale,
+            has_own_fit=self.has_own_fit[[i]],
+            weights=self.weights[[i]],
+        )
 
     def _variance(self, c: Floats, by_quantile: Floats) -> Floats:
         errors = (c * np.sqrt(by_quantile).T).T
@@ -90,110 +152,59 @@ class ContrastEstimates:
         return Estimate(self.estimate(c).value, error, 1e9)
 
 
-def full_fits(sample: Sample, terms: Terms, taus: Sequence[float]) -> list[Submodel]:
-    """At each quantile, the fit of all terms with an intercept per site."""
-    within = replace(sample, env_intercepts=True, partial=True)
-    scaled = Submodels(within, terms, taus[0]).scaled()
-    return [Submodels(within, terms, tau, scaled).fit_full() for tau in taus]
+def site_weights(sample: Sample, roots: Floats, contrast: Floats, informative: Bools) -> Floats:
+    """The environments' weights, reduced where the treatment hardly varies or is censored.
 
-
-def _information_roots(fit: Submodel, columns: Ints) -> Floats:
-    """The `inverse_roots` of each site's Gram matrix, less the information that is censored."""
-    mass = fit.sample.weights * fit.density().information
-    return inverse_roots(second_moments(fit.scaled.data, columns, mass))
-
-
-def _weights(sample: Sample, roots: Floats, contrast: Floats, informative: Bools) -> Floats:
-    """The environments' weights, reduced where the treatment hardly varies or is censored."""
+    ``roots`` are the `inverse_roots` of each site's information.
+    """
     roots = roots[informative]
     variances, omega = 1 / np.sum((roots @ contrast) ** 2, axis=1), sample.env_weights[informative]
     usual = weighted_quantile(variances, omega, 0.5, "inverted_cdf")
     return np.asarray(omega * np.minimum(variances / (_UNIFORM * usual), 1))
 
 
-def within_sites(
-    sample: Sample, terms: Terms, term: int, contrasts: Floats, fits: Sequence[Submodel]
-) -> list[ContrastEstimates | None]:
-    """``contrasts`` are rows over the term's columns. None if under two sites estimate one."""
-    taus, own_columns = [f.tau for f in fits], list(terms.columns[term])
-    first, columns = fits[0], np.array([sample.intercept, *own_columns])
-    slopes = first.slopes.tolist()
-    null_space = null_space_of(first.scaled, terms.support(terms.everything))
-    scale = first.scaled.y_scale * first.scaled.data.factor[own_columns]
-    rows = np.pad(contrasts * scale, [(0, 0), (1, 0)])
-    by_tau = [contrast_estimates(fit_sites(f, columns), rows, rows @ f.beta[columns]) for f in fits]
-    covariances = [joint_covariance([f], slopes, f.sample.units) for f in fits]
-    roots = [_information_roots(f, columns) for f in fits]
-    others = [i for i, j in enumerate(slopes) if j not in own_columns]
-    found = list[ContrastEstimates | None]()
-    for i, row in enumerate(rows):
-        informative = np.all([~np.isnan(each[i][0].values) for each in by_tau], axis=0)
-        in_units = np.bincount(own_columns, contrasts[i], len(sample.x))[None].astype(float)
-        clusters = sample.units.outer[informative]
-        if len(set(clusters)) < 2 or not_estimable(in_units, null_space).any():
-            found.append(None)
-            continue
-        wide = np.array([row[1 + own_columns.index(j)] if j in own_columns else 0 for j in slopes])
-        adjuster_variance = [
-            np.sum((inverse_roots(v[np.ix_(others, others)][None])[0] @ v[others] @ wide) ** 2)
-            for v in covariances
-        ]
-        weights = np.array([_weights(sample, each, row, informative) for each in roots])
-        regression = MetaRegression(np.ones((len(clusters), 1)), weights[0], clusters)
-        found.append(
-            ContrastEstimates(
-                np.array(taus),
-                [each[i][0].of(informative) for each in by_tau],
-                informative,
-                regression,
-                np.ones(1),
-                np.array(adjuster_variance),
-                np.array([wide @ v @ wide for v in covariances]),
-                np.array([each[i][1][informative] for each in by_tau]),
-                weights,
-            )
-        )
-    return found
+def explained_variance(covariance: Floats, contrast: Floats, others: list[int]) -> float:
+    """The part of a contrast's variance that the errors of the other coefficients explain."""
+    root = inverse_roots(covariance[np.ix_(others, others)][None])[0]
+    return float(np.sum((root @ covariance[others] @ contrast) ** 2))
 
 
-def between_sites(
-    sample: Sample, terms: Terms, term: int, contrasts: Floats, fits: Sequence[Submodel]
-) -> list[ContrastEstimates | None]:
-    """For a treatment that is constant within sites: a meta-regression of their intercepts."""
-    taus, p, own_columns = [f.tau for f in fits], len(sample.x), list(terms.columns[term])
-    absorbed = np.setdiff1d(terms.support(terms.everything), [*fits[0].columns, *own_columns])
-    columns = np.r_[absorbed, own_columns].astype(np.int64)
-    means = sample.env_means(sample.x[columns])
-    centred = means - means.mean(axis=1, keepdims=True)
-    independent = independent_columns(r_factor(means, np.array([0, sample.n_env]))[0])
-    design = np.vstack([np.ones(sample.n_env), centred[independent]]).T
-    regression = MetaRegression(design, sample.env_weights, sample.units.outer)
-    axes, covariates = np.eye(design.shape[1]), slice(1, -len(own_columns))
-    if not independent[-len(own_columns) :].all() or regression.df_resid < 1:
-        return [None] * len(contrasts)
-    unit, sites, roots = sample.x[sample.intercept, 0], [], []
-    for found in fits:
-        # A site's intercept is its quantile with the adjusters at their overall means.
-        beta, covariance = found.scaled.coefficients(found.beta), found.sandwich("local")
-        middle = np.where(np.arange(p) == sample.intercept, 0, sample.x @ sample.mass)
-        intercepts = unit * beta[p:] + middle @ beta[:p]
-        intercepts -= design[:, covariates] @ regression.loadings(axes[covariates]) @ intercepts
-        sites.append(SiteEstimates(intercepts, unit**2 * covariance.own + 1e-300, intercepts))
-        roots.append(unit * covariance.root[p:])
+class SiteRegression(NamedTuple):
+    """Of the sites' levels on what is constant within them, with the treatment's columns last."""
 
-    def estimates(row: Floats) -> ContrastEstimates:
-        slopes = np.sum((regression.loadings(row) @ np.array(roots)) ** 2, axis=1)
-        all_sites = np.ones((len(taus), sample.n_env), bool)
+    fit: MetaRegression
+    n_own: int  # the treatment's columns
+
+    @classmethod
+    def of(cls, trial: Trial, varying: Ints) -> "SiteRegression | None":
+        """None if the treatment's effect is not estimable."""
+        sample, own = trial.sample, trial.columns
+        absorbed = np.setdiff1d(trial.terms.support(trial.terms.everything), [*varying, *own])
+        means = sample.env_means(sample.x[np.r_[absorbed, own].astype(np.int64)])
+        centred = means - means.mean(axis=1, keepdims=True)
+        independent = independent_columns(r_factor(means, np.array([0, sample.n_env]))[0])
+        design = np.vstack([np.ones(sample.n_env), centred[independent]]).T
+        fit = MetaRegression(design, sample.env_weights, sample.units.outer)
+        return cls(fit, len(own)) if independent[-len(own) :].all() and fit.df_resid >= 1 else None
+
+    def row(self, contrast: Floats) -> Floats:
+        """From a contrast of the treatment's columns to one of the regression's."""
+        return np.pad(contrast, (self.fit.design.shape[1] - self.n_own, 0))
+
+    def adjusted(self, levels: Floats) -> Floats:
+        """The sites' levels with the other columns at their means."""
+        design, covariates = self.fit.design, slice(1, -self.n_own)
+        slopes = self.fit.loadings(np.eye(design.shape[1])[covariates]) @ levels
+        gaps = design[:, covariates] - self.fit.weights @ design[:, covariates]
+        return np.asarray(levels - gaps @ slopes)
+
+    def estimates(
+        self, taus: Floats, sites: list[SiteEstimates], row: Floats, adjuster_roots: list[Floats]
+    ) -> ContrastEstimates:
+        """``adjuster_roots`` are (sites, k) roots of the covariance that the adjusters add."""
+        slopes = np.array([np.sum((self.fit.loadings(row) @ r) ** 2) for r in adjuster_roots])
+        all_sites = np.ones((len(taus), len(self.fit.weights)), bool)
+        weights = all_sites * self.fit.weights
         return ContrastEstimates(
-            np.array(taus),
-            sites,
-            all_sites[0],
-            regression,
-            row,
-            slopes,
-            0 * slopes,
-            all_sites,
-            all_sites * sample.env_weights,
+            taus, sites, all_sites[0], self.fit, row, slopes, 0 * slopes, all_sites, weights
         )
-
-    return [estimates(row) for row in contrasts @ axes[-len(own_columns) :]]

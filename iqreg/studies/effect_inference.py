@@ -37,6 +37,11 @@ class Row(NamedTuple):
     here_upper: float = np.nan
     here_pvalue: float = np.nan
 
+    def within(self, limit: float) -> "Row":
+        """With no estimate or range beyond the largest effect that the response allows."""
+        sizes = {k: v for k, v in self._asdict().items() if not k.endswith(("pvalue", "std_err"))}
+        return self._replace(**{k: float(np.clip(v, -limit, limit)) for k, v in sizes.items()})
+
 
 def effect_rows(by_site: ContrastEstimates, alpha: float) -> list[Row]:
     rows, level = [], band_level(alpha, by_site.taus)
@@ -57,6 +62,11 @@ def effect_rows(by_site: ContrastEstimates, alpha: float) -> list[Row]:
     return rows
 
 
+def _anywhere(pvalues: list[float], taus: Floats) -> float:
+    """Hunter's bound agrees with the band, and Simes's gains from several small p-values."""
+    return float(np.minimum(hunter_pvalue(min(pvalues), taus), simes(np.array(pvalues))))
+
+
 def effect_tests(by_site: ContrastEstimates, rows: Sequence[Row]) -> tuple[float, ...]:
     """The p-values of: no effect at any quantile; one effect at all of them; one at all sites; and
     no effect in just these sites.
@@ -67,10 +77,10 @@ def effect_tests(by_site: ContrastEstimates, rows: Sequence[Row]) -> tuple[float
     powers = np.vander(ndtri(taus), min(len(taus), _MOST_DEGREE + 1), increasing=True)
     trends = [by_site.estimate(c).pvalue for c in np.linalg.qr(powers)[0].T[1:]]
     return (
-        hunter_pvalue(min(row.pvalue for row in rows), taus),
+        _anywhere([row.pvalue for row in rows], taus),
         simes(np.array(trends)),
         simes(np.array([row.between_pvalue for row in rows])),
-        hunter_pvalue(min(row.here_pvalue for row in rows), taus),
+        _anywhere([row.here_pvalue for row in rows], taus),
     )
 
 
@@ -93,11 +103,8 @@ def moderation(by_site: ContrastEstimates, moderator: Floats, numeric: bool) -> 
         else moderator[:, present]
     )
     unit = np.eye(design.shape[1])
-    if (
-        not by_site.has_between_variance
-        or replace(by_site.regression, design=design).df_resid < 1
-        or len(unit) < 2
-        or np.ptp(design[:, -1]) == 0
+    if replace(by_site.regression, design=design).df_resid < 1 or (
+        numeric and np.ptp(moderator) == 0
     ):
         return [Moderation([Estimate()] * moderator.shape[1], np.nan, np.nan, np.nan)] * len(
             by_site.sites
@@ -106,15 +113,18 @@ def moderation(by_site: ContrastEstimates, moderator: Floats, numeric: bool) -> 
         average, fit = by_site.regression_at(c), by_site.regression_at(c, design)
         # Each level is set against the average, or the slope against 0.
         shares = average.weights @ design / average.weights.sum()
-        gaps = unit[1:] if numeric else (unit - shares)[len(unit) == 2 :]
+        gaps = unit[1:] if numeric else (unit - shares)[len(unit) <= 2 :]
         effects = iter([by_site.estimate(c, fit, row) for row in unit[numeric:]])
         values = sites.at(reml_variance(sites))
         before, after = (paule_mandel(each.design, values, sites.within) for each in (average, fit))
-        share = max(1 - after / before, 0.0) if before else np.nan
+        share = max(1 - after / before, 0.0) if before and len(gaps) else np.nan
+        residual_sd = float(np.sqrt(reml_variance(sites) * (1 - np.nan_to_num(share))))
+        if not by_site.has_between_variance:
+            share = residual_sd = np.nan
         found.append(
             Moderation(
                 [next(effects) if i in present else Estimate() for i in range(moderator.shape[1])],
-                float(np.sqrt(reml_variance(sites) * (1 - np.nan_to_num(share)))),
+                residual_sd,
                 share,
                 simes(np.array([by_site.estimate(c, fit, gap).pvalue for gap in gaps])),
             )

@@ -1,4 +1,6 @@
-"""One page on a treatment: its effect across tau, beside the sites."""
+"""One page on a treatment: its effect across quantiles or thresholds, beside the sites."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -6,30 +8,43 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from iqreg._typing import Floats
+from iqreg.report.effect_headlines import position, target
 from iqreg.report.plots import style
 from iqreg.report.plots.forest import forest
 from iqreg.report.view import EffectView
 
 
-def _across_tau(ax: Axes, rows: pd.DataFrame, view: EffectView) -> None:
+def _across(ax: Axes, rows: pd.DataFrame, view: EffectView) -> None:
+    """Quantiles are joined by a band. Thresholds, and a lone quantile, stand apart."""
     _, ax = style.axes(ax, 0, 0)
-    taus, level = rows.index.to_numpy(), f"{100 * (1 - view.alpha):g}%"
-    drawn = rows.iloc[[0, 0]].set_axis(taus + [-0.02, 0.02]) if len(taus) == 1 else rows
+    level, joined = f"{100 * (1 - view.alpha):g}%", not view.of_probabilities
+    x = np.arange(len(rows)) if view.of_probabilities else rows.index.to_numpy()
+    band = f"{level} band, all {'τ' if joined else 'thresholds'} at once"
     parts = [("new_site", 0.1, f"range at a new site, {level}")] * bool(
-        rows["between_sd"].notna().any()
+        rows["new_site_lower"].count()
     )
-    for name, alpha, label in [*parts, ("band", 0.3, f"{level} band, all τ at once")]:
-        ends = drawn[f"{name}_lower"], drawn[f"{name}_upper"]
-        ax.fill_between(drawn.index, *ends, color=style.BLUE, alpha=alpha, linewidth=0, label=label)
-    ax.plot(taus, rows["effect"], "o-", color=style.BLUE, markersize=4, label="average")
+    parts += [("band", 0.3, band if len(rows) > 1 else f"{level} interval")]
+    for name, alpha, label in parts:
+        low, high = rows[f"{name}_lower"], rows[f"{name}_upper"]
+        look: dict[str, Any] = {"color": style.BLUE, "alpha": alpha, "label": label}
+        if joined and low.count() > 1:
+            ax.fill_between(x, low, high, linewidth=0, **look)
+        else:
+            ax.vlines(x, low, high, linewidth=min(16, 120 / len(rows)), **look)
+    line = "o-" if joined else "o"
+    ax.plot(x, rows["effect"], line, color=style.BLUE, markersize=4, label="average")
     ax.axhline(0, color="black", linewidth=0.6)
-    ax.set_xlim(0, 1)
-    ax.set_xlabel("Quantile τ")
+    if joined:
+        ax.set(xlim=(0, 1), xlabel="Quantile τ")
+    else:
+        event, response = view.data.event, style.text(view.data.response)
+        style.label_columns(ax, [event] if event else list(map(position, rows.index)))
+        ax.set(xlim=(-0.6, len(rows) - 0.4), xlabel=response if event else f"{response} above")
     style.legend_above(ax, columns=2)
 
 
-def _by_arm(ax: Axes, sites: pd.DataFrame, arms: Floats, view: EffectView, tau: float) -> None:
-    """Each site's adjusted quantile, against its one treatment."""
+def _by_arm(ax: Axes, sites: pd.DataFrame, arms: Floats, view: EffectView, at: Any) -> None:
+    """Each site's adjusted quantile or probability, against its one treatment."""
     _, ax = style.axes(ax, 0, 0)
     spread = pd.Series(arms).groupby(arms).rank(method="first", pct=True).to_numpy() - 0.5
     x = arms + 0.4 * spread * bool(view.levels)
@@ -46,25 +61,34 @@ def _by_arm(ax: Axes, sites: pd.DataFrame, arms: Floats, view: EffectView, tau: 
         )
         style.label_columns(ax, view.levels)
     ax.set_xlabel(style.text(view.treatment))
-    ax.set_ylabel(f"Adjusted {tau:g} quantile of {style.text(view.data.response)}")
+    ax.set_ylabel(style.text(f"Adjusted {target(view, at).removeprefix('the ')}", 40, 2))
+    if view.of_probabilities:
+        ax.set_ylim(max(ax.get_ylim()[0], -0.02), min(ax.get_ylim()[1], 1.02))
     style.legend_above(ax, columns=2)
 
 
-def page(view: EffectView, tau: float, fig: Figure | None) -> Figure:
-    """A row for each contrast."""
-    contrasts = list(view.sites.loc[tau].index.unique(0))
-    fig = style.new_figure(fig, 11.0, 4.8 if len(contrasts) == 1 else 3.9 * len(contrasts))
-    grid = fig.add_gridspec(len(contrasts), 2)
+def page(view: EffectView, at: Any, fig: Figure | None) -> Figure:
+    """A row for each contrast. On a mass point the sites have no estimates, and no panel."""
+    contrasts = list(view.table.loc[at].query("sites > 0").index)
+    with_sites = view.sites.loc[at].index.unique(0) if at in view.sites.index.unique(0) else []
+    columns = 2 if len(with_sites) else 1
+    height = 4.8 if len(contrasts) == 1 else 3.9 * len(contrasts)
+    fig = style.new_figure(fig, 5.5 * columns, height)
+    grid = fig.add_gridspec(len(contrasts), columns)
     for i, contrast in enumerate(contrasts):
         left, rows = fig.add_subplot(grid[i, 0]), view.table.xs(contrast, level=1)
-        _across_tau(left, rows, view)
-        names = map(style.text, (view.data.response, view.treatment, contrast))
-        left.set_ylabel("Effect on {} of {}\n{}".format(*names))
-        sites = view.sites.loc[tau].loc[contrast]
+        _across(left, rows, view)
+        what = "the probability" if view.of_probabilities else style.text(view.data.response)
+        left.set_ylabel(f"Effect on {what} of {style.text(view.treatment)}\n{style.text(contrast)}")
+        if contrast not in with_sites:
+            continue
+        sites = view.sites.loc[at].loc[contrast]
         if view.arms is None:
-            overall, right = rows.loc[tau].rename(contrast), fig.add_subplot(grid[i, 1])
-            forest(sites, overall, view.data.response, tau, view.alpha, right, 16)
-            right.set_xlabel(f"Effect at τ = {tau:g}")
-        elif i == 0:
-            _by_arm(fig.add_subplot(grid[:, 1]), sites, view.arms, view, tau)
+            overall, right = rows.loc[at], fig.add_subplot(grid[i, 1])
+            label = style.text(f"Effect on {target(view, at)}", 50, 2)
+            forest(sites, overall, label, view.alpha, right, 16)
+            if view.of_probabilities and view.levels:
+                right.set_xlim(np.clip(right.get_xlim(), -1.03, 1.03).tolist())
+        elif contrast == with_sites[0]:
+            _by_arm(fig.add_subplot(grid[:, 1]), sites, view.arms, view, at)
     return fig

@@ -9,11 +9,14 @@ from scipy.special import ndtri
 from iqreg.report.plots import style
 
 
+def effect_label(column: str, response: str, tau: float) -> str:
+    return f"Effect of {style.text(column)} on the {tau:g} quantile of {style.text(response)}"
+
+
 def forest(
     sites: pd.DataFrame,
     overall: pd.Series,
-    response: str,
-    tau: float,
+    label: str,
     alpha: float,
     ax: Axes | None,
     most: int = style.MOST_ROWS,
@@ -46,9 +49,7 @@ def forest(
     if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
         ax.axvline(0, color="black", linewidth=0.6)
     skipped = f" ({len(sites) - len(shown)} without an estimate)" * (len(shown) < len(sites))
-    ax.set_xlabel(
-        f"Effect of {style.text(overall.name)} on the {tau:g} quantile of {style.text(response)}"
-    )
+    ax.set_xlabel(label)
     ax.set_ylabel(style.text(sites.index.name) + skipped)
     style.legend_above(ax, columns=2)
     return fig
