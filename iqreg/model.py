@@ -275,7 +275,7 @@ class InvariantQuantReg(Specification):
     def effect(
         self,
         treatment: str,
-        taus: Iterable[float] | None = None,
+        taus: Iterable[float] = QUANTILES,
         *,
         above: Any = None,
         by: Any = None,
@@ -292,8 +292,8 @@ class InvariantQuantReg(Specification):
         treatment : str
             A binary, factor or numeric term, in no interaction. It may be constant within
             environments, as in a cluster-randomised trial.
-        taus : list of float, optional
-            The quantiles; by default 0.1, 0.25, 0.5, 0.75 and 0.9.
+        taus : list of float
+            The quantiles.
         above : list, optional
             Instead, give the effect on the probability that the response exceeds each of these
             values or labels. With ``Surv`` that is survival. A response with at most seven values,
@@ -310,14 +310,14 @@ class InvariantQuantReg(Specification):
         """
         treatment_term = find_treatment(self._design, treatment)
         moderator = None if by is None else find_moderator(self._design, by)
-        if taus is not None and above is not None:
+        if taus is not QUANTILES and above is not None:
             raise ValueError("Pass taus for quantiles or above for probabilities, not both.")
         if above is not None:
             positions = read_thresholds(above, self._design.scale)
-        elif taus is None and self._design.scale:
+        elif taus is QUANTILES and self._design.scale:
             above = positions = self._design.scale.values[:-1]
         else:
-            positions = fractions("taus", QUANTILES if taus is None else taus)
+            positions = fractions("taus", taus)
         view = effect_view(
             self._numeric,
             treatment_term,
@@ -358,6 +358,7 @@ class InvariantQuantReg(Specification):
             raise ValueError("gammas is empty; pass at least one number.")
         checked = replace(self._checked(tau, options), gamma="auto")
         numeric = self._with_curves(checked, [checked.tau], options["moments"])[1]
+        self._warn_if_two_valued()
         points = gamma_path(numeric.sample, numeric.terms, checked, path, _workers(options))
         return tabulate_path(numeric, checked.tau, points)
 
@@ -383,6 +384,7 @@ class InvariantQuantReg(Specification):
                 exceptions.SimilarEnvironmentsWarning,
             )
         folds = None if folds is None else count("folds", folds, 2)
+        self._warn_if_two_valued()
         found = cross_validate(
             numeric.sample, numeric.terms, numeric.flexible, checked, folds, workers
         )
@@ -399,6 +401,7 @@ class InvariantQuantReg(Specification):
             chosen = self._numeric.terms.including(chosen, term)
         sample, layout = self._numeric.sample, self._numeric.terms
         self._check_quantile(tau)
+        self._warn_if_two_valued()
         if flexible := self._numeric.flexible:
             own = replace(
                 flexible,
@@ -434,6 +437,7 @@ class InvariantQuantReg(Specification):
         tau, alpha = fraction("tau", tau), fraction("alpha", alpha)
         most = None if max_terms is None else count("max_terms", max_terms, 0)
         self._check_quantile(tau)
+        self._warn_if_two_valued()
         numeric = self._with_curves(Options.checked(tau, set_aside=()), [tau], None)[1]
         workers = Workers(n_jobs, progress)
         sets, problem = all_sets(numeric.terms, most), (numeric.sample, numeric.terms, tau)
@@ -454,6 +458,11 @@ class InvariantQuantReg(Specification):
             sample.response.refuse_if_censored("A fit with a bandwidth", "Leave bandwidth out.")
         self._check_quantile(checked.tau)
         return checked
+
+    def _warn_if_two_valued(self) -> None:
+        """For the analyses that return no fit, which would carry this warning."""
+        if self._numeric.sample.two_valued:
+            exceptions.warn(exceptions.two_valued(self.endog_names), exceptions.InferenceWarning)
 
     def _check_quantile(self, tau: float) -> None:
         if (scale := self._design.scale) and scale.labels and len(scale.labels) > 2:

@@ -19,6 +19,7 @@ from iqreg.design.censoring import Censored, Surv
 from iqreg.design.namespace import Imported, capture
 from iqreg.design.text_checks import misread_reason
 from iqreg.design.transforms import Declared, State, TransformStates
+from iqreg.exceptions import DataWarning, warn
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _PATSY["s"] = lambda x: x  # it only marks the term; the fit chooses the shape
@@ -182,7 +183,6 @@ class Source:
         if code.isidentifier() and code in self.frame.columns:
             return Factor(code, [code], bare=True)
         formula_checks.check_code(code, tree := _tree(code))
-        formula_checks.check_bar(code, tree)
         nodes = list(ast.walk(tree))
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         local = {n.arg for n in nodes if isinstance(n, ast.arg)} | {
@@ -341,17 +341,21 @@ class Source:
             return _OPERATORS[name](left, right)
 
         scope["__apply__"] = apply
+        bar = formula_checks.misread_bar(factor.code, _tree(factor.code))
         tree = ast.fix_missing_locations(_ReadColumns(columns).visit(_tree(factor.code)))
         try:
             with np.errstate(all="ignore"):  # NaN and infinity are reported by name later
-                return eval(compile(tree, "<formula>", "eval"), scope)
+                result = eval(compile(tree, "<formula>", "eval"), scope)
         except Warning:  # one that the caller has turned into an error
             raise
         except Exception as error:
             series = [(str(k), v) for k, v in columns.items() if isinstance(v, pd.Series)]
             hints = [hint for name, values in series if (hint := misread_reason(name, values))]
-            reason = hints[0] if hints else f"{str(error).rstrip('.')}."
+            reason = bar or (hints[0] if hints else f"{str(error).rstrip('.')}.")
             raise ValueError(f"{factor.code} cannot be evaluated: {reason}") from error
+        if bar and transforms.learning:
+            warn(bar, DataWarning)
+        return result
 
     def is_row_wise(self, factor: Factor, value: Value) -> bool:
         """Whether some rows get the same values alone as in the table; x - x.mean() does not."""

@@ -31,7 +31,8 @@ _UNPARSED = {
     r"[\w)]#+[\w(]|\w ## \w": "Stata's a#b is a:b here, and a##b is a*b.",
     r"\bas\.factor\(": "R's as.factor(x) is C(x) here.",
     r"%in%": "R's x %in% c(1, 2) is x.isin([1, 2]) here.",
-    r"&&|\|\|": "Join conditions as (a > 0) & (b > 0), or with |.",
+    r"&&|\|\|": "Join conditions as I((a > 0) & (b > 0)), or with |. For lme4's (x || site), "
+    "pass the grouping as env.",
     r"!(?!=)": "Negate a condition as ~(a > 0).",
     r"%%|%/%": "R's a %% b is I(a % b) here, and a %/% b is I(a // b).",
     r"~.*\|.*~": "Instruments, as in fixest's d ~ z, are not supported.",
@@ -92,18 +93,18 @@ def check_code(code: str, tree: ast.AST) -> None:
                 )
 
 
-def check_bar(code: str, tree: ast.Expression) -> None:
-    """Warn of a bar between two variables, which R's packages give several meanings."""
+def misread_bar(code: str, tree: ast.Expression) -> str | None:
+    """What to say of a bar between two variables, which R's packages give several meanings."""
     match tree.body:
-        case ast.BinOp(op=ast.BitOr(), left=left, right=right) if not any(
-            isinstance(node, ast.Compare) for side in (left, right) for node in ast.walk(side)
+        case ast.BinOp(op=ast.BitOr()) if not any(
+            isinstance(node, ast.Compare) for node in ast.walk(tree)
         ):
-            warn(
+            return (
                 f"Python reads {code} as a bitwise or; if that is meant, write I({code}). R's "
                 "instruments after a | are not supported. For fixed or random effects after a |, "
-                "pass that column as env, with env_intercepts=True.",
-                DataWarning,
+                "pass that column as env, with env_intercepts=True."
             )
+    return None
 
 
 def _bare(code: str, node: ast.expr) -> bool:

@@ -8,6 +8,7 @@ from iqreg._typing import Ints
 from iqreg._validation import listing
 from iqreg.core.aliasing import not_estimable
 from iqreg.core.quantiles import SMALLEST_SCALE, thinned
+from iqreg.core.sample import Sample
 from iqreg.estimators.fit import Fit
 from iqreg.estimators.record import Caution, Names
 from iqreg.inference.density import density_design_effect
@@ -38,6 +39,15 @@ def _rare(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
         )
 
 
+def mass_point_at(sample: Sample, tau: float) -> str | None:
+    """A sentence on it, if the response's own quantile is a value that many rows share."""
+    value = np.quantile(thinned(sample.y, 50_000), tau, method="nearest")
+    if (tied := int(np.sum(sample.y == value))) < max(5, _MASS_POINT * len(sample.y)):
+        return None
+    share = tied / len(sample.y)
+    return f"tau = {tau:g} falls on a mass point: {share:.0%} of the responses equal {value:g}."
+
+
 def _ties(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
     sample, tau, residuals = fit.submodels.sample, fit.options.tau, fit.residuals()
     advice = "Standard errors and tests assume a continuous response there. Choose another tau."
@@ -46,13 +56,8 @@ def _ties(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
             "Errors and tests allow for that, but the coefficients can stick at whole steps of "
             "the response. heterogeneity() has averages that do not."
         )
-    value = np.quantile(thinned(sample.y, 50_000), tau, method="nearest")
-    if (tied := int(np.sum(sample.y == value))) >= max(5, _MASS_POINT * len(sample.y)):
-        share = tied / len(sample.y)
-        yield (
-            f"tau = {tau:g} falls on a mass point: {share:.0%} of the responses equal {value:g}. "
-            f"{advice}"
-        )
+    if tied := mass_point_at(sample, tau):
+        yield f"{tied} {advice}"
         return
     size = np.abs(thinned(residuals, 50_000))
     if np.median(size) <= 100 * SMALLEST_SCALE * fit.submodels.scaled().y_scale:

@@ -38,7 +38,7 @@ def _effects(view: EffectView, contrast: str, level: str, digits: Digits) -> Tab
         new_site = [digits.range(r.new_site_lower, r.new_site_upper) for r in rows]
         columns += [("between_sd (interval)", spreads), ("at a new site", new_site)]
     if view.of_probabilities:
-        response = f"P({response} {f'= {view.data.event}' if view.data.event else 'is above'})"
+        response = f"P({response} {f'= {view.data.event}' if view.data.event else '> threshold'})"
     return _table(view, table, columns, f"Effect on {response} of {view.treatment}: {contrast}")
 
 
@@ -51,12 +51,11 @@ def _ratios(view: EffectView, contrast: int, level: str, digits: Digits) -> Tabl
         return ["-" if math.isnan(a) else f"{ratio(a)} to {ratio(b)}" for a, b in pairs]
 
     rows = view.table.xs(view.tests.index[contrast], level=1)
-    arms = {"probability": "average"}
+    arms = {"probability": "average P"}
     if view.levels:
-        arms = {"reference_probability": view.levels[0], "probability": view.levels[1 + contrast]}
-    columns: list[Column] = [
-        (f"P, {arm}", list(map(digits, rows[name]))) for name, arm in arms.items()
-    ]
+        low, high = (f"P with {view.levels[i]}" for i in (0, 1 + contrast))
+        arms = {"reference_probability": low, "probability": high}
+    columns: list[Column] = [(arm, list(map(digits, rows[name]))) for name, arm in arms.items()]
     columns += [("ratio" if view.levels else "ratio per unit", list(map(ratio, rows["ratio"])))]
     columns += [(f"{level} interval", limits("ratio"))]
     columns += [("in just these sites", limits("ratio_here"))] * bool(rows["here_lower"].count())
@@ -119,7 +118,9 @@ def _moderator_note(view: EffectView, table: pd.DataFrame) -> Iterator[str]:
     (central, where), parts = _central(view, table), []
     rows = central.groupby(level=0, sort=False).first().dropna(subset="pvalue")
     for contrast, row in rows.iterrows():
-        share = "none that shows" if math.isnan(row["explained"]) else f"{row['explained']:.0%}"
+        clear = row["pvalue"] < view.alpha
+        share = "a share" if math.isnan(row["explained"]) else f"{row['explained']:.0%}"
+        share = share if clear else "no clear share"
         p = pvalue(row["pvalue"]).replace("<", "< ")
         share += f" for {contrast}" * (len(view.tests) > 1)
         parts.append(f"{share} (p {'' if '<' in p else '= '}{p})")

@@ -4,8 +4,9 @@ from functools import cached_property
 
 from iqreg._typing import Bools, Floats
 from iqreg.design.design import Design
+from iqreg.estimators.inference_cautions import mass_point_at
 from iqreg.estimators.record import Record
-from iqreg.exceptions import SetAsideWarning, warn
+from iqreg.exceptions import InferenceWarning, SetAsideWarning, two_valued, warn
 from iqreg.results.specification import NumericDesign, Specification
 from iqreg.studies.column_subset import ColumnSubset
 
@@ -42,6 +43,18 @@ class ResultsBase:
                 f"the {len(self._design.env_labels)} here were set aside as unlike them, and a new "
                 "one may be too. Fit with set_aside=False to count them.",
                 SetAsideWarning,
+            )
+
+    def _warn_of_ties(self, method: str) -> None:
+        """For a method that needs the response to have a density at the fit."""
+        sample = self._numeric.sample
+        if sample.two_valued:
+            warn(two_valued(self._design.response), InferenceWarning)
+        elif not sample.response.allows_for_ties and (tied := mass_point_at(sample, self.tau)):
+            warn(
+                f"{tied} The figures of {method} assume a continuous response, and do not hold "
+                "there. Choose another tau, or see model.effect(..., above=[...]).",
+                InferenceWarning,
             )
 
     @property

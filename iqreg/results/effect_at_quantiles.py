@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import compress
 
 import numpy as np
@@ -17,9 +18,10 @@ from iqreg.inference.follow_up import follow_up
 from iqreg.inference.submodels import Submodel
 from iqreg.results.effect_parts import ContrastParts, EffectParts, dose_bends, not_identified
 from iqreg.results.specification import NumericDesign
-from iqreg.studies.effect import Trial
+from iqreg.studies.effect import ContrastEstimates, Trial
 from iqreg.studies.mass_points import Arms, mass_points, with_ties
-from iqreg.studies.quantile_effect import full_fits, quantile_effects, reached_in_sites
+from iqreg.studies.mean_effect import mean_effect
+from iqreg.studies.quantile_effect import full_fits, least_quantile, quantile_effects
 
 _FEW_BEYOND = 10
 _ABOVE = "above=[...] gives the effect on the probability of exceeding a value."
@@ -64,22 +66,34 @@ def _on_mass_points(
     return tied
 
 
-def _within_small_sites(trial: Trial, taus: Sequence[float], found: EffectParts) -> None:
-    """Give each contrast the quantiles that a site has enough rows for."""
-    lost, fewest = set[float](), np.inf
+def _within_small_sites(trial: Trial, taus: Sequence[float], found: EffectParts) -> list[int]:
+    """Give each contrast the quantiles that a site has enough rows for.
+
+    Returns those with one or two rows an arm, whose median is their mean.
+    """
+    lost, fewest, tiny = set[float](), np.inf, []
     for i, part in enumerate(found.contrasts):
         rows, wanted = trial.rows_per_arm(i), [tau for tau in taus if tau not in part.direct]
-        part.positions = [tau for tau in wanted if reached_in_sites(rows, tau)]
+        least = least_quantile(rows) if rows >= 3 else 0.5 + trial.sample.response.imputed.any()
+        part.positions = [tau for tau in wanted if min(tau, 1 - tau) > least - 1e-9]
+        tiny += [i] * (rows < 3 and bool(part.positions))
         if len(part.positions) < len(wanted):
             lost, fewest = lost | {*wanted} - {*part.positions}, min(fewest, rows)
     if lost:
-        least = np.ceil(100 / (fewest + 1)) / 100
-        reach = "the median" if least >= 0.5 else f"tau from {least:g} to {1 - least:g}"
+        least = np.ceil(100 * least_quantile(fewest)) / 100
+        reach = f"only tau from {least:g} to {1 - least:g}" if fewest >= 3 else "only the median"
+        if fewest < 3 and trial.sample.response.imputed.any():
+            reach = "no quantile of a censored response"
         found.warnings.append(
-            f"A typical site has {fewest:g} row{'s' * (fewest > 1)} in an arm, which give only "
+            f"A typical site has {fewest:g} row{'s' * (fewest > 1)} in an arm, which can give "
             f"{reach}. So tau = {listing(sorted(lost), 20)} has no estimate. Merge sites, and pass "
-            f"the small ones as groups; or use above=[...], which works at any size."
+            "the small ones as groups; or use above=[...], which works at any size."
         )
+    found.notes += [
+        "The median of one or two rows is their mean, so this is an effect on the mean. It is that "
+        "on the median if the treatment leaves the skew and spread alone, or there is no skew."
+    ] * bool(tiny)
+    return tiny
 
 
 def _within_follow_up(
@@ -110,21 +124,17 @@ def _curved_adjusters(numeric: NumericDesign, trial: Trial, fit: Submodel) -> It
         )
 
 
-def at_quantiles(
-    numeric: NumericDesign, treatment: Treatment, trial: Trial, asked: list[float], alpha: float
-) -> EffectParts:
-    sample, parts = trial.sample, [ContrastParts() for _ in treatment.labels]
-    taus, dropped = estimable(sample, asked, f" {_ABOVE}")
-    bounded = sample.few_values is not None and trial.points is not None
-    found = EffectParts("tau", asked, asked, float(np.ptp(sample.y)) if bounded else np.inf, parts)
-    found.warnings += [caution.message for caution in dropped]
-    tied = _on_mass_points(trial, taus, alpha, found)
-    _within_small_sites(trial, taus, found)
-    if not (taus := sorted({tau for part in parts for tau in part.positions})):
-        return found
+def _from_quantile_fits(
+    numeric: NumericDesign,
+    treatment: Treatment,
+    trial: Trial,
+    found: EffectParts,
+    taus: list[float],
+) -> None:
+    """Fill in the estimates of the contrasts that have none yet."""
     fits, first = dict(zip(taus, full_fits(trial, taus), strict=True)), len(found.warnings)
     hidden = {t: _within_follow_up(numeric, treatment, trial, fits[t], found) for t in taus}
-    if not any(part.positions or part.direct for part in parts):
+    if not any(part.positions or part.direct for part in found.contrasts):
         raise ValueError(
             f"The effect of {treatment.name} is not estimable. {found.warnings[first]}"
         )
@@ -133,27 +143,42 @@ def at_quantiles(
             f"In some sites the quantile is censored, and so not estimable: {', '.join(counts)}. "
             "They have no effect of their own, and weigh less in the average."
         )
-    studies = {
-        own: quantile_effects(trial, [fits[tau] for tau in own])
-        for own in {tuple(part.positions) for part in parts if part.positions}
-    }
-    for i, part in enumerate(parts):
-        part.estimates = studies[tuple(part.positions)][i] if part.positions else None
-        for j, tau in enumerate(part.positions):
-            if part.estimates and (i, tau) in tied:
-                part.estimates = with_ties(part.estimates, j, tied[i, tau])
-    if not any(part.estimates or part.direct for part in parts):
-        raise not_identified(trial, treatment.name)
-    needed, middle = max(_FEW_BEYOND, 2 * len(sample.x)), min(taus, key=lambda t: abs(t - 0.5))
-    if far := [t for t in taus if sample.effective_size * min(t, 1 - t) < needed]:
+    study = cache(lambda own: quantile_effects(trial, [fits[tau] for tau in own]))
+    for i, part in enumerate(found.contrasts):
+        if part.positions and not part.estimates and set(part.positions) <= set(taus):
+            part.estimates = study(tuple(part.positions))[i]
+    needed = max(_FEW_BEYOND, 2 * len(trial.sample.x))
+    if far := [t for t in taus if trial.sample.effective_size * min(t, 1 - t) < needed]:
         found.warnings.append(
             f"Too few rows lie beyond tau = {listing(far)} for reliable errors. Stay nearer 0.5."
         )
-    if trial.points is None:
-        found.warnings += dose_bends(
-            trial,
-            treatment.name,
-            lambda other: quantile_effects(other, full_fits(other, [middle]))[0],
-        )
-    found.notes += _curved_adjusters(numeric, trial, fits[middle])
+    found.notes += _curved_adjusters(numeric, trial, fits[min(taus, key=lambda t: abs(t - 0.5))])
+
+
+def at_quantiles(
+    numeric: NumericDesign, treatment: Treatment, trial: Trial, asked: list[float], alpha: float
+) -> EffectParts:
+    sample, parts = trial.sample, [ContrastParts() for _ in treatment.labels]
+    taus, dropped = estimable(sample, asked, f" {_ABOVE}")
+    found = EffectParts("tau", asked, asked, np.inf, parts, [each.message for each in dropped])
+    tied = _on_mass_points(trial, taus, alpha, found)
+    tiny = _within_small_sites(trial, taus, found)
+    for i in tiny:
+        parts[i].estimates = mean_effect(trial, i)
+    if taus := sorted({t for i, part in enumerate(parts) if i not in tiny for t in part.positions}):
+        _from_quantile_fits(numeric, treatment, trial, found, taus)
+    if (taus or tiny) and not any(part.estimates or part.direct for part in parts):
+        raise not_identified(trial, treatment.name)
+    for (i, tau), sites in tied.items():
+        if (estimates := parts[i].estimates) and tau in parts[i].positions:
+            parts[i].estimates = with_ties(estimates, parts[i].positions.index(tau), sites)
+    if trial.points is None and parts[0].estimates:
+        middle = [min(parts[0].positions, key=lambda tau: abs(tau - 0.5))]
+
+        def study(other: Trial) -> ContrastEstimates | None:
+            if tiny:
+                return mean_effect(other, 0)
+            return quantile_effects(other, full_fits(other, middle))[0]
+
+        found.warnings += dose_bends(trial, treatment.name, study)
     return found

@@ -27,7 +27,7 @@ class EffectParts:
     name: str  # of the positions
     positions: list[float]
     labels: list[Any]  # the same, as the user knows them
-    limit: float  # the largest effect that the response allows
+    limit: float  # the largest effect that a probability allows, or inf
     contrasts: list[ContrastParts]
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

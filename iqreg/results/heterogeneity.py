@@ -33,6 +33,7 @@ class Heterogeneity(ResultsBase):
         return screened_out * (screened_out * self._n_used > _MOST_FITS)
 
     def _by_column(self) -> list[SiteEstimates]:
+        self._warn_of_ties("each environment and of their spread")
         if self._n_terms_skipped:
             warn(
                 f"The {self._n_terms_skipped:,} terms that were screened out are too many to fit "

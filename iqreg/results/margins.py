@@ -91,6 +91,7 @@ class Margins(ResultsBase):
         """
         record, p = self._record, len(self._fitted)
         variables, index, rows = Variables(self._design, record.terms), [], []
+        self._warn_of_ties("margins")
         for name in variables.frame:
             for label, change in self._contrasts(variables, name):
                 index.append((name, label))

@@ -202,6 +202,7 @@ class Predicting(ResultsBase):
         self._numeric.sample.response.refuse_if_censored(
             "adapt", "Add the new environment's rows to the table, and see env_effects()."
         )
+        self._warn_of_ties("adapt")
         frame = design.new_frame(rows)
         for row in self._record.details.explanation if flag("varying", varying) else ():
             more = self._numeric.terms.including(terms, row.term)

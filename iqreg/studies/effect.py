@@ -101,12 +101,12 @@ class ContrastEstimates:
         sites = [s._replace(dependence=d) for s, d in zip(self.sites, dependence, strict=True)]
         return replace(self, sites=sites)
 
-    def one(self, i: int, sites: SiteEstimates, scale: float) -> "ContrastEstimates":
-        """Other estimates at the i-th quantile alone, with ``scale`` times the variance."""
+    def at(self, i: int, scale: float) -> "ContrastEstimates":
+        """At the i-th quantile alone, with ``scale`` times the two further variances."""
         return replace(
             self,
             taus=self.taus[[i]],
-            sites=[sites],
+            sites=[self.sites[i]],
             adjuster_variance=self.adjuster_variance[[i]] * scale,
             least_variance=self.least_variance[[i]] * scale,
             has_own_fit=self.has_own_fit[[i]],
@@ -138,6 +138,8 @@ class ContrastEstimates:
         if fit.df_resid < 1:
             return Estimate()
         values = sites.at(reml_variance(sites) if len(self.contrast) == 1 else 0.0)
+        if regression is not None:  # one step from the average misjudges a subgroup far from it
+            values = sites.values + np.average(values - sites.values, weights=fit.weights)
         between = paule_mandel(fit.design, values, sites.within)
         both = [fit.estimate(contrast, v, sites.within, between) for v in (values, sites.values)]
         loadings, variance = fit.loadings(contrast), max(each.error for each in both) ** 2

@@ -38,7 +38,7 @@ class Row(NamedTuple):
     here_pvalue: float = np.nan
 
     def within(self, limit: float) -> "Row":
-        """With no estimate or range beyond the largest effect that the response allows."""
+        """With no estimate or range beyond the largest possible effect."""
         sizes = {k: v for k, v in self._asdict().items() if not k.endswith(("pvalue", "std_err"))}
         return self._replace(**{k: float(np.clip(v, -limit, limit)) for k, v in sizes.items()})
 

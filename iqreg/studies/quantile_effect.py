@@ -103,9 +103,9 @@ def quantile_effects(trial: Trial, fits: Sequence[Submodel]) -> list[ContrastEst
     return (_between_sites if trial.by_site else _within_sites)(trial, fits)
 
 
-def reached_in_sites(rows_per_arm: float, tau: float) -> bool:
-    """Whether a quantile lies between the expected extremes of so many rows.
+def least_quantile(rows_per_arm: float) -> float:
+    """The level at which the lowest of so many rows is expected.
 
-    Beyond them every site's estimate is that of its extreme row, and more sites keep that bias.
+    Beyond it every site's estimate is that of its extreme row, and more sites keep that bias.
     """
-    return min(tau, 1 - tau) * (rows_per_arm + 1) >= 1 - 1e-9
+    return 1 / (rows_per_arm + 1)
