@@ -1,15 +1,16 @@
 """Basis expansions of a design's columns: natural cubic splines and pairwise products.
 
-Each added column has mean 0 and mean derivative 0 on the training rows, so a term's linear
-coefficient remains its average slope.
+Each added column has mean 0 and mean derivative 0 on the training rows of its group, so a term's
+linear coefficient remains its average slope.
 """
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from iqreg._typing import Floats, Ints
+from iqreg._typing import Bools, Floats, Ints
 
 
 def natural_spline(knots: Floats, heights: Floats, x: Floats, derivative: int = 0) -> Floats:
@@ -25,6 +26,27 @@ def natural_spline(knots: Floats, heights: Floats, x: Floats, derivative: int = 
     return np.asarray(values.T)
 
 
+class Group(NamedTuple):
+    """One level of a factor, known by the values of the factor's columns."""
+
+    columns: list[int]
+    values: list[float]
+
+    def rows(self, x: Floats) -> Bools:
+        return np.asarray(np.isclose(x[self.columns].T, self.values, 1e-9, 1e-12).all(axis=1))
+
+
+class Smooth(NamedTuple):
+    """A curve that the formula asks for: a column of an s() term, and the group that it is for."""
+
+    term: int
+    column: int
+    group: Group | None = None
+
+    def rows(self, x: Floats) -> Bools:
+        return self.group.rows(x) if self.group else np.ones(x.shape[1], bool)
+
+
 @dataclass(frozen=True, eq=False)
 class Bend:
     """The nonlinear part of a natural cubic spline in one column."""
@@ -33,6 +55,7 @@ class Bend:
     column: int
     knots: Floats
     heights: Floats  # (knots, basis functions): their values at the knots
+    group: Group | None = None  # it is 0 in the other rows
 
     @classmethod
     def of(cls, term: int, column: int, knots: Floats, x: Floats, mass: Floats) -> "Bend":
@@ -45,7 +68,8 @@ class Bend:
         return int(self.heights.shape[1])
 
     def values(self, x: Floats) -> Floats:
-        return natural_spline(self.knots, self.heights, x[self.column])
+        values = natural_spline(self.knots, self.heights, x[self.column])
+        return values * self.group.rows(x) if self.group else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +111,13 @@ class Shapes:
 
     @property
     def key(self) -> frozenset[tuple[object, int]]:
-        """Each shape's terms and width, which identify an expansion on given rows."""
-        bends = [(bend.term, bend.width) for bend in self.bends]
+        """Each shape's column or terms, and its width. They identify an expansion."""
+        bends = [(bend.column, bend.width) for bend in self.bends]
         return frozenset([*bends, *((product.terms, product.width) for product in self.products)])
+
+    @property
+    def bend_columns(self) -> frozenset[int]:
+        return frozenset(range(self.n_columns, self.n_columns + sum(b.width for b in self.bends)))
 
     def placed(self) -> Iterator[tuple[int, range, Bend | Product]]:
         """Each shape, after its term and columns in the expanded design."""

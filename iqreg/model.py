@@ -21,6 +21,7 @@ from iqreg._validation import (
     positive,
 )
 from iqreg.curves.shape_selection import find_shapes
+from iqreg.curves.smooths import with_smooths
 from iqreg.design import build
 from iqreg.design.curves import with_shapes
 from iqreg.design.design import Design
@@ -35,7 +36,9 @@ from iqreg.estimators.post_estimation import record_of
 from iqreg.estimators.record import Record
 from iqreg.estimators.steps import fit_quantile
 from iqreg.estimators.tuning import GAMMAS
-from iqreg.inference.submodels import Submodels
+from iqreg.inference.submodels import COV_TYPES, Submodels
+from iqreg.report.view import HEADLINE
+from iqreg.results.calibration import with_misfits
 from iqreg.results.effect import EffectResults
 from iqreg.results.effect_tables import effect_view
 from iqreg.results.gamma_path import GammaPath, tabulate_path
@@ -45,6 +48,7 @@ from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
 from iqreg.results.specification import NumericDesign, Specification
 from iqreg.results.validation import CrossValidation, tabulate_folds
+from iqreg.selection.constants import TOLERANCE
 from iqreg.studies.column_subset import ColumnSubset
 from iqreg.studies.invariant_sets import (
     all_sets,
@@ -71,8 +75,9 @@ class InvariantQuantReg(Specification):
         The response.
     exog : array or table of shape (n, p)
         The predictors, each a term of its own. As in statsmodels, add the constant yourself.
-    env : array of shape (n,)
-        The environment of each row, as labels of any type.
+    env : array of shape (n,), optional
+        The environment of each row, as labels of any type. Without it there is one cohort: a fit
+        is exact quantile regression on every term, and invariance is not tested.
     keep : list of str, optional
         Terms that are always in. Unnamed columns are called x1, x2, ... as in statsmodels.
     env_intercepts : bool
@@ -102,7 +107,7 @@ class InvariantQuantReg(Specification):
         self,
         endog: Any,
         exog: Any,
-        env: Any,
+        env: Any = None,
         *,
         keep: str | Iterable[str] | None = None,
         env_intercepts: bool = False,
@@ -123,7 +128,7 @@ class InvariantQuantReg(Specification):
         cls,
         formula: str,
         data: Any,
-        env: Any,
+        env: Any = None,
         *,
         keep: str | Iterable[str] | None = None,
         env_intercepts: bool = False,
@@ -145,11 +150,12 @@ class InvariantQuantReg(Specification):
         formula : str
             Such as ``"y ~ x1 + C(job) + np.log(x2)"``. A dot stands for every column but the
             response, env, weights and groups. ``s(x)`` is a smooth curve in x, whose flexibility
-            each fit chooses, down to a line. A censored response is ``Surv(time, event)`` or
+            each fit chooses, and ``s(x, by=g)`` has a level and a curve for each group. A
+            censored response is ``Surv(time, event)`` or
             ``Censored(y, lower=, upper=)``.
         data : table
             A pandas, Polars or PyArrow table, or a dict of columns. It is never changed.
-        env : str, list of str, or array
+        env : str, list of str, or array, optional
             A column, several columns whose combinations are the environments, or labels.
         weights, groups : str or array, optional
             A column, or one value per row.
@@ -168,9 +174,8 @@ class InvariantQuantReg(Specification):
         )
 
     def __repr__(self) -> str:
-        size = (
-            f"{self.nobs} rows, {len(self.env_labels)} environments, {len(self.term_names)} terms"
-        )
+        sites = "one cohort" if self._design.one_cohort else f"{len(self.env_labels)} environments"
+        size = f"{self.nobs} rows, {sites}, {len(self.term_names)} terms"
         return f"<InvariantQuantReg of {self.endog_names}: {size}>"
 
     @lists_options
@@ -241,6 +246,7 @@ class InvariantQuantReg(Specification):
             submodels = Submodels(numeric.sample, numeric.terms, checked.tau)
             fit = fit_quantile(submodels, checked, tick=tick)
             record = record_of(fit, numeric.all_names, n_jobs)
+            (record,) = with_misfits(numeric, [record], curved_only=True)
         _warn([record])
         return InvariantQuantRegResults(model, numeric, record)
 
@@ -266,8 +272,10 @@ class InvariantQuantReg(Specification):
         with thread_limit(workers.n_jobs):
             model, numeric = self._with_curves(checked, levels, options["moments"])
         process = Process(numeric.sample, numeric.terms, numeric.all_names, checked)
-        fit = process.fit_common if flag("common_set", common_set) else process.fit_each
+        common_set = flag("common_set", common_set) and not self._design.one_cohort  # it has one
+        fit = process.fit_common if common_set else process.fit_each
         records = [replace(r, cautions=(*dropped, *r.cautions)) for r in fit(levels, workers)]
+        records = with_misfits(numeric, records, curved_only=False)
         _warn(records)
         return QuantileProcess(model, numeric, [replace(r, n_jobs=workers.n_jobs) for r in records])
 
@@ -341,6 +349,7 @@ class InvariantQuantReg(Specification):
 
         The options are those of `fit_process`.
         """
+        self._design.require_environments("gamma_path")
         if is_number(gammas) and 0 < cast(float, gammas) < 1:
             exceptions.warn(
                 f"gamma_path took {gammas} as a gamma, not as the quantile, which is {tau}. For "
@@ -373,6 +382,7 @@ class InvariantQuantReg(Specification):
         number as ``folds`` to select anew for each. The encoding (levels, knots, centres) comes
         from all rows, but curves are chosen anew. The other options are those of `fit_process`.
         """
+        self._design.require_environments("cross_validate")
         checked, workers = self._checked(tau, options), _workers(options)
         numeric = self._numeric.with_moments(options["moments"], checked.estimator)
         if numeric.flexible and numeric.extra is not None:
@@ -396,6 +406,7 @@ class InvariantQuantReg(Specification):
         The intercept, the kept terms and the main effects of interactions are added. Any curves
         are chosen beside these terms alone.
         """
+        self._design.require_environments("test_invariance")
         tau, chosen = fraction("tau", tau), self._numeric.terms.keep
         for term in self._design.encoding.find(terms, "terms"):
             chosen = self._numeric.terms.including(chosen, term)
@@ -403,14 +414,11 @@ class InvariantQuantReg(Specification):
         self._check_quantile(tau)
         self._warn_if_two_valued()
         if flexible := self._numeric.flexible:
-            own = replace(
-                flexible,
-                may_bend=flexible.may_bend & chosen,
-                may_multiply=flexible.may_multiply & chosen,
+            own = flexible.with_shapes_for(chosen)
+            shapes = with_smooths(
+                sample, own, chosen, find_shapes(sample, own, chosen, [tau])[0], [tau]
             )
-            sample, layout = expand_basis(
-                sample, layout, find_shapes(sample, own, chosen, [tau])[0]
-            )
+            sample, layout = expand_basis(sample, layout, shapes)
         tested = layout.with_products(chosen)
         test = ColumnSubset(sample, layout, tau, tested).fit(tested).test()
         null = invariance_null(
@@ -434,6 +442,7 @@ class InvariantQuantReg(Specification):
         number at most ``max_terms``. The limit is 2**20 sets. Any curves are those of the
         default fit, and the guarantee takes them as right.
         """
+        self._design.require_environments("invariant_sets")
         tau, alpha = fraction("tau", tau), fraction("alpha", alpha)
         most = None if max_terms is None else count("max_terms", max_terms, 0)
         self._check_quantile(tau)
@@ -450,6 +459,8 @@ class InvariantQuantReg(Specification):
 
     def _checked(self, tau: float, options: SearchOptions) -> Options:
         given: dict[str, Any] = dict(options)
+        if self._design.one_cohort:
+            given |= self._plain_options(given)
         given["set_aside"] = self._environments(given.get("set_aside", True))
         checked, sample = Options.checked(tau, **given), self._numeric.sample
         if checked.estimator == "ks-iqr":
@@ -458,6 +469,23 @@ class InvariantQuantReg(Specification):
             sample.response.refuse_if_censored("A fit with a bandwidth", "Leave bandwidth out.")
         self._check_quantile(checked.tau)
         return checked
+
+    def _plain_options(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of plain quantile regression, if no option asks to select or compare."""
+        harmless = {
+            "gamma": (None, 0, *["auto"] * (given["estimator"] == "adaptive")),
+            "estimator": ("adaptive", *["ks-iqr"] * (given.get("gamma") == 0)),
+            "set_aside": (True, False, None),
+            "tolerance": (TOLERANCE,),
+            "max_terms": (None,),
+            "optimizer": ("auto",),
+            "cov_type": set(COV_TYPES) - {"environments"},
+        }
+        for name, allowed in harmless.items():
+            value = given.get(name, next(iter(allowed)))
+            if pd.api.types.is_list_like(value) or not any(value == each for each in allowed):
+                self._design.require_environments(f"{name}={value!r}", f"; or leave {name} out")
+        return {"gamma": 0, "set_aside": False}
 
     def _warn_if_two_valued(self) -> None:
         """For the analyses that return no fit, which would carry this warning."""
@@ -516,6 +544,6 @@ def _warn(records: Sequence[Record]) -> None:
         for caution in record.cautions:
             where.setdefault(caution, []).append(record.options.tau)
     for (category, message), taus in where.items():
-        if category:
+        if category not in ("", HEADLINE):
             prefix = f"At tau = {listing(taus, 20)}: " if len(taus) < len(records) else ""
             exceptions.warn(prefix + message, getattr(exceptions, category))

@@ -8,15 +8,12 @@ import pandas as pd
 from iqreg._columns import independent_columns, is_saturated, r_factor
 from iqreg._typing import Bools, Floats, Ints
 from iqreg._validation import fraction, is_number
-from iqreg.core.pooled import fit_pooled
-from iqreg.core.response import Response
-from iqreg.core.sample import Sample
-from iqreg.core.scaling import standardised
 from iqreg.design.censoring import Censored, Surv
 from iqreg.design.environments import read_labels
 from iqreg.design.table import as_frame
-from iqreg.exceptions import ConvergenceWarning, SimilarEnvironmentsWarning, warn
+from iqreg.exceptions import SimilarEnvironmentsWarning, warn
 from iqreg.model import InvariantQuantReg
+from iqreg.results.results import InvariantQuantRegResults
 from iqreg.selection.constants import TOLERANCE
 
 try:
@@ -69,17 +66,6 @@ def _independent(X: Floats, blocks: Ints) -> Bools:
     return independent_columns(r_factor(X[np.argsort(blocks, kind="stable")].T, starts)[0])
 
 
-def _plain_fit(X: Floats, y: Floats, weights: Floats, tau: float) -> tuple[float, Floats]:
-    """The intercept and the slopes, for independent features and positive weights."""
-    x, starts = np.ascontiguousarray(np.vstack([np.ones(len(y)), X.T])), np.array([0, len(y)])
-    sample = Sample(x, Response(y), weights / weights.sum(), starts, np.ones(1), 0, False)
-    scaled = standardised(sample)
-    if not (fit := fit_pooled(scaled, tau, np.arange(len(x)))).converged:
-        warn("The solver stalled. Look for extreme values in X and y.", ConvergenceWarning)
-    beta = scaled.coefficients(fit.beta)
-    return float(beta[0]), beta[1 : len(x)]
-
-
 class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """Linear quantile regression on the features whose effects hold in every environment.
 
@@ -97,7 +83,7 @@ class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore
         Exactly 0 where not selected.
     intercept_ : float
     results_ : InvariantQuantRegResults or None
-        The full result, with its summary; None if there were no environments to compare.
+        The full result, with its summary; None if the fit passes through every row.
 
     Examples
     --------
@@ -109,6 +95,7 @@ class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore
     [0, 1, 2]
     """
 
+    results_: InvariantQuantRegResults | None
     _env_column: str | None = None  # a regressor pickled by 0.2 has none of its own
 
     def __init__(
@@ -152,17 +139,17 @@ class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore
                 "regression. Pass env= to fit; in a Pipeline, as stepname__env.",
                 SimilarEnvironmentsWarning,
             )
-            X, y, weights = (values[weights > 0] for values in (X, np.asarray(y, float), weights))
-            self._support, self.coef_ = _independent(X, np.zeros(len(y), int)), np.zeros(len(names))
-            fitted = _plain_fit(X[:, self._support], y, weights, tau)
-            (self.intercept_, self.coef_[self._support]), self.results_ = fitted, None
-            return self
-        used = (weights > 0) & labels.notna().to_numpy()
-        blocks = pd.factorize(labels[used])[0] if self.env_intercepts else np.zeros(used.sum(), int)
-        if is_saturated(used.sum() - blocks.max(), X.shape[1] + 1):
+            labels = None
+        used = (weights > 0) & (True if labels is None else labels.notna().to_numpy())
+        blocks = np.zeros(used.sum(), int)
+        if intercepts := self.env_intercepts and labels is not None:
+            blocks = pd.factorize(labels[used])[0]
+        if labels is not None and is_saturated(used.sum() - blocks.max(), X.shape[1] + 1):
             usable = np.ptp(X[used], axis=0) > 0  # screening passes over dependent features
         else:
             usable = _independent(X[used], blocks)
+        if labels is None and (np.ptp(y[used]) == 0 or is_saturated(used.sum(), usable.sum() + 1)):
+            return self._interpolate(X[used], np.asarray(y, float)[used], usable)
         exog = pd.DataFrame(X, columns=names).loc[:, usable]
         constant = "Intercept" + "_" * max(len(n) * n.startswith("Intercept") for n in names)
         exog.insert(0, constant, 1.0)
@@ -170,20 +157,22 @@ class InvariantQuantileRegressor(RegressorMixin, BaseEstimator):  # type: ignore
             pd.Series(y, name="y" + "_" * ("y" in names)),
             exog,
             labels,
-            env_intercepts=self.env_intercepts,
+            env_intercepts=intercepts,
             weights=None if sample_weight is None else weights,
         )
-        self.results_ = model.fit(
-            tau,
-            gamma=self.gamma,
-            tolerance=self.tolerance,
-            set_aside=self.set_aside,
-            max_terms=self.max_terms,
-            progress=False,
-        )
+        options = {k: getattr(self, k) for k in ("gamma", "tolerance", "set_aside", "max_terms")}
+        self.results_ = model.fit(tau, progress=False, **({} if labels is None else options))
         self.coef_ = self.results_.params.reindex(names, fill_value=0.0).to_numpy()
         self.intercept_ = float(self.results_.params[constant])
         self._support = np.isin(names, self.results_.selected)
+        return self
+
+    def _interpolate(self, X: Floats, y: Floats, usable: Bools) -> Self:
+        """A plane through every row is the fit at any quantile, and has no errors."""
+        self._support, self.coef_, self.results_ = usable, np.zeros(len(usable)), None
+        centred = X[:, usable] - X[:, usable].mean(axis=0)
+        self.coef_[usable] = np.linalg.lstsq(centred, y - y.mean(), None)[0]
+        self.intercept_ = float(y.mean() - X.mean(axis=0) @ self.coef_)
         return self
 
     def _names(self) -> list[str]:

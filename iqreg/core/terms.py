@@ -1,12 +1,13 @@
 """The terms of a model, and which sets of them are allowed."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
+from iqreg._shapes import Smooth
 from iqreg._typing import Ints
 
 TermSet = frozenset[int]
@@ -24,11 +25,22 @@ class Terms:
     n_screened_out: int = 0  # further terms that these were picked from
     may_bend: TermSet = frozenset()  # lines whose shape has not been looked into
     may_multiply: TermSet = frozenset()
+    smooths: tuple[Smooth, ...] = ()  # the curves that are asked for, and still to be chosen
+    bend_columns: frozenset[int] = frozenset()  # the nonlinear ones of the splines that a fit added
     n_added: int = 0  # the last so many are products that a fit added, which the user never sees
 
     @property
     def added(self) -> range:
         return range(len(self.columns) - self.n_added, len(self.columns))
+
+    def with_shapes_for(self, terms: TermSet) -> "Terms":
+        """With only these terms open to a spline or a product."""
+        return replace(
+            self,
+            may_bend=self.may_bend & terms,
+            may_multiply=self.may_multiply & terms,
+            smooths=tuple(smooth for smooth in self.smooths if smooth.term in terms),
+        )
 
     def with_products(self, terms: TermSet) -> TermSet:
         return terms.union(t for t in self.added if self.requires[t] <= terms)

@@ -15,8 +15,8 @@ from iqreg.core.quantiles import SMALLEST_SCALE
 from iqreg.curves.candidates import Block
 from iqreg.curves.projection import Projection
 
-_HUBER_K = 1.5  # in robust standard deviations
-_BANDWIDTH = 0.25  # of the smoothed quantile score, in the same units
+HUBER_K = 1.5  # in robust standard deviations
+BANDWIDTH = 0.25  # of the smoothed quantile score, in the same units
 _GAIN_SHARE = 0.7  # a block grows to the least size with this share of its best improvement
 _MAX_REFITS, _MAX_ITERATIONS = 5, 24
 
@@ -30,7 +30,7 @@ def _scale(projection: Projection, r: Floats) -> float:
 
 def huber_score(projection: Projection) -> ScoreFunction:
     def scaled_by(residuals: Floats) -> Callable[[Floats], Floats]:
-        k = _HUBER_K * _scale(projection, residuals)
+        k = HUBER_K * _scale(projection, residuals)
         slope = max(projection.sample.mean(np.where(np.abs(residuals) < k, 1.0, 0.0)), 0.5)
         return lambda r: np.clip(r, -k, k) / slope
 
@@ -40,7 +40,7 @@ def huber_score(projection: Projection) -> ScoreFunction:
 def quantile_score(projection: Projection, tau: float, min_bandwidth: float) -> ScoreFunction:
     def scaled_by(residuals: Floats) -> Callable[[Floats], Floats]:
         scale = _scale(projection, residuals)
-        h = max(_BANDWIDTH * scale, min_bandwidth)
+        h = max(BANDWIDTH * scale, min_bandwidth)
         kernel = np.exp(-0.5 * (residuals / h) ** 2)
         density = projection.sample.mean(kernel) / (h * np.sqrt(2 * np.pi))
         return lambda r: (tau - ndtr(-r / h)) / max(density, 0.5 * min(tau, 1 - tau) / scale)

@@ -149,6 +149,8 @@ def find_shapes(
     sample: Sample, terms: Terms, included: TermSet, taus: Sequence[float]
 ) -> tuple[Shapes, TermSet]:
     """The splines and products selected given the ``included`` terms, and the terms tested."""
+    if not (terms.may_bend or terms.may_multiply):
+        return Shapes(len(terms.columns), len(sample.x)), frozenset()
     subsample = systematic_sample(sample, FOR_FITTING.max_rows)
     chosen, tested = _select_blocks(subsample, terms, included, taus, FOR_FITTING)
     finer = len(sample.y) > 3 * len(subsample.y)  # the full sample supports more knots

@@ -13,7 +13,12 @@ from iqreg._typing import Bools, Floats, Ints
 from iqreg._validation import choice, flag, listing
 from iqreg.design import environments, formula, table
 from iqreg.design.censoring import Censored, Censoring, Surv
-from iqreg.design.curves import check_curves, check_smooths_vary
+from iqreg.design.curves import (
+    check_curves,
+    check_smooths_vary,
+    with_a_line_per_group,
+    with_groupings,
+)
 from iqreg.design.design import Design
 from iqreg.design.encoding import Encoding, Term, build_encoding, code_values, learn_levels, numbers
 from iqreg.design.factors import Factor, Source, Value, censored_value
@@ -23,6 +28,8 @@ from iqreg.design.rank import check_rank
 from iqreg.design.response import read_response
 from iqreg.design.variables import stored_variables
 from iqreg.exceptions import DataWarning, warn
+
+ONE_COHORT = "all"  # the label of the only environment, if the user names none
 
 
 @dataclass(frozen=True)
@@ -64,6 +71,7 @@ def from_formula(
         raise ValueError(f"The formula {text!r} has no terms and no intercept; add a predictor.")
     if (response,) in terms:
         raise ValueError(f"The response {response} is also a predictor; leave it out on the right.")
+    terms = with_groupings(terms, source)
     factors = {code: source.factor(code) for term in terms for code in term}
     _warn_of_row_numbers(source, [f for f in factors.values() if f.bare and f.columns[0] in dotted])
 
@@ -72,7 +80,7 @@ def from_formula(
             dtypes = [frame[name].dtype for name in factor.columns if name in frame.columns]
             learn_levels(factor, values[code], rows, all(map(types.is_integer_dtype, dtypes)))
             factor.row_wise = source.is_row_wise(factor, values[code])
-        return build_encoding(terms, factors, values, len(rows))
+        return with_a_line_per_group(build_encoding(terms, factors, values, len(rows)))
 
     return _build(source, source.factor(response), factors, encode, args, text, subset)
 
@@ -168,6 +176,16 @@ def checked_weights(column: pd.Series, usable: Bools) -> Floats:
     return weights
 
 
+def _check_one_cohort(args: ModelArguments) -> None:
+    if args.env is not None:
+        return
+    if args.curves is None:
+        raise ValueError("env is required: a column, a list of columns, or one label per row.")
+    if args.env_intercepts or not isinstance(args.env_weights, str):
+        name = "env_intercepts" if args.env_intercepts else "env_weights"
+        raise ValueError(f"{name} needs environments; pass env=, or leave {name} out.")
+
+
 def _build(
     source: Source,
     response: Factor,
@@ -180,13 +198,13 @@ def _build(
     frame = source.frame
     missing = choice("missing", args.missing, ("drop", "raise"))
     env_intercepts = flag("env_intercepts", args.env_intercepts)
-    if args.env is None:
-        raise ValueError("env is required: a column, a list of columns, or one label per row.")
+    _check_one_cohort(args)
     extras = {
         name: environments.read_labels(frame, argument, name, labels=name != "weights")
         for name in ("env", "weights", "groups")
         if (argument := getattr(args, name)) is not None
     }
+    extras.setdefault("env", pd.Series(np.zeros(len(frame), np.int64), name="env"))
     in_subset = table.subset_mask(frame.index, subset)
     usable, n_subset = in_subset.copy(), int(in_subset.sum())
     values = {code: source.evaluate(factor, usable, learn=True) for code, factor in factors.items()}
@@ -221,9 +239,12 @@ def _build(
     y, scale = read_response(outcome, rows, response.code, args.curves is not None)
     response.row_wise = source.is_row_wise(response, outcome)
     env_name = str(extras["env"].name)
-    labels, codes = environments.code_environments(
-        extras["env"][in_subset], np.flatnonzero(usable[in_subset])
-    )
+    labels, codes = [ONE_COHORT], np.zeros(len(rows), np.int64)
+    if args.env is not None:
+        labels, codes = environments.code_environments(
+            extras["env"][in_subset], np.flatnonzero(usable[in_subset]), args.curves is not None
+        )
+    env_intercepts &= len(labels) > 1
     encoding = encode(values, rows)
     check_curves(encoding, args.curves)
     if response.smooth:
@@ -243,7 +264,7 @@ def _build(
     x = encoding.matrix(coded, rows, range(len(encoding.terms)))
     check_smooths_vary(encoding, x, starts)
     check_rank(x, encoding, starts if env_intercepts else None)
-    if not is_wide(len(rows), len(x)):  # a wide table is screened
+    if len(labels) > 1 and not is_wide(len(rows), len(x)):  # a wide table is screened
         environments.check_sizes(env_name, labels, sizes, len(x))
     totals = sizes.astype(float) if weights is None else np.add.reduceat(weights[rows], starts[:-1])
     name, sides, censoring = response.code, None, None

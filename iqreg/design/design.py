@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from iqreg._typing import Floats, Ints
+from iqreg._typing import Bools, Floats, Ints
 from iqreg._validation import listing
 from iqreg.design import table
-from iqreg.design.censoring import Censoring
+from iqreg.design.censoring import Censored, Censoring, Surv
 from iqreg.design.encoding import Encoding
 from iqreg.design.environments import match_environments, read_labels
-from iqreg.design.factors import Factor, Source, Value
+from iqreg.design.factors import Factor, Source, Value, censored_value
 from iqreg.design.namespace import caller_namespace
 from iqreg.design.origin import Origin
 from iqreg.design.response import Scale, new_response
@@ -71,6 +71,17 @@ class Design:
     @property
     def n_clusters(self) -> int | None:
         return self.clusters if self.groups is None else int(self.groups.max()) + 1
+
+    @property
+    def one_cohort(self) -> bool:
+        return len(self.env_labels) == 1
+
+    def require_environments(self, what: str, remedy: str = "") -> None:
+        if self.one_cohort:
+            raise ValueError(
+                f"{what} needs two environments or more, and this model has one cohort. Build it "
+                f"with env=, such as the site{remedy}."
+            )
 
     def without_rows(self) -> "Design":
         return replace(
@@ -151,11 +162,20 @@ class Design:
             table.has(frame, name) and table.column(frame, name).notna().any() for name in names
         )
 
-    def response_of(self, new: Any, endog: Any) -> Floats:
-        """The response of new rows; NaN where it is missing."""
+    def own_response(self) -> tuple[Floats, Bools]:
+        """In the table's order, and which rows are censored."""
+        back = np.argsort(self.with_rows().order)
+        return self.y[back], np.zeros(len(back), bool) if self.sides is None else self.sides[
+            back
+        ] != 0
+
+    def response_of(self, new: Any, endog: Any) -> tuple[Floats, Bools]:
+        """The response of new rows, with NaN where it is missing; and which are censored."""
         source = Source(self.new_frame(new), caller_namespace())
         rows = np.ones(len(source.frame), bool)
-        if endog is not None:
+        if isinstance(endog, Surv | Censored):
+            value = censored_value(endog, source.frame.index, "endog", ~rows)
+        elif endog is not None:
             value = Value(table.per_row(endog, source.frame.index, "endog"), ~rows)
         elif self.formula is None:
             raise ValueError("A model made from arrays needs the rows' response; pass it as endog.")
@@ -167,7 +187,8 @@ class Design:
                     f"{self.response} depends on the training rows. Compute it as they had it, "
                     "and pass it as endog."
                 )
-        return new_response(value, self.response, self.scale)
+        censored = (value.censoring[0] != 0) & ~value.missing if value.censoring else ~rows
+        return new_response(value, self.response, self.scale), censored
 
     def weights_or_groups(self, frame: pd.DataFrame, name: str, given: Any) -> pd.Series | None:
         """The "weights" or "groups" of new rows: as given, or from the model's columns for them."""

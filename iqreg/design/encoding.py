@@ -51,9 +51,17 @@ class Encoding:
         """The formula's terms, without any interaction that the fit added."""
         return self.terms[: self.shapes.n_terms] if self.shapes else self.terms
 
+    def grouping(self, t: int) -> int | None:
+        """If term t is s(x, by=g), the term of g."""
+        codes = self.terms[t].factors
+        if len(codes) != 2 or not self.factors[codes[0]].by:
+            return None
+        return next(i for i, term in enumerate(self.terms) if term.factors == codes[1:])
+
     def with_members(self, terms: Iterable[int]) -> list[int]:
-        """These terms, and the main effects of any added interaction among them."""
+        """These terms, with the main effects of any added interaction, and any `grouping`."""
         given, n = set(terms), len(self.own_terms)
+        given |= {main for t in given if (main := self.grouping(t)) is not None}
         products = self.shapes.products if self.shapes else ()
         return sorted(given.union(*(products[t - n].terms for t in given if t >= n)))
 
@@ -62,12 +70,14 @@ class Encoding:
         if isinstance(names, str) or not isinstance(names, Iterable):
             names = [] if names is None else [names]
         exact = {term.name: t for t, term in enumerate(self.terms)}
+        by_group = (t for t in exact.values() if self.grouping(t) is not None)
+        aliases = {self.factors[self.terms[t].factors[0]].first_argument: t for t in by_group}
         positions = set()
         for name in names:
             if self.intercept >= 0 and name == self.names[self.intercept]:
                 continue
             spellings = [str(name), quote(name), f"C({name})", f"s({name})"]
-            t = next((exact[text] for text in spellings if text in exact), None)
+            t = next((exact[text] for text in spellings if text in exact), aliases.get(name))
             if t is None:
                 keys = {term_key(known): t for known, t in exact.items()}
                 t = next((keys[key] for s in spellings if (key := term_key(s)) in keys), None)

@@ -57,7 +57,9 @@ def read_labels(frame: pd.DataFrame, argument: Any, name: str, labels: bool = Tr
     return tuples.mask(np.any([part.isna() for part in parts], axis=0))
 
 
-def code_environments(labels: pd.Series, rows: Ints) -> tuple[list[Any], Ints]:
+def code_environments(
+    labels: pd.Series, rows: Ints, one_will_do: bool = False
+) -> tuple[list[Any], Ints]:
     """The environments that have usable rows, and each such row's position among them."""
     used, name = labels.iloc[rows], str(labels.name)
     distinct = used.nunique()
@@ -79,9 +81,13 @@ def code_environments(labels: pd.Series, rows: Ints) -> tuple[list[Any], Ints]:
             DataWarning,
         )
     if len(kept) < 2:
-        raise ValueError(
-            f"env {name!r} has only one environment in the rows used, {listing(kept)}. Invariance "
-            "compares at least two environments; for one, use statsmodels' QuantReg."
+        said = f"env {name!r} has only one environment in the rows used, {listing(kept)}."
+        if not one_will_do:
+            raise ValueError(f"{said} This method compares at least two.")
+        warn(
+            f"{said} So this is plain quantile regression, and invariance is not tested. If that "
+            "is meant, leave env out.",
+            DataWarning,
         )
     check_labels(name, kept)
     return kept, codes_of(used, kept)

@@ -16,6 +16,7 @@ from pandas.api import types
 from iqreg._typing import Bools, Ints
 from iqreg.design import formula_checks, table
 from iqreg.design.censoring import Censored, Surv
+from iqreg.design.formula import quote
 from iqreg.design.namespace import Imported, capture
 from iqreg.design.text_checks import misread_reason
 from iqreg.design.transforms import Declared, State, TransformStates
@@ -51,6 +52,16 @@ class Factor:
         """Whether it is s(...), and that is not a function of the user's."""
         shadowed = "s" in self.names or "s" in self.unsaved
         return not (self.bare or shadowed) and _is_smooth(_tree(self.code).body)
+
+    @property
+    def by(self) -> str | None:
+        """Of s(x, by=g), the code of g."""
+        match _tree(self.code).body if self.code.startswith("s") and self.smooth else None:
+            case ast.Call(keywords=[ast.keyword(value=ast.Constant(value=str(name)))]):
+                return quote(name)
+            case ast.Call(keywords=[ast.keyword(value=value)]):
+                return ast.get_source_segment(self.code, value)
+        return None
 
     @property
     def first_argument(self) -> str:
@@ -103,10 +114,14 @@ def _is_smooth(node: ast.AST) -> bool:
 
 def _check_smooth(code: str, tree: ast.Expression) -> None:
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and _is_smooth(node)]
-    if any(call is not tree.body or len(call.args) != 1 or call.keywords for call in calls):
+    if any(
+        call is not tree.body or len(call.args) != 1 or {k.arg for k in call.keywords} - {"by"}
+        for call in calls
+    ):
         raise ValueError(
-            f"{code} cannot be read: s() takes one variable, and is a whole term. It chooses its "
-            "own flexibility; to fix that, write cr(x, df=4, constraints='center')."
+            f"{code} cannot be read: s() takes one variable and perhaps by=, and is a whole term. "
+            "In place of mgcv's k, bs or fx, write cr(x, df=4, constraints='center') or cc(...); "
+            f"for bs='re', pass the grouping as env. {formula_checks.SURFACE}"
         )
 
 
@@ -331,6 +346,9 @@ class Source:
             scope[name] = self.namespace[name]
         for name, value in factor.names.items():
             scope[name] = value.load() if isinstance(value, Imported) else value
+        code = factor.code
+        if factor.by:  # centred, so that the groups' own coefficients compare them at the mean
+            scope["__center__"], code = patsy.center, f"__center__({factor.first_argument})"
         scope = {name: transforms.wrap(value) for name, value in scope.items()}
         # A copy, since a user's function may change its argument in place.
         scope["Q"] = scope["__column__"] = lambda name: deepcopy(columns[name])
@@ -342,7 +360,7 @@ class Source:
 
         scope["__apply__"] = apply
         bar = formula_checks.misread_bar(factor.code, _tree(factor.code))
-        tree = ast.fix_missing_locations(_ReadColumns(columns).visit(_tree(factor.code)))
+        tree = ast.fix_missing_locations(_ReadColumns(columns).visit(_tree(code)))
         try:
             with np.errstate(all="ignore"):  # NaN and infinity are reported by name later
                 result = eval(compile(tree, "<formula>", "eval"), scope)

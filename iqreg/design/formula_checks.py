@@ -8,6 +8,8 @@ import numpy as np
 
 from iqreg.exceptions import DataWarning, warn
 
+TENSOR = "te(cr(x, df=4), cr(z, df=4), constraints='center')"
+SURFACE = f"A surface in two variables is {TENSOR}."
 _FUNCTIONS = {
     **{
         name: f"np.{name}(x)"
@@ -21,6 +23,8 @@ _FUNCTIONS = {
     "ifelse": "np.where(condition, a, b)",
     "offset": "the response as I(y - x)",
     **dict.fromkeys(("strata", "Error", "frailty"), "the blocks as env="),
+    **dict.fromkeys(("ti", "t2"), TENSOR),
+    **dict.fromkeys(("pb", "cs", "lo", "rcs", "pspline"), "s(x)"),
     "cluster": "the clusters as groups=",
     "cbind": "one row per person, with a response of 0 or 1",
     "ordered": "C(x), or make the column an ordered pd.Categorical",

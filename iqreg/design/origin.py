@@ -34,6 +34,8 @@ def per_environment(values: pd.Series, starts: Ints) -> tuple[pd.Series, Ints]:
 
 def origin_of(frame: pd.DataFrame, rows: Ints, starts: Ints, skip: Hashable) -> Origin:
     """``skip`` is a column that needs no copy."""
+    if len(starts) == 2:
+        return Origin(frame.index.copy(), rows, [], {})
     levels = [name for name in frame.index.names if name is not None]
     first, last = (
         frame.iloc[rows[ends[:_SAMPLED]]].to_numpy(object).T

@@ -15,7 +15,9 @@ import pandas as pd
 import patsy
 
 from iqreg._typing import Bools
+from iqreg.design.formula_checks import SURFACE
 from iqreg.design.limits import check_design_size
+from iqreg.exceptions import DataWarning, warn
 
 State = dict[str, Any]
 
@@ -124,6 +126,12 @@ class TransformStates:
             if not rows.any():
                 return pd.Series(np.full(len(rows), np.nan))
             given = [*(values[rows] for values in data), *args[n:]]
+            if self.learning and function is patsy.te and any(v.ndim == 1 for v in data):
+                warn(
+                    "te() of plain variables is their product here, and not mgcv's smooth. "
+                    f"{SURFACE} For the product, write x:z.",
+                    DataWarning,
+                )
             if self.learning:
                 check_design_size(len(rows), {"The spline": _width(function, given, kwargs)})
                 self.states.append(_learn(function, given, kwargs))

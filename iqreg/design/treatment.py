@@ -130,6 +130,7 @@ def _by_environment(design: Design, by: Any) -> pd.Series:
 
 
 def find_moderator(design: Design, by: Any) -> Moderator:
+    design.require_environments("by", "; or fit each subgroup alone, with subset=")
     values = _by_environment(design, by)
     name = "the trait" if values.name in (None, "by") else str(values.name)
     if len(lacking := np.flatnonzero(values.isna() | values.isin([np.inf, -np.inf]))):

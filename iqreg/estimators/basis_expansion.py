@@ -12,6 +12,7 @@ from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
 from iqreg.curves.projection import systematic_sample
 from iqreg.curves.shape_selection import FOR_FITTING, find_shapes
+from iqreg.curves.smooths import with_smooths
 from iqreg.curves.validation import prune_shapes
 from iqreg.estimators.options import Options
 from iqreg.estimators.steps import fit_sample, needs_screening
@@ -32,10 +33,8 @@ def expand_basis(sample: Sample, terms: Terms, shapes: Shapes) -> tuple[Sample, 
     linear = {of_term[0] for of_term in columns if len(of_term) == 1}
     linear -= {j for product in shapes.products for j in product.pairs.ravel().tolist()}
     boundable = tuple(j for j in terms.boundable if j in linear)
-    n_added = len(shapes.products)
-    expanded = Terms(
-        tuple(columns), tuple(requires), terms.keep, terms.intercept, boundable, n_added=n_added
-    )
+    expanded = Terms(tuple(columns), tuple(requires), terms.keep, terms.intercept, boundable)
+    expanded = replace(expanded, bend_columns=shapes.bend_columns, n_added=len(shapes.products))
     return replace(sample, x=shapes.extended(sample.x)).completed() if shapes else sample, expanded
 
 
@@ -52,7 +51,7 @@ def _merged(new: Shapes, old: Shapes, tested: TermSet) -> Shapes:
 
 def choose_shapes(sample: Sample, terms: Terms, options: Options, taus: Sequence[float]) -> Shapes:
     """One choice for all ``taus``, so that their fits have the same columns."""
-    if not (terms.may_bend or terms.may_multiply):
+    if not (terms.may_bend or terms.may_multiply or terms.smooths):
         return Shapes(len(terms.columns), len(sample.x))
     sample = sample.without(options.set_aside or ())
     middle = min(taus, key=lambda tau: abs(tau - 0.5))
@@ -61,7 +60,8 @@ def choose_shapes(sample: Sample, terms: Terms, options: Options, taus: Sequence
     context, aside = terms.everything, list[int]()
     if needs_screening(sample, pilot):
         context = Screener(sample, terms).first()
-    shapes = find_shapes(sample, terms, context, taus)[0]
+    found = find_shapes(sample, terms, context, taus)[0]
+    shapes = with_smooths(sample, terms, context, found, taus)
     some = systematic_sample(sample, FOR_FITTING.max_rows)
     for _ in range(0 if options.gamma == 0 else _MAX_PILOT_FITS):
         fit = fit_sample(*expand_basis(some, terms, shapes), pilot)
@@ -69,6 +69,11 @@ def choose_shapes(sample: Sample, terms: Terms, options: Options, taus: Sequence
             break
         context, aside, old = fit.selected & terms.everything, fit.aside, shapes
         new, tested = find_shapes(sample.without(aside), terms, context, taus)
-        if (shapes := _merged(new, old, tested)).key == old.key:
+        found = _merged(new, found, tested)
+        shapes = with_smooths(sample.without(aside), terms, context, found, taus)
+        if shapes.key == old.key:
             break
-    return prune_shapes(sample.without(aside), terms, context, shapes)
+    pruned = prune_shapes(sample.without(aside), terms, context, found)
+    if pruned.key == found.key:
+        return shapes
+    return with_smooths(sample.without(aside), terms, context, pruned, taus)

@@ -33,7 +33,8 @@ from iqreg.inference.invariance import ChiSquared
 from iqreg.inference.sandwich import Covariance
 from iqreg.search.outcome import RUNNERS_UP
 from iqreg.selection.explanation import SCREENED_OUT, LeftOut
-from iqreg.selection.roles import Role, roles
+from iqreg.selection.roles import Role, roles, untested_roles
+from iqreg.selection.rule import NOT_TESTED
 
 T = TypeVar("T")
 
@@ -73,7 +74,7 @@ def record_of(fit: Fit, names: Names, n_jobs: int | None = None) -> Record:
             tuning=later(_candidates),
             explanation=later(_explanation),
             bent=later(_bent),
-            invariance=later(lambda fit: Invariance.of(fit.selector.rule, fit.terms)),
+            invariance=later(_invariance),
             omissions=later(_omitted_terms),
         ),
     )
@@ -117,8 +118,16 @@ def _covariance(fit: Fit) -> Covariance:
 
 
 def _test(fit: Fit) -> ChiSquared:
+    if fit.whole.sample.n_env == 1:
+        return ChiSquared(np.nan, 0, np.full(1, np.nan))
     test = fit.submodel().test()
     return replace(test, shares=fit.by_environment(test.shares, np.nan))
+
+
+def _invariance(fit: Fit) -> Invariance:
+    if fit.whole.sample.n_env == 1:
+        return Invariance(NOT_TESTED, np.nan, np.nan)
+    return Invariance.of(fit.selector.rule, fit.terms)
 
 
 def _losses(fit: Fit) -> Losses:
@@ -164,5 +173,7 @@ def _bent(fit: Fit) -> TermSet:
 
 
 def _roles(fit: Fit) -> tuple[Role, ...]:
+    if fit.whole.sample.n_env == 1:
+        return untested_roles(fit.submodel())
     left_out = _explanation(fit)
     return roles(fit.unscreened, fit.screen, fit.selector, fit.selected, fit.verdict(), left_out)

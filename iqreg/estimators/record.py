@@ -35,7 +35,7 @@ class Names(NamedTuple):
 
 
 class Caution(NamedTuple):
-    category: str  # the name of a warning class, or "" for a note in the summary only
+    category: str  # the name of a warning class; or, for the summary only, "" or "headline"
     message: str
 
 

@@ -113,7 +113,7 @@ def needs_screening(sample: Sample, options: Options) -> bool:
     if is_saturated(rows, p) and options.gamma == 0:
         raise ValueError(
             f"gamma=0 fits all {p:,} columns, and there are only {rows:,} rows for them. Let the "
-            "fit select terms, or leave some out."
+            "fit select terms, which takes environments, or leave some out."
         )
     default = options.estimator == "adaptive" and options.tuner is Tuner.RULE
     return is_saturated(rows, p) or (default and is_wide(rows, p))

@@ -5,14 +5,46 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from iqreg._typing import Floats
+from iqreg._typing import Floats, Ints
 from iqreg.core.aliasing import null_space_of
 from iqreg.core.terms import TermSet
 from iqreg.inference.between_variance import SiteEstimates
 from iqreg.inference.meta import pool
 from iqreg.inference.site_estimates import site_estimates
 from iqreg.inference.site_fits import fit_sites
-from iqreg.inference.submodels import Submodels
+from iqreg.inference.submodels import Submodel, Submodels
+
+
+def _estimates(fit: Submodel, columns: Ints, wanted: list[int]) -> dict[int, SiteEstimates]:
+    places = [columns.tolist().index(j) for j in wanted]
+    return dict(zip(wanted, site_estimates(fit_sites(fit, columns), places), strict=True))
+
+
+def _with_common_bends(
+    fit: Submodel, wanted: list[int], bends: frozenset[int]
+) -> dict[int, SiteEstimates]:
+    """The sites' own levels and slopes, about the pooled fit's bends.
+
+    A site that covers part of a curve cannot tell its average slope over the whole. The error of
+    the bends is common to the sites, and so enters as a correlation. Only the bends' own columns
+    come from fits of everything in each site.
+    """
+    if not (held := np.isin(fit.columns, list(bends))).any():
+        return _estimates(fit, fit.columns, wanted)
+    nonlinear = [j for j in wanted if j in bends]
+    found = _estimates(fit, fit.columns, nonlinear) if nonlinear else {}
+    root = fit.sandwich("local").root
+    basis = np.linalg.qr(root[fit.columns[held]].T)[0]
+    for j, sites in _estimates(
+        fit, fit.columns[~held], [j for j in wanted if j not in bends]
+    ).items():
+        shared, known = float(np.sum((root[j] @ basis) ** 2)), ~np.isnan(sites.variances)
+        usual = float(np.median(sites.variances[known])) if known.any() else 1.0
+        own = 1 / (1 + shared / usual)
+        correlation = 1 - own * (1 - sites.dependence.correlation)
+        dependence = sites.dependence._replace(correlation=correlation)
+        found[j] = sites._replace(variances=sites.variances / own, dependence=dependence)
+    return found
 
 
 def estimates_by_column(
@@ -27,14 +59,10 @@ def estimates_by_column(
     for term in sorted(layout.everything - selected) if terms is None else terms:
         wanted[layout.including(selected, term)] = list(layout.columns[term])
     for chosen, columns in wanted.items():
-        places = submodels.fit(chosen).columns.tolist()
         out |= dict.fromkeys(columns, SiteEstimates(*np.full((3, submodels.sample.n_env), np.nan)))
         null_space = null_space_of(submodels.scaled(), layout.support(chosen))
         if known := [j for j in columns if null_space is None or not null_space[j].any()]:
-            found = site_estimates(
-                fit_sites(submodels.fit(chosen)), [places.index(j) for j in known]
-            )
-            out |= dict(zip(known, found, strict=True))
+            out |= _with_common_bends(submodels.fit(chosen), known, layout.bend_columns)
     return dict(sorted(out.items()))
 
 

@@ -68,6 +68,8 @@ def _variation(view: EffectView, subject: str, row: Any, digits: Digits) -> str:
     shape = "changes" if across < view.alpha else "does not clearly change"
     shape += f" across {'thresholds' if view.of_probabilities else 'quantiles'}, and "
     shape *= not math.isnan(across)
+    if view.data.n_env == 1:
+        return f"{subject} {shape}was not tested for invariance, since there is one cohort."
     if math.isnan(row.between_sd):
         why = "too few rows or clusters" if view.arms is None else "one treatment"
         return f"{subject} {shape}cannot be compared between sites, since each has {why}."
@@ -98,7 +100,8 @@ def effect_headlines(view: EffectView, digits: Digits) -> Iterator[str]:
         for k, (i, row) in enumerate(rows)
     ]
     rest = f"; the tables have {more} more" * (more > 0)
-    yield f"On average over the sites, {'; '.join(parts)}{rest}."
+    where = "In this study" if view.data.n_env == 1 else "On average over the sites"
+    yield f"{where}, {'; '.join(parts)}{rest}."
     i, row = min(rows, key=lambda item: item[1].pvalue)
     subject = f"The effect of {view.levels[1 + i]}" if len(rows) > 1 else "The effect"
     yield _variation(view, subject, row, digits)

@@ -58,7 +58,9 @@ def _ratios(view: EffectView, contrast: int, level: str, digits: Digits) -> Tabl
     columns: list[Column] = [(arm, list(map(digits, rows[name]))) for name, arm in arms.items()]
     columns += [("ratio" if view.levels else "ratio per unit", list(map(ratio, rows["ratio"])))]
     columns += [(f"{level} interval", limits("ratio"))]
-    columns += [("in just these sites", limits("ratio_here"))] * bool(rows["here_lower"].count())
+    columns += [("in just these sites", limits("ratio_here"))] * bool(
+        rows["ratio_here_lower"].count()
+    )
     return _table(view, rows, columns)
 
 
@@ -132,7 +134,8 @@ def _moderator_note(view: EffectView, table: pd.DataFrame) -> Iterator[str]:
 
 
 def _estimand(view: EffectView) -> Iterator[str]:
-    data, given = view.data, named(["the site", *view.adjusters])
+    data = view.data
+    given = named(["the site"] * (data.n_env > 1) + view.adjusters) or "no other term"
     causal = "It is causal only if the treatment was randomised or the adjusters suffice."
     if view.of_probabilities:
         event = f" The event is that {data.response} is {data.event}." * (data.event is not None)
@@ -142,10 +145,13 @@ def _estimand(view: EffectView) -> Iterator[str]:
             f"This is a conditional quantile effect: it compares quantiles given {given}, and is "
             f"not the effect on any one row. {causal}"
         )
+    clusters = "" if data.n_clusters is None else f" in {data.n_clusters} clusters"
+    if data.n_env == 1:
+        yield f"Errors are for this one study, of {data.n_rows} rows{clusters}."
+        return
     own = "probabilities" if view.of_probabilities else "quantiles"
     what = "own effects" if view.arms is None else f"own {own}, compared between treatments"
     less = ", and less where the treatment hardly varies" * (view.arms is None)
-    clusters = "" if data.n_clusters is None else f" in {data.n_clusters} clusters"
     yield (
         f"The estimand is the average of the sites' {what}. They weigh as in the model, by size "
         f"unless env_weights says otherwise{less}. Errors treat the {data.n_env} sites, of "

@@ -7,7 +7,7 @@ import pandas as pd
 
 from iqreg.report.headlines import headlines
 from iqreg.report.tables import Report, Table, number, pvalue
-from iqreg.report.view import DataView, FitView
+from iqreg.report.view import HEADLINE, DataView, FitView
 
 _RULES = {
     "fixed": "",
@@ -61,16 +61,16 @@ def _overview(res: FitView, title: str | None) -> Table:
         ("Invariance p-value:", pvalue(res.pvalue)),
         ("Drift with all terms:", _drift(res.pooled_drift)),
     ]
+    if data.n_env == 1:
+        left = [*left[:2], *[left[4]] * bool(res.bandwidth), left[6]]
+        right = [*right[:2], right[4], *[("", "")] * bool(res.bandwidth)]
     if censored := data.n_left + data.n_right:
         sides = "both sides" if data.n_left and data.n_right else "left" if data.n_left else "right"
         left.insert(1, ("Censoring:", sides))
         right.insert(1, ("Rows censored:", f"{censored} ({censored / data.n_rows:.0%})"))
     rows = [(*a, *b) for a, b in zip(left, right, strict=True)]
-    return Table(
-        rows,
-        align="lllr",
-        title="Invariant Quantile Regression Results" if title is None else str(title),
-    )
+    usual = "Invariant " * (data.n_env > 1) + "Quantile Regression Results"
+    return Table(rows, align="lllr", title=usual if title is None else str(title))
 
 
 def _coefficients(table: pd.DataFrame, alpha: float, z_or_t: str) -> Iterator[Table]:
@@ -178,7 +178,7 @@ def _omission_notes(res: FitView) -> Iterator[str]:
 
 
 def causal_note(res: FitView) -> Iterator[str]:
-    if res.roles is None or not res.selected:
+    if res.roles is None or not res.selected or res.data.n_env == 1:
         return
     causes = res.roles["role"] == "cause"
     if not causes.any():
@@ -221,10 +221,10 @@ def data_notes(data: DataView, probabilities: bool = False) -> Iterator[str]:
     sides = {"left": data.n_left, "right": data.n_right}
     if counts := [f"{n} are censored on the {side}" for side, n in sides.items() if n]:
         what, given = ("probabilities", "arm") if probabilities else ("quantiles", "predictors")
+        given = "environment and the " * (data.n_env > 1) + given
         yield (
             f"Of the {data.n_rows} rows, {' and '.join(counts)}. The {what} are those of the "
-            "uncensored response, if censoring is independent of it given the environment and the "
-            f"{given}."
+            f"uncensored response, if censoring is independent of it given the {given}."
         )
     if data.n_missing:
         yield f"{data.n_missing} rows were dropped for missing values."
@@ -234,9 +234,20 @@ def data_notes(data: DataView, probabilities: bool = False) -> Iterator[str]:
         yield "Each environment has its own intercept; the one shown is their weighted mean."
 
 
-def _notes(res: FitView) -> Iterator[str]:
+def cautions(res: FitView) -> Iterator[str]:
     for category, message in res.cautions:
-        yield f"Warning: {message}" if category else message
+        if category != HEADLINE:
+            yield f"Warning: {message}" if category else message
+
+
+def one_cohort_note(shapes: bool) -> str:
+    return "The coefficients are associations, and no cause is confirmed." + (
+        " Standard errors take the curves' shapes as given." * shapes
+    )
+
+
+def _notes(res: FitView) -> Iterator[str]:
+    yield from cautions(res)
     yield from causal_note(res)
     yield from _omission_notes(res)
     if res.set_aside:
@@ -247,6 +258,9 @@ def _notes(res: FitView) -> Iterator[str]:
     yield from search_note(res)
     yield from data_notes(res.data)
     yield from sites_note(res)
+    if res.data.n_env == 1:
+        yield one_cohort_note(res.shapes is not None)
+        return
     yield (
         "Standard errors and tests are conditional on the selected set"
         f"{' and its shapes' * (res.shapes is not None)}, and not corrected for the choice. "

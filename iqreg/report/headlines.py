@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import pandas as pd
 
 from iqreg.exceptions import two_valued
-from iqreg.report.view import FitView, ShapesView
+from iqreg.report.view import HEADLINE, FitView, ShapesView
 
+ONE_COHORT = "One cohort, so invariance was not tested: every term is in the fit."
 _NAMED = 12  # terms in one sentence
 _NAMED_ASIDE = 4
 _STRONG = 0.001  # the p-value of a left-out term's effect
@@ -102,6 +103,8 @@ def nonlinearity_note(terms: list[str]) -> Iterator[str]:
 
 def shapes_in_words(shapes: ShapesView) -> str:
     parts = [f"{named(shapes.bends)} bend{'s' * (len(shapes.bends) == 1)}"] * bool(shapes.bends)
+    if shapes.unclear:
+        parts.append(f"{named(shapes.unclear)} may bend, which the data do not settle")
     if shapes.products:
         parts.append(f"the fit multiplies {named(f'{a} by {b}' for a, b in shapes.products)}")
     return "; ".join(parts) or "no selected term needs a bend or a product"
@@ -119,6 +122,17 @@ def _curves(shapes: ShapesView) -> str:
         f"{said} The table has each term's average effect, and plot_partial() its shape. "
         f"Tested as a whole, {named(tests)}."
     )
+
+
+def misfits(fit: FitView) -> list[str]:
+    return [text for category, text in fit.cautions if category == HEADLINE]
+
+
+def _on_shapes(fit: FitView) -> Iterator[str]:
+    yield from nonlinearity_note(fit.bent)
+    yield from misfits(fit)
+    if fit.shapes is not None:
+        yield _curves(fit.shapes)
 
 
 def verdict(fit: FitView) -> str:
@@ -166,15 +180,17 @@ def headlines(fit: FitView) -> Iterator[str]:
     if fit.data.event is not None:
         yield two_valued(fit.data.response)
         return
+    if fit.data.n_env == 1:
+        yield ONE_COHORT
+        yield from _on_shapes(fit)
+        return
     if fit.roles is None:
         yield "This result was saved without its rows by an earlier release, so it names no causes."
     else:
         yield _confirmed(fit, fit.roles)
         yield from _unconfirmed(fit, fit.roles)
     yield from _left_out(fit)
-    yield from nonlinearity_note(fit.bent)
-    if fit.shapes is not None:
-        yield _curves(fit.shapes)
+    yield from _on_shapes(fit)
     yield verdict(fit)
     if fit.verdict == "none" and fit.df and fit.rule in ("test", "fallback", "common"):
         yield (

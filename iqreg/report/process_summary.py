@@ -7,8 +7,22 @@ import pandas as pd
 
 from iqreg._validation import listing
 from iqreg.exceptions import two_valued
-from iqreg.report.fit_summary import causal_note, data_notes, search_note, sites_note
-from iqreg.report.headlines import named, nonlinearity_note, shapes_in_words, strong_left_out
+from iqreg.report.fit_summary import (
+    causal_note,
+    cautions,
+    data_notes,
+    one_cohort_note,
+    search_note,
+    sites_note,
+)
+from iqreg.report.headlines import (
+    ONE_COHORT,
+    misfits,
+    named,
+    nonlinearity_note,
+    shapes_in_words,
+    strong_left_out,
+)
 from iqreg.report.tables import Report, Table, number, pvalue
 from iqreg.report.view import FitView, ShapesView
 
@@ -29,20 +43,20 @@ def _table(fits: Sequence[FitView], names: Sequence[str], title: str) -> Table:
     if any(fit.set_aside for fit in fits):
         rows.append(["Rows fitted", *(str(fit.n_fitted) for fit in fits)])
         rows.append(["Environments set aside", *(str(len(fit.set_aside)) for fit in fits)])
-    rows.append(["Verdict", *(fit.verdict.removesuffix(" invariant") for fit in fits)])
-    rows.append(["Drift", *(number(fit.drift) for fit in fits)])
-    rows.append(["Gamma", *(f"{fit.gamma:g}" for fit in fits)])
+    if compared := fits[0].data.n_env > 1:
+        rows.append(["Verdict", *(fit.verdict.removesuffix(" invariant") for fit in fits)])
+        rows.append(["Drift", *(number(fit.drift) for fit in fits)])
+        rows.append(["Gamma", *(f"{fit.gamma:g}" for fit in fits)])
     rows.append(["Pseudo R-squared", *(f"{fit.prsquared:.4f}" for fit in fits)])
-    rows.append(["Invariance p-value", *(pvalue(fit.pvalue) for fit in fits)])
+    if compared:
+        rows.append(["Invariance p-value", *(pvalue(fit.pvalue) for fit in fits)])
     return Table(rows, ["tau", *(f"{fit.tau:g}" for fit in fits)], title=title)
 
 
 def _notes(fits: Sequence[FitView]) -> Iterator[str]:
     where, data = defaultdict(list), fits[0].data
     for fit in fits:
-        for category, message in fit.cautions:
-            where[f"Warning: {message}" if category else message].append(fit.tau)
-        for note in (*causal_note(fit), *search_note(fit), *sites_note(fit)):
+        for note in (*cautions(fit), *causal_note(fit), *search_note(fit), *sites_note(fit)):
             where[note].append(fit.tau)
     for message, taus in where.items():
         yield message if len(taus) == len(fits) else f"At tau = {listing(taus, 20)}: {message}"
@@ -62,6 +76,10 @@ def _notes(fits: Sequence[FitView]) -> Iterator[str]:
     if never := [name for name in data.terms if not any(name in fit.selected for fit in fits)]:
         yield f"Never selected: {listing(never, 20)}."
     yield from data_notes(data)
+    if data.n_env == 1:
+        key = " n.e. is not estimable." * any(fit.params.hasnans for fit in fits)
+        yield f"Standard errors are in brackets.{key} {one_cohort_note(fits[0].shapes is not None)}"
+        return
     not_estimable = ", and n.e. not estimable" * any(fit.params.hasnans for fit in fits)
     yield (
         f"A dash is not selected{not_estimable}. Standard errors (in brackets) are conditional on "
@@ -69,9 +87,29 @@ def _notes(fits: Sequence[FitView]) -> Iterator[str]:
     )
 
 
+def _on_shapes(fits: Sequence[FitView]) -> Iterator[str]:
+    yield from nonlinearity_note(
+        [t for t in fits[0].data.terms if any(t in fit.bent for fit in fits)]
+    )
+    yield from misfits(fits[0])
+    if all_shapes := [fit.shapes for fit in fits if fit.shapes is not None]:
+        bends = list(dict.fromkeys(term for shapes in all_shapes for term in shapes.bends))
+        pairs = list(dict.fromkeys(pair for shapes in all_shapes for pair in shapes.products))
+        doubts = (term for shapes in all_shapes for term in shapes.unclear if term not in bends)
+        shown = ShapesView(bends, pairs, {}, list(dict.fromkeys(doubts)))
+        average = " The table has each term's average effect." * bool(
+            bends or pairs or shown.unclear
+        )
+        yield f"Curves: {shapes_in_words(shown)}.{average}"
+
+
 def _headlines(fits: Sequence[FitView]) -> Iterator[str]:
     if fits[0].data.event is not None:
         yield two_valued(fits[0].data.response)
+        return
+    if fits[0].data.n_env == 1:
+        yield ONE_COHORT
+        yield from _on_shapes(fits)
         return
     if any(fit.roles is None for fit in fits):
         return
@@ -94,14 +132,7 @@ def _headlines(fits: Sequence[FitView]) -> Iterator[str]:
         yield f"In the fit, but not confirmed: {listed(roles[others])}. roles() says why."
     if kept.any():
         yield f"Kept at your request, as your own claim: {named(roles['term'][kept].unique())}."
-    yield from nonlinearity_note(
-        [t for t in fits[0].data.terms if any(t in fit.bent for fit in fits)]
-    )
-    if all_shapes := [fit.shapes for fit in fits if fit.shapes is not None]:
-        bends = list(dict.fromkeys(term for shapes in all_shapes for term in shapes.bends))
-        pairs = list(dict.fromkeys(pair for shapes in all_shapes for pair in shapes.products))
-        average = " The table has each term's average effect." * bool(bends or pairs)
-        yield f"Curves: {shapes_in_words(ShapesView(bends, pairs, {}))}.{average}"
+    yield from _on_shapes(fits)
     if len(strong):
         yield (
             f"Left out although predictive: {listed(strong)}. Each fit's summary has the price "
@@ -112,10 +143,8 @@ def _headlines(fits: Sequence[FitView]) -> Iterator[str]:
 def process_summary(fits: Sequence[FitView], title: str | None) -> Report:
     data = fits[0].data
     shown = pd.DataFrame([fit.bse.notna() | fit.params.isna() for fit in fits]).any()
-    title = (
-        title
-        or f"Quantile process of {data.response}: {data.n_rows} rows, {data.n_env} environments"
-    )
+    sites = f", {data.n_env} environments" * (data.n_env > 1)
+    title = title or f"Quantile process of {data.response}: {data.n_rows} rows{sites}"
     tables = [
         _table(fits[i : i + _SIDE_BY_SIDE], list(shown.index[shown]), "" if i else title)
         for i in range(0, len(fits), _SIDE_BY_SIDE)

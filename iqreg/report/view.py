@@ -1,12 +1,14 @@
 """The labelled statistics that summaries and plots are made from."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from iqreg._typing import Bools, Floats
+from iqreg._typing import Bools, Floats, Ints
+
+HEADLINE = "headline"  # the category of a caution that opens the summary, and is no warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class ShapesView:
     bends: list[str]
     products: list[tuple[str, str]]
     pvalues: dict[str, float]  # joint tests of each such term's columns
+    unclear: list[str]  # smooth terms whose bend is kept, though the data do not show it clearly
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,17 @@ class PartialView:
     rug: Floats | None  # None for a factor
     left_out: bool
     env_intercepts: bool
+
+
+@dataclass(frozen=True, eq=False)
+class CentilesView:
+    """One panel of reference curves. ``curves`` and ``rows`` have x as their index."""
+
+    curves: pd.DataFrame  # a column per tau
+    rows: pd.Series  # the responses
+    sides: Ints  # on which side each is censored, if on any
+    observed: tuple[float, float]  # how far any observation goes
+    held: dict[Hashable, Any]  # the other variables' values
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +98,7 @@ class FitView:
     bent: list[str]  # linear terms whose effect is clearly nonlinear
     error_df: float
     n_screened: int | None  # the terms that screening left
-    cautions: list[tuple[str, str]]  # a warning's class, or "" for a note; and its text
+    cautions: list[tuple[str, str]]  # a warning's class, HEADLINE, or "" for a note; and its text
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ _EVIDENCE = {
     "has a twin": "it is stable, but a screened-out column would do as well",
     "is a twin": "it was screened out, but would do as well as a selected term",
     "two-valued response": "the response has two values, so its quantiles are uninformative",
+    "one cohort": "there are no environments to compare, so invariance was not tested",
     "weak effect": "it is stable, but weak at this quantile",
     "not in the graph": "it is stable, but its direction could not be checked",
     "direction unsure": "it is stable, but the other columns do not confirm its direction",

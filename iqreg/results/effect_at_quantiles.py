@@ -84,10 +84,12 @@ def _within_small_sites(trial: Trial, taus: Sequence[float], found: EffectParts)
         reach = f"only tau from {least:g} to {1 - least:g}" if fewest >= 3 else "only the median"
         if fewest < 3 and trial.sample.response.imputed.any():
             reach = "no quantile of a censored response"
+        several = trial.sample.n_env > 1
+        pooled = " For quantiles of all sites together, pass them as groups in place of env."
         found.warnings.append(
-            f"A typical site has {fewest:g} row{'s' * (fewest > 1)} in an arm, which can give "
-            f"{reach}. So tau = {listing(sorted(lost), 20)} has no estimate. Merge sites, and pass "
-            "the small ones as groups; or use above=[...], which works at any size."
+            f"{'A typical site' if several else 'The study'} has {fewest:g} "
+            f"row{'s' * (fewest > 1)} in an arm, which can give {reach}. So tau = "
+            f"{listing(sorted(lost), 20)} has no estimate. {_ABOVE}{pooled * several}"
         )
     found.notes += [
         "The median of one or two rows is their mean, so this is an effect on the mean. It is that "

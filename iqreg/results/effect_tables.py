@@ -24,16 +24,14 @@ from iqreg.studies.effect_inference import Moderation, Row, effect_rows, effect_
 
 TESTS = ["no effect", "same at every tau", "same at every site", "no effect here"]
 _SITES = ["weight", "own", "own_se", "shrunken", "shrunken_se"]
-_FEW_SITES = 5
+_FEW_SITES, _FEW_CLUSTERS = 5, 30
 
 
 def _with_curves(numeric: NumericDesign, term: int, taus: Sequence[float]) -> NumericDesign:
     """The design with splines and interactions chosen for the covariates, not the treatment."""
     if (terms := numeric.flexible) is None:
         return numeric
-    terms = replace(
-        terms, may_bend=terms.may_bend - {term}, may_multiply=terms.may_multiply - {term}
-    )
+    terms = terms.with_shapes_for(terms.everything - {term})
     options = Options.checked(taus[0], gamma=0)
     sample = replace(numeric.sample, env_intercepts=True)
     return NumericDesign(with_shapes(numeric.design, choose_shapes(sample, terms, options, taus)))
@@ -174,7 +172,12 @@ def effect_view(
             subgroups[label] = _by_moderator(part, moderator, found.limit, alpha)
     table, by = _stacked(tables, found), _stacked(subgroups, found) if subgroups else None
     found.warnings += _not_estimable(treatment, found, moderator, by)
-    if (fewest := table["sites"][table["sites"] > 0].min()) < _FEW_SITES:
+    if data.n_env == 1 and (data.n_clusters or np.inf) < _FEW_CLUSTERS:
+        found.warnings.append(
+            f"With only {data.n_clusters} clusters these errors are too small. Pass the clusters "
+            "as env instead, which allows for their number."
+        )
+    if data.n_env > 1 and (fewest := table["sites"][table["sites"] > 0].min()) < _FEW_SITES:
         found.warnings.append(
             f"Only {fewest} environments inform the effect, so they say little of other sites."
         )

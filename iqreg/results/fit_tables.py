@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from iqreg._typing import Bools
+from iqreg.design.curves import smooths
 from iqreg.estimators.record import OmittedTerms, Record
 from iqreg.inference.diagnostics import by_environment
 from iqreg.report.view import DataView, FitView, ShapesView
@@ -107,20 +108,26 @@ def _shapes(numeric: NumericDesign, record: Record) -> ShapesView | None:
     if (shapes := numeric.design.encoding.shapes) is None:
         return None
     names, covariance = numeric.all_names.terms, record.details.covariance
-    bends = [bend.term for bend in shapes.bends if bend.term in record.terms]
+    bends = list(dict.fromkeys(bend.term for bend in shapes.bends if bend.term in record.terms))
     pairs = [p.terms for t, p in enumerate(shapes.products, shapes.n_terms) if t in record.terms]
-    pvalues = {}
-    for term in sorted({*bends}.union(*pairs)):
-        columns = columns_with_products(numeric, record, term)
-        test = wald_test(
-            record.coefficients[columns],
-            np.zeros(len(columns)),
-            covariance.root[columns],
-            covariance.df,
-            None,
-        )
-        pvalues[names[term]] = float(test.pvalue)
-    return ShapesView([names[t] for t in bends], [(names[a], names[b]) for a, b in pairs], pvalues)
+
+    def pvalue(columns: list[int]) -> float:
+        estimates, root = record.coefficients[columns], covariance.root[columns]
+        return float(wald_test(estimates, 0 * estimates, root, covariance.df, None).pvalue)
+
+    curved = sorted({*bends}.union(*pairs))
+    pvalues = {names[t]: pvalue(columns_with_products(numeric, record, t)) for t in curved}
+    asked = {smooth.term for smooth in smooths(numeric.design.encoding)}.intersection(bends)
+    nonlinear = {
+        t: sorted(shapes.bend_columns.intersection(numeric.terms.columns[t])) for t in asked
+    }
+    unclear = [t for t in bends if t in asked and pvalue(nonlinear[t]) > 0.05]
+    return ShapesView(
+        [names[t] for t in bends if t not in unclear],
+        [(names[a], names[b]) for a, b in pairs],
+        pvalues,
+        [names[t] for t in unclear],
+    )
 
 
 def data_view(numeric: NumericDesign) -> DataView:

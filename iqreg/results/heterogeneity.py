@@ -48,7 +48,8 @@ class Heterogeneity(ResultsBase):
         """How much each coefficient varies between environments: a random-effects meta-analysis.
 
         Each environment is fitted alone on the selected terms. A left-out term is added to
-        those, one at a time. Environments that were set aside take no part.
+        those, one at a time. Environments that were set aside take no part. A curve keeps the
+        common fit's bends, and its row is its average slope with each environment's own tilt.
 
         Returns
         -------
@@ -60,6 +61,7 @@ class Heterogeneity(ResultsBase):
             new environment. ``sites`` counts the environments with an estimate, and ``skipped``
             those too small or too uniform for one. With under two, the statistics are NaN.
         """
+        self._design.require_environments("heterogeneity")
         alpha, names = fraction("alpha", alpha), self.model.exog_names
         self._warn_of_outlying_sites("The variation and the range at a new site hold")
         if aliased := [
@@ -74,6 +76,16 @@ class Heterogeneity(ResultsBase):
         columns = self._by_column()
         table = pd.DataFrame([meta.pool(sites, alpha) for sites in columns], names)
         n = np.array([np.isfinite(sites.values).sum() for sites in columns])
+        encoding = self._design.encoding
+        derived = [
+            t for t in encoding.own_terms if not encoding.factors[t.factors[0]].is_its_column
+        ]
+        if lost := [t.name for t in derived if self._fitted[t.columns[0]] and n[t.columns[0]] < 2]:
+            warn(
+                f"{listing(lost)} has no row: under two environments have enough rows over which "
+                "it varies, as when each lies on one side of a threshold.",
+                InferenceWarning,
+            )
         return table.assign(sites=n, skipped=self._n_used - n, selected=self._fitted)
 
     def env_effects(self) -> pd.DataFrame:
@@ -82,6 +94,7 @@ class Heterogeneity(ResultsBase):
         ``own`` and ``own_se`` come from its rows alone, and are NaN where not estimable.
         ``shrunken`` and ``shrunken_se`` are the best linear unbiased predictions.
         """
+        self._design.require_environments("env_effects")
         index, parts = self._numeric.env_index.delete(list(self._record.aside)), []
         for sites in self._by_column():
             shrunken, error = meta.blup(sites, meta.pool(sites, 0.05))

@@ -49,6 +49,28 @@ def _is_differentiable(variables: Variables, name: Hashable, terms: list[int]) -
     return bool(converged.all() and pd.Series(sizes).groupby(terms).max().all())
 
 
+def _across_steps(variables: Variables, name: Hashable, used: Ints, terms: list[int]) -> list[Any]:
+    """Two values between which every term changes: the quartiles, or else a wider pair.
+
+    If none does, as for the indicator of a range, the lowest value and one that differs most.
+    """
+    ordered = variables.frame[name].iloc[used].dropna().sort_values()
+    rows = used[:: len(used) // 200 + 1]
+
+    def changed(pair: list[Any]) -> int:
+        low, high = (variables.at(name, value, rows) for value in pair)
+        return int(pd.Series((low != high).any(axis=1)).groupby(terms).any().sum())
+
+    values, n = ordered.tolist(), len(ordered)
+    pairs = [[values[i], values[-1 - i]] for i in (n // 4, n // 10, n // 40, 0)]
+    for pair in pairs:
+        if changed(pair) == len(set(terms)):
+            return pair
+    distinct = list(dict.fromkeys(values))
+    others = distinct[1 :: len(distinct) // 200 + 1]
+    return max([*pairs, *([values[0], other] for other in others)], key=changed)
+
+
 def _label(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
@@ -66,9 +88,7 @@ class Margins(ResultsBase):
             yield SLOPE, np.sum(slopes, axis=0)
             return
         if levels is None or len(levels) > _MOST_LEVELS:
-            ordered = variables.frame[name].iloc[used].dropna().sort_values().tolist()
-            levels = [ordered[len(ordered) // 4], ordered[-1 - len(ordered) // 4]]
-            levels = levels if levels[0] != levels[1] else [ordered[0], ordered[-1]]
+            levels = _across_steps(variables, name, used, owners)
         means = [
             np.sum([variables.at(name, v, r) @ mass[r] for r in parts], axis=0) for v in levels
         ]
@@ -86,7 +106,8 @@ class Margins(ResultsBase):
         DataFrame
             Indexed by variable and contrast. A number has the contrast "dY/dX", its average
             slope. A factor, or a number with two values, has each level less the reference. A
-            number that enters by steps, as in ``I(x > 0)``, has its upper quartile less its lower.
+            number that enters by steps, as in ``I(x > 0)``, has its upper quartile less its lower,
+            or a wider pair of values if that is what it takes to cross a step.
             The columns are ``effect``, ``std_err``, ``lower``, ``upper`` and ``pvalue``.
         """
         record, p = self._record, len(self._fitted)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from iqreg._typing import Floats
+from iqreg._typing import Bools, Floats
 from iqreg._validation import listing
 from iqreg.core.aliasing import not_estimable, null_space_of
 from iqreg.core.terms import TermSet
@@ -22,11 +22,11 @@ from iqreg.studies.site_curves import site_curves
 _POINTS, _AVERAGED = 120, 500
 
 
-def grid_of(variables: Variables, name: Hashable) -> list[Any]:
+def grid_of(variables: Variables, name: Hashable, rows: Bools | slice = slice(None)) -> list[Any]:
     """A factor's levels, or a number's quantiles merged with an even grid over its range."""
     if (levels := variables.levels(name)) is not None:
         return levels
-    values = variables.frame[name].dropna().to_numpy(float)
+    values = variables.frame[name][rows].dropna().to_numpy(float)
     even = np.linspace(0, 1, _POINTS // 2)
     grid = np.unique([np.quantile(values, even), values.min() + np.ptp(values) * even])
     return list(np.clip(grid, values.min(), values.max()))
@@ -97,7 +97,9 @@ def partial_dependence(
         x, at = values.to_numpy(float), np.array(grid)
         bases += [(np.nan_to_num(x, nan=at[0])[None], at[None])] * (len(columns) > 1)
     others = sample.x[np.setdiff1d(numeric.terms.support(terms), columns)]
-    deviations = site_curves(sample, residuals, tau, bases, others)
+    deviations = np.full((1, len(grid)), np.nan)
+    if not design.one_cohort:
+        deviations = site_curves(sample, residuals, tau, bases, others)
     if numbers:
         by_env = pd.Series(x).groupby(sample.env)
         low, high = (by_env.quantile(level).to_numpy()[:, None] for level in (0.02, 0.98))

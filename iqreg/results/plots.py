@@ -35,6 +35,7 @@ class Plots(Coefficients, Heterogeneity):
         """Each candidate set's loss against its drift, with the choice marked."""
         from iqreg.report.plots.tradeoff import tradeoff
 
+        self._design.require_environments("plot_tradeoff")
         everything = self._record.details.losses.pooled, self._current.invariance.pooled_drift
         return tradeoff(
             tuning_table(self._numeric, self._current), everything, self._design.response, ax
@@ -118,6 +119,7 @@ class Plots(Coefficients, Heterogeneity):
             == 1
         ):
             column = self.model.exog_names[columns[0]]
+        self._design.require_environments("plot_forest")
         overall = self.heterogeneity(alpha=alpha).loc[
             choice("column", column, self.model.exog_names)
         ]

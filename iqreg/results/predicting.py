@@ -31,6 +31,14 @@ def new_or_exog(new: Any, exog: Any) -> Any:
 
 def at_new_sites(design: Design, rows: Rows, records: list[Record]) -> Bools:
     """A row of no named environment counts as new, if the fits show that environments differ."""
+    if design.one_cohort:
+        if (rows.env == NEW).any():
+            warn(
+                "The fit is from one cohort, so its errors and intervals do not allow for how "
+                "another environment may differ.",
+                InferenceWarning,
+            )
+        return np.zeros(len(rows.env), bool)
     unnamed = rows.env == UNNAMED
     differ = unnamed.any() and (
         design.env_intercepts
@@ -199,6 +207,7 @@ class Predicting(ResultsBase):
             Of these rows. By default, the columns that the model took its own from.
         """
         design, terms = self._design, self._record.terms
+        design.require_environments("adapt")
         self._numeric.sample.response.refuse_if_censored(
             "adapt", "Add the new environment's rows to the table, and see env_effects()."
         )
@@ -208,7 +217,9 @@ class Predicting(ResultsBase):
             more = self._numeric.terms.including(terms, row.term)
             if row.reason == BREAKS and design.can_encode(frame, more - terms):
                 terms = more
-        x, y = design.encode(rows, terms)[1], design.response_of(rows, endog)
+        x, (y, censored) = design.encode(rows, terms)[1], design.response_of(rows, endog)
+        if censored.any():
+            raise ValueError("adapt cannot take a censored response; pass the observed values.")
         w = design.weights_or_groups(frame, "weights", weights)
         clusters = design.weights_or_groups(frame, "groups", groups)
         usable = ~np.isnan(y) & ~np.isnan(x).any(axis=0)

@@ -1,6 +1,6 @@
 """Fits across quantiles."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,16 +9,14 @@ import pandas as pd
 
 from iqreg._parallel import thread_limit
 from iqreg._validation import fraction, is_number, listing
-from iqreg.design.design import NEW, Rows
-from iqreg.design.variables import Variables
 from iqreg.estimators.record import Record
 from iqreg.exceptions import InferenceWarning, warn
 from iqreg.inference.across_quantiles import test_equal_slopes
+from iqreg.results.centiles import ReferenceCurves
 from iqreg.results.fit_tables import fit_view
 from iqreg.results.hypotheses import ChiSquaredTest
 from iqreg.results.mixins import Saveable, Summarised
-from iqreg.results.partial_dependence import grid_of, typical_row
-from iqreg.results.predicting import at_new_sites, fitted_at, new_or_exog, warn_of_extrapolation
+from iqreg.results.predicting import at_new_sites, new_or_exog, warn_of_extrapolation
 from iqreg.results.results import InvariantQuantRegResults
 from iqreg.results.specification import NumericDesign, Specification
 from iqreg.storage.states import PROCESS, Saved
@@ -31,7 +29,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class QuantileProcess(Saveable, Summarised):
+class QuantileProcess(ReferenceCurves, Saveable, Summarised):
     """What `InvariantQuantReg.fit_process` returns; ``process[tau]`` is the fit at tau.
 
     Attributes
@@ -161,16 +159,6 @@ class QuantileProcess(Saveable, Summarised):
         warn_of_extrapolation(self._design, fitted.to_numpy())
         return fitted
 
-    def _rows(self, new: Any, env: Any, by_env: bool) -> Rows:
-        terms = frozenset[int]().union(*(record.terms for record in self._records.values()))
-        return self._design.rows(new, terms, env, by_env=by_env)
-
-    def _predict(self, rows: Rows) -> pd.DataFrame:
-        fitted = np.array([fitted_at(self._design, rows, r) for r in self._records.values()])
-        ordered = np.sort(fitted.T, axis=1)
-        fitted.T[~np.isnan(fitted.T)] = ordered[~np.isnan(ordered)]
-        return pd.DataFrame(fitted.T, rows.labels, pd.Index(self.taus, name="tau"))
-
     def predict_interval(
         self, new: Any = None, coverage: float = 0.8, *, env: Any = None
     ) -> pd.DataFrame:
@@ -239,52 +227,6 @@ class QuantileProcess(Saveable, Summarised):
             terms = [terms] if isinstance(terms, str) else list(terms)
             shown = self._numeric.names(self._design.encoding.find(terms, "terms")) + terms
         return coefficients(table[table["term"].isin(shown)], self.selected, alpha, fig)
-
-    def plot_centiles(
-        self, x: str, *, at: Mapping[str, Any] | None = None, ax: "Axes | None" = None
-    ) -> "Figure":
-        """Reference curves: each fitted quantile against x, over the data. None cross.
-
-        A curve is dotted where it lies beyond every observation of a censored response.
-
-        Parameters
-        ----------
-        x : str
-            A numeric variable, or a term that reads only one.
-        at : mapping, optional
-            Values of the other variables; by default the median, or the commonest level. Only
-            the rows at a level given here are drawn. With ``env_intercepts``, the curves are
-            those of the average environment.
-        """
-        from iqreg.report.plots.curves import centiles
-
-        design, sample, records = self._design, self._numeric.sample, self._records.values()
-        name = Variables.find(design.encoding, x, "x")
-        chosen = frozenset[int]().union(*(r.terms for r in records))
-        term = next(
-            t
-            for t in sorted(self._numeric.terms.everything)
-            if name in Variables.names(design.encoding, [t])
-        )
-        variables = Variables(design, self._numeric.terms.including(chosen, term))
-        if variables.levels(name) is not None:
-            raise ValueError(
-                f"plot_centiles needs a number, and {name!r} has levels; use plot_partial."
-            )
-        shown = ~np.isin(sample.env, aside_of(list(records)))
-        fixed = typical_row(variables, sample.mass * shown, at or {})
-        del fixed[name]
-        for other in (other for other in at or () if variables.levels(other)):
-            shown &= (variables.frame[other] == fixed[other]).to_numpy()
-        grid = pd.Index(grid_of(variables, name), name=name)
-        new = pd.DataFrame(
-            {name: grid} | {key: [value] * len(grid) for key, value in fixed.items()}
-        )
-        rows = Rows(grid, design.encode(new, chosen)[1], np.full(len(grid), NEW))
-        data = pd.Series(design.y, variables.frame[name], name=design.response)[shown]
-        sides = np.zeros(len(shown)) if design.sides is None else design.sides
-        ends = (c.lowest, c.highest) if (c := design.censoring) else (-np.inf, np.inf)
-        return centiles(self._predict(rows), data, sides[shown].astype(np.int64), ends, fixed, ax)
 
     def plot_selection(self, *, ax: "Axes | None" = None) -> "Figure":
         """A map of which term is selected at which tau."""

@@ -145,7 +145,10 @@ class InvariantQuantRegResults(Causes, Plots, Margins, Predicting, Saveable, Sum
 
     @property
     def verdict(self) -> str:
-        """Whether the selected set is "invariant", "nearly invariant", or neither ("none")."""
+        """Whether the selected set is "invariant", "nearly invariant", or neither ("none").
+
+        With one cohort it is "not tested".
+        """
         return self._current.invariance.verdict
 
     @property
@@ -228,6 +231,7 @@ class InvariantQuantRegResults(Causes, Plots, Margins, Predicting, Saveable, Sum
         The set was chosen on the same data, so read the p-value as a diagnostic.
         `InvariantQuantReg.invariant_sets` gives a guarantee.
         """
+        self._design.require_environments("invariance_test")
         test, env_intercepts = self._record.details.test, self._design.env_intercepts
         null = hypotheses.invariance_null(
             self._design.response, self.tau, self.selected, env_intercepts

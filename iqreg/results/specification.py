@@ -165,6 +165,7 @@ class NumericDesign:
         )
         columns = tuple(term.columns for term in encoding.terms)
         linear = curves.linear_terms(encoding) - curves.flexible(self.design)[0]
+        linear -= {smooth.term for smooth in curves.smooths(encoding)}
         return Terms(
             columns,
             requires,
@@ -172,6 +173,7 @@ class NumericDesign:
             encoding.intercept,
             boundable,
             may_bend=linear,
+            bend_columns=encoding.shapes.bend_columns if encoding.shapes else frozenset(),
             n_added=len(encoding.terms) - len(encoding.own_terms),
         )
 
@@ -179,9 +181,10 @@ class NumericDesign:
     def flexible(self) -> Terms | None:
         """The terms with those marked whose shapes are to be chosen; None if there are none."""
         bend, multiply = curves.flexible(self.design)
-        if self.design.encoding.shapes is not None or not (bend or multiply):
+        smooths = curves.smooths(self.design.encoding)
+        if self.design.encoding.shapes is not None or not (bend or multiply or smooths):
             return None
-        return replace(self.terms, may_bend=bend, may_multiply=multiply)
+        return replace(self.terms, may_bend=bend, may_multiply=multiply, smooths=smooths)
 
 
 class Specification:

@@ -66,6 +66,7 @@ class Screen:
             intercept,
             tuple(place[j] for j in terms.boundable if j in place),
             len(terms.columns) - len(self.terms),
+            bend_columns=frozenset(place[j] for j in terms.bend_columns if j in place),
         )
 
 

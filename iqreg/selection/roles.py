@@ -151,6 +151,17 @@ def _screened_roles(
     ]
 
 
+def untested_roles(fit: Submodel) -> tuple[Role, ...]:
+    """In one cohort, where every term is in the fit and none can be confirmed."""
+    if not fit.columns_of:
+        return ()
+    tests, rows = fit.wald_tests(), []
+    for t, columns in sorted(fit.columns_of.items()):
+        figures = np.nan, tests.pvalue(t), np.nan, columns[tests.strongest(t)], np.nan
+        rows.append(Role(t, UNCONFIRMED, "one cohort", *figures))
+    return tuple(rows)
+
+
 def near_copies(
     sample: Sample, terms: Terms, screen: Screen, fit: Submodel
 ) -> dict[int, list[int]]:

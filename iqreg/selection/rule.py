@@ -18,6 +18,7 @@ from iqreg.selection.criterion import Criterion
 from iqreg.selection.statistics import SubmodelStatistics
 
 INVARIANT, NEARLY, NONE = "invariant", "nearly invariant", "none"
+NOT_TESTED = "not tested"  # in one cohort
 _NULL = frozenset[int]()
 
 

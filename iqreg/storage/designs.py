@@ -1,7 +1,7 @@
 """The keys of a saved design."""
 
 from iqreg._plain import is_plain
-from iqreg._shapes import Bend, Product, Shapes
+from iqreg._shapes import Bend, Group, Product, Shapes
 from iqreg.design.censoring import Censoring
 from iqreg.design.design import Design
 from iqreg.design.encoding import Encoding, Term
@@ -12,6 +12,7 @@ from iqreg.storage.archive import Keys, State
 
 _FACTOR = Keys("code columns bare states levels width row_wise unsaved")
 _BEND = Keys("term column knots heights")
+_GROUP = Keys("columns values")
 _PRODUCT = Keys("terms pairs limits means")
 _SHAPES = Keys("n_terms n_columns")
 _TERM = Keys("name factors columns blocks")
@@ -46,7 +47,10 @@ def _read_factor(state: State) -> Factor:
 
 def _write_shapes(shapes: Shapes) -> State:
     return _SHAPES.write(shapes) | {
-        "bends": [_BEND.write(bend) for bend in shapes.bends],
+        "bends": [
+            _BEND.write(bend) | {"group": bend.group and _GROUP.write(bend.group)}
+            for bend in shapes.bends
+        ],
         "products": [_PRODUCT.write(product) for product in shapes.products],
     }
 
@@ -54,7 +58,10 @@ def _write_shapes(shapes: Shapes) -> State:
 def _read_shapes(state: State) -> Shapes:
     return Shapes(
         **_SHAPES.read(state),
-        bends=tuple(Bend(**_BEND.read(bend)) for bend in state["bends"]),
+        bends=tuple(
+            Bend(**_BEND.read(bend), group=bend["group"] and Group(**_GROUP.read(bend["group"])))
+            for bend in state["bends"]
+        ),
         products=tuple(Product(**_PRODUCT.read(product)) for product in state["products"]),
     )
 

@@ -54,6 +54,8 @@ def _from_format_3(content: Content) -> Content:
         values = few_values(y) if len(y := content["design"]["y"]) else None
         scale = None if values is None else {"values": values.tolist(), "labels": None}
         content["design"] |= {"sides": None, "censoring": None, "scale": scale}
+        for bend in (content["design"]["encoding"]["shapes"] or {"bends": []})["bends"]:
+            bend["group"] = None
     else:  # an effect
         content["data"] |= {"n_left": 0, "n_right": 0, "event": None}
         content |= {"on_mass_point": np.zeros(len(content["table"]["index"]), bool), "notes": []}

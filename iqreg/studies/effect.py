@@ -46,6 +46,16 @@ class Trial:
         """The units of treatment between its extremes."""
         return float(np.ptp(self.sample.x[self.columns[0]])) if self.points is None else 1.0
 
+    @property
+    def least_sites(self) -> int:
+        """That must estimate a contrast."""
+        return min(self.sample.n_env, 2)
+
+    @property
+    def conditional_df(self) -> float:
+        """Of an error that takes the sites as given. Only one study's clusters can be few."""
+        return self.sample.units.n_clusters - 1 if self.sample.n_env == 1 else 1e9
+
     def arm_sizes(self, contrast: int) -> Floats:
         """(2, sites): the rows in the reference arm, and in the contrast's other one."""
         return np.array([self.sample.env_sums(1.0 * (self.arms == a)) for a in (0, 1 + contrast)])
@@ -85,6 +95,11 @@ class ContrastEstimates:
     least_variance: Floats  # by quantile, that of the fit with one effect for all sites
     has_own_fit: Bools  # (quantiles, informative sites)
     weights: Floats  # the same; they differ between quantiles only if the response is censored
+    conditional_df: float = 1e9
+
+    @property
+    def one_study(self) -> bool:
+        return len(self.informative) == 1
 
     def regression_at(self, c: Floats, design: Floats | None = None) -> MetaRegression:
         """A site weighs as at the quantile where it has the least information."""
@@ -94,7 +109,8 @@ class ContrastEstimates:
     @property
     def has_between_variance(self) -> bool:
         """Whether the variance of the effect between sites is estimable."""
-        return len(self.contrast) == 1 and all(s.dependence.estimable for s in self.sites)
+        compared = len(self.contrast) == 1 and not self.one_study
+        return compared and all(s.dependence.estimable for s in self.sites)
 
     def without_between_variance(self) -> "ContrastEstimates":
         dependence = [s.dependence._replace(estimable=False) for s in self.sites]
@@ -133,6 +149,8 @@ class ContrastEstimates:
         self, c: Floats, regression: MetaRegression | None = None, contrast: Floats | None = None
     ) -> Estimate:
         """By default the average effect; otherwise a contrast in another regression."""
+        if self.one_study:
+            return self.conditional(c)
         sites, fit = self._combined(c), regression or self.regression_at(c)
         contrast = self.contrast if contrast is None else contrast
         if fit.df_resid < 1:
@@ -151,7 +169,8 @@ class ContrastEstimates:
         """The average effect, with its error conditional on these sites."""
         loadings = self.regression_at(c).loadings(self.contrast)
         error = self._error(c, loadings, float(loadings**2 @ self._combined(c).within))
-        return Estimate(self.estimate(c).value, error, 1e9)
+        value = self._combined(c).values[0] if self.one_study else self.estimate(c).value
+        return Estimate(float(value), error, self.conditional_df)
 
 
 def site_weights(sample: Sample, roots: Floats, contrast: Floats, informative: Bools) -> Floats:

@@ -58,6 +58,8 @@ def effect_rows(by_site: ContrastEstimates, alpha: float) -> list[Row]:
             row = Row(
                 *row[:7], *between, pooled.pvalue, *new_site, *here.limits(alpha), here.pvalue
             )
+        elif by_site.one_study:
+            row = row._replace(here_lower=row.lower, here_upper=row.upper, here_pvalue=row.pvalue)
         rows.append(row)
     return rows
 
@@ -80,7 +82,7 @@ def effect_tests(by_site: ContrastEstimates, rows: Sequence[Row]) -> tuple[float
         _anywhere([row.pvalue for row in rows], taus),
         simes(np.array(trends)),
         simes(np.array([row.between_pvalue for row in rows])),
-        _anywhere([row.here_pvalue for row in rows], taus),
+        np.nan if by_site.one_study else _anywhere([row.here_pvalue for row in rows], taus),
     )
 
 

@@ -97,7 +97,8 @@ class Arms(NamedTuple):
         effect, lower, upper, *band = ends.tolist()
         error = (lower - upper) / (2 * ndtri(alpha / 2))
         row = Row(effect, error, lower, upper, np.nan if effect else 1.0, *band)
-        steady = not (effect or trial.by_site or self.sites_apart(reference).any())
+        compared = trial.sample.n_env > 1 and not trial.by_site
+        steady = compared and not effect and not self.sites_apart(reference).any()
         return row._replace(between_sd=0.0) if steady else row
 
 

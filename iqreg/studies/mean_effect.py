@@ -138,14 +138,14 @@ class SiteRegressions:
         return found.without_one_step.of(informative)
 
     def within_sites(self, adjusted: list[Adjusted], contrast: Floats) -> ContrastEstimates | None:
-        """``contrast`` is over the treatment's columns. None if under two sites estimate it."""
+        """``contrast`` is over the treatment's columns. None if too few sites estimate it."""
         pooled, sample, row = self.pooled, self.sample, np.r_[0.0, contrast * self.factor]
         informative = row @ self.null_space @ row <= 1e-9 * (row @ row)
         clusters = sample.units.outer[informative]
         in_units, wide = np.zeros((2, len(sample.x)))
         in_units[self.columns[1:]], wide[self.columns[1:]] = contrast, row[1:]
         aliased = not_estimable(in_units[None], null_space_of(pooled.scaled, pooled.support))
-        if len(set(clusters)) < 2 or aliased.any():
+        if len(set(clusters)) < pooled.trial.least_sites or aliased.any():
             return None
         wide = wide[pooled.slopes]
         roots = [self.roots * each.information[:, None, None] ** -0.5 for each in adjusted]
@@ -160,6 +160,7 @@ class SiteRegressions:
             np.array([wide @ each.covariance @ wide for each in adjusted]),
             np.ones(weights.shape, bool),
             weights,
+            pooled.trial.conditional_df,
         )
 
 

@@ -58,7 +58,7 @@ def _within_sites(trial: Trial, fits: Sequence[Submodel]) -> list[ContrastEstima
         informative = np.all([~np.isnan(each[i][0].values) for each in by_tau], axis=0)
         in_units = np.bincount(own_columns, contrasts[i], len(sample.x))[None].astype(float)
         clusters = sample.units.outer[informative]
-        if len(set(clusters)) < 2 or not_estimable(in_units, null_space).any():
+        if len(set(clusters)) < trial.least_sites or not_estimable(in_units, null_space).any():
             found.append(None)
             continue
         wide = np.array([row[1 + own_columns.index(j)] if j in own_columns else 0 for j in slopes])
@@ -76,6 +76,7 @@ def _within_sites(trial: Trial, fits: Sequence[Submodel]) -> list[ContrastEstima
                 np.array([wide @ v @ wide for v in covariances]),
                 np.array([each[i][1][informative] for each in by_tau]),
                 weights,
+                trial.conditional_df,
             )
         )
     return found

@@ -187,9 +187,7 @@ def test_quantiles_of_two_values_are_no_finding():
     assert table["effect"].tolist() == [0, 1, 0]
     with pytest.warns(iqreg.InferenceWarning, match="only two values"):
         fit = model.fit(0.6)
-    assert not fit.causes and set(fit.roles().loc[fit.selected, "reason"]) == {
-        "two-valued response"
-    }
+    assert not fit.causes and fit.roles().loc["x", "evidence"].startswith("the response has two")
     assert words(fit).startswith("The response y has only two") and "model.effect" in words(fit)
     for call in (fit.margins, fit.heterogeneity, lambda: model.invariant_sets(0.6)):
         with pytest.warns(iqreg.InferenceWarning, match="only two values"):

@@ -1,15 +1,13 @@
 """The fitted quantiles against one variable."""
 
-from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from iqreg._typing import Floats, Ints
+from iqreg._typing import Floats
 from iqreg.report.plots import style
 from iqreg.report.view import PartialView
 
@@ -75,60 +73,4 @@ def partial(view: PartialView, ax: Axes | None) -> Figure:
     levels = "\nwith each environment's intercept removed" * view.env_intercepts
     ax.set_ylabel(f"{view.tau:g} quantile of {style.text(view.response)}{levels}")
     style.legend_above(ax, [*first, *handles], 3)
-    return fig
-
-
-def centiles(
-    curves: pd.DataFrame,
-    rows: pd.Series,
-    sides: Ints,
-    observed: tuple[float, float],
-    held: Mapping[Hashable, Any],
-    ax: Axes | None,
-) -> Figure:
-    """``curves`` has a column per tau. It and the responses ``rows`` have x as their index.
-
-    ``sides`` says on which side each is censored, if on any, and ``observed`` how far any goes.
-    """
-    fig, ax = style.axes(ax, 6.4, 4.6)
-    step = len(rows) // (4 * _MOST_MARKS) + 1
-    rows, sides = rows.iloc[::step], sides[::step]
-    alpha = float(np.clip(12 / np.sqrt(len(rows) + 1), 0.08, 0.6))
-    look: dict[str, Any] = {"markersize": 3, "alpha": alpha, "rasterized": True}
-    ax.plot(rows[sides == 0], ".", color=style.GREY, **look)
-    for side, marker, label in ((1, "^", "censored, so higher"), (-1, "v", "censored, so lower")):
-        if (sides == side).any():
-            ax.plot(rows[sides == side], marker, color=style.VERMILION, label=label, **look)
-            ax.legend(frameon=False, fontsize="small")
-    for tau, values in curves.items():
-        look = {"color": style.BLUE, "linewidth": 2 if tau == 0.5 else 1.1}
-        ax.plot(curves.index, values.where(inside := values.between(*observed)), **look)
-        if not inside.all():
-            ax.plot(curves.index, values, ":", **look)
-    curves = curves.dropna(axis=1)
-    low, high = np.nanmin(curves), np.nanmax(curves)
-    if high > low:  # a few far rows would squeeze the curves
-        bottom, top = ax.get_ylim()
-        ax.set_ylim(max(bottom, low - 0.5 * (high - low)), min(top, high + 0.5 * (high - low)))
-    gap, ends = 0.04 * np.ptp(ax.get_ylim()), curves.iloc[-1].to_numpy()
-    steps = gap * np.arange(len(ends))
-    places = np.maximum.accumulate(ends - steps) + steps  # so that no two labels overlap
-    for tau, place in zip(curves.columns, places - np.mean(places - ends), strict=True):
-        ax.annotate(
-            f"{100 * tau:g}%",
-            (curves.index[-1], place),
-            (4, 0),
-            textcoords="offset points",
-            va="center",
-            color=style.BLUE,
-            fontsize="small",
-            annotation_clip=False,
-        )
-    ax.set_xlabel(style.text(curves.index.name, 60))
-    ax.set_ylabel(style.text(rows.name, 45))
-    if held:
-        said = (f"{k} = {v:.4g}" if isinstance(v, float) else f"{k} = {v}" for k, v in held.items())
-        ax.set_title(
-            style.text(f"Curves at {', '.join(said)}", 80, 2), fontsize="small", loc="left"
-        )
     return fig

@@ -68,9 +68,10 @@ def _by_arm(ax: Axes, sites: pd.DataFrame, arms: Floats, view: EffectView, at: A
 
 
 def page(view: EffectView, at: Any, fig: Figure | None) -> Figure:
-    """A row for each contrast. On a mass point the sites have no estimates, and no panel."""
+    """A row for each contrast. One cohort, or a mass point, has no panel of sites."""
     contrasts = list(view.table.loc[at].query("sites > 0").index)
-    with_sites = view.sites.loc[at].index.unique(0) if at in view.sites.index.unique(0) else []
+    compared = view.data.n_env > 1 and at in view.sites.index.unique(0)
+    with_sites = view.sites.loc[at].index.unique(0) if compared else []
     columns = 2 if len(with_sites) else 1
     height = 4.8 if len(contrasts) == 1 else 3.9 * len(contrasts)
     fig = style.new_figure(fig, 5.5 * columns, height)
