@@ -23,7 +23,11 @@ TRUTHS = {  # of x between 0 and 1, in residual standard deviations
     "sine": lambda x: np.sin(12 * x),
     "peak": lambda x: 3 * np.exp(-300 * (x - 0.6) ** 2),
 }
-VARIANTS = {"as it is": {}, "even knots only": {"_FREE": 1e9}, "free knots only": {"_EVEN": 1e9}}
+VARIANTS = {
+    "as it is": {},
+    "even knots only": {"_FREE": 1e9},
+    "free knots only": {"_LEAST_COST": 1e9},
+}
 
 
 def children():

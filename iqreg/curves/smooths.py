@@ -25,19 +25,26 @@ from iqreg.curves.working_model import WorkingModel, least_squares
 
 _MAX_ROWS = 100_000
 _ROWS_PER_KNOT = 10
-_FIRST_COLUMN = 3.0  # a bend's penalty beyond those per column, for a test at about 5%
-_EVEN, _FREE = 2.0, 4.0  # per column: Akaike's, and twice that where a knot's place is chosen too
+_LEAST_COST = 4.0  # of any bend, which makes the first column a test at about 5%
+_FREE = 5.0  # the cost of a column whose knot's place is chosen too
 _NEGLIGIBLE = 0.25  # a bend's root mean square, in residual standard deviations
 _CLEAR = float(ndtri(1 - 0.001))
 
 
-def _candidate_knots(x: Floats, mass: Floats, rows: float) -> tuple[list[Floats], Floats]:
-    """The nested even sequences, and all candidates. ``rows`` count as at the median."""
-    depth = int(np.clip(np.log2(rows / _ROWS_PER_KNOT), 1, 5))
+def _candidate_knots(
+    sample: Sample, x: Floats, taus: Sequence[float]
+) -> tuple[list[Floats], Floats]:
+    """The nested even sequences, and all candidates.
+
+    Knots crowd towards an end only while a row between them lies beyond the outermost quantile.
+    """
+    n, tails = sample.effective_size, [min(tau, 1 - tau) for tau in taus]
+    depth = int(np.clip(np.log2(2 * n * max(tails) / _ROWS_PER_KNOT), 1, 5))
+    least = max(_ROWS_PER_KNOT, 1 / min(tails)) / n
     even = np.linspace(EDGE, 1 - EDGE, 2**depth + 1)
     gaps = {0.0: EDGE, EDGE / 2: EDGE / 2, EDGE / 4: EDGE / 4, even[:2].mean(): 2.0 ** -(depth + 2)}
-    ends = np.array([level for level, gap in gaps.items() if gap * rows >= _ROWS_PER_KNOT])
-    knots = weighted_quantile(x, mass, np.r_[even, ends, 1 - ends], "inverted_cdf")
+    ends = np.array([level for level, gap in gaps.items() if gap >= least])
+    knots = weighted_quantile(x, sample.mass, np.r_[even, ends, 1 - ends], "inverted_cdf")
     nested = [np.unique(knots[: len(even) : 2**step]) for step in reversed(range(depth))]
     if len(values := np.unique(x)) <= len(even):  # a rare value may be no quantile
         knots = values
@@ -125,20 +132,29 @@ class _KnotSearch:
 
         # An idle column costs about 1. The rest of the margin is the noise of a difference.
         own = loss(chosen)
-        gains = [own - loss(s) - _EVEN * (len(chosen) - len(s)) - _CLEAR**2 for s in simpler]
+        gains = [own - loss(s) - 2 * (len(chosen) - len(s)) - _CLEAR**2 for s in simpler]
         return simpler[int(np.argmax(gains))] if max(gains) > 0 else chosen
+
+
+def _column_cost(taus: Sequence[float]) -> float:
+    """Akaike's penalty at the least efficient quantile, on the scale of `_KnotSearch.statistic`.
+
+    A column pays if its squared bias exceeds its variance there. Half of the statistic is Huber's,
+    which sees a bias that is too small for that. Efficiencies are those under normal noise.
+    """
+    efficiency = min(np.exp(-(ndtri(tau) ** 2)) / (2 * np.pi * tau * (1 - tau)) for tau in taus)
+    return float(min(1 + (1 + efficiency) / (2 * efficiency), _FREE - 1))
 
 
 def _choose_knots(sample: Sample, x: Floats, others: Floats, taus: Sequence[float]) -> Floats:
     """Two knots mean a line, which takes evidence that no bend of any size is there."""
-    rows = 2 * sample.effective_size * max(min(tau, 1 - tau) for tau in taus)
-    even, candidates = _candidate_knots(x, sample.mass, rows)
+    even, candidates = _candidate_knots(sample, x, taus)
     if len(line := candidates[[0, -1]]) >= len(candidates) or len(x) < len(others) + 10:
         return line
     search = _KnotSearch(WorkingModel.of(sample, x, others, candidates, taus), x)
-    costs = [(knots, _EVEN * (len(knots) - 2)) for knots in even]
+    costs = [(knots, max(_column_cost(taus) * (len(knots) - 2), _LEAST_COST)) for knots in even]
     costs += [(knots, _FREE * (len(knots) - 1)) for knots in search.deletions()]
-    values = [search.statistic(knots) - cost - _FIRST_COLUMN for knots, cost in costs]
+    values = [search.statistic(knots) - cost for knots, cost in costs]
     if not (usable := [knots for (knots, _), v in zip(costs, values, strict=True) if v > -np.inf]):
         return line
     if max(values) <= 0:
