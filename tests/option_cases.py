@@ -131,6 +131,7 @@ OTHERS = {
     "variation": lambda c: c.pooled[["effect", "between_sd", "pvalue", "new_site_upper"]],
     "shrunken": lambda c: c.fit.env_effects().loc[TERMS, ["shrunken", "shrunken_se"]],
     "adapt": Case.adapted,
+    "process.diagnostics": lambda c: c.process.diagnostics("x", by="g", bands=2)["share_below"],
     "cross_validate": lambda c: c.model.cross_validate(TAU, folds=2, **c.fitting).overall,
 }
 BY_ROW_ORDER = {"bootstrap": lambda c: c.fit.bootstrap(2).params[TERMS]}

@@ -56,12 +56,14 @@ CLAIMS = {
     "7_reference_limits": [
         "1.7 < limits[0.95][90] / limits[0.95][55] < 2.4",
         "(limits[0.95].diff() / [1, 15, 20]).dropna().is_monotonic_increasing",
+        'not process.diagnostics()["misfit"].any() and centiles[0] > 0.9 > 0.6 > centiles[1] > 0.4',
         '0.025 < margins["effect"]["age"].item() < 0.035 and margins["lower"]["sex"].item() > 0',
     ],
     "8_survival_times": [
         'patients["event"].mean() < 0.4 and res.invariance_test().pvalue > 0.05',
         '(abs(ratios["ratio"] - [1.7, 1.2]) < 0.08).all() and process.taus == [0.1, 0.25, 0.5]',
         '(effect.table["effect"] > 0).all() and (effect.table["lower"] < 0.1).all()',
+        '0.08 < survival.table["effect"].iloc[1] < 0.12',
     ],
 }
 

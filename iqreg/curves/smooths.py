@@ -9,18 +9,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
-from iqreg._shapes import Bend, Shapes, Smooth
+from iqreg._shapes import Bend, Shapes, Smooth, natural_spline
 from iqreg._typing import Floats
 from iqreg.core.linalg import inverse_roots
 from iqreg.core.quantiles import weighted_quantile
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms, TermSet
-from iqreg.core.units import assign_folds
 from iqreg.curves.candidates import EDGE, quantile_bins
 from iqreg.curves.projection import systematic_sample
-from iqreg.curves.validation import MIN_ENVIRONMENTS, N_FOLDS
+from iqreg.curves.validation import prune_shapes
 from iqreg.curves.working_model import WorkingModel, least_squares
 
 _MAX_ROWS = 100_000
@@ -28,7 +27,8 @@ _ROWS_PER_KNOT = 10
 _LEAST_COST = 4.0  # of any bend, which makes the first column a test at about 5%
 _FREE = 5.0  # the cost of a column whose knot's place is chosen too
 _NEGLIGIBLE = 0.25  # a bend's root mean square, in residual standard deviations
-_CLEAR = float(ndtri(1 - 0.001))
+_LEVEL = 0.001
+_CLEAR = float(ndtri(1 - _LEVEL))
 
 
 def _candidate_knots(
@@ -92,7 +92,8 @@ class _KnotSearch:
         model = self.model
         column = model.basis(knots) @ model.splines
         line = np.array([model.root_w, model.root_w * (self.x - self.x.mean())])
-        alone = column - least_squares(line @ line.T, line @ column.T).T @ line
+        alone = natural_spline(knots, np.eye(len(knots))[:, 1:-1], self.x) * model.root_w
+        alone -= least_squares(line @ line.T, line @ alone.T).T @ line
         share = np.sum(model.residuals(column) ** 2) / np.sum(alone**2)
         rows = share * model.sample.effective_size
         return bool(np.sqrt(self.statistic(knots)) + 2 < _NEGLIGIBLE * np.sqrt(rows))
@@ -109,31 +110,30 @@ class _KnotSearch:
         seen = curve @ response / (expected + 1e-300)
         return bool(seen < min(_CLEAR, expected - _CLEAR))
 
-    def validated(self, chosen: Floats, simpler: list[Floats]) -> Floats:
-        """A simpler spline, if it is clearly better in environments that are held out.
+    def is_overdispersed(self) -> bool:
+        """Whether environments differ within bins of x, beyond their own lines and noise.
 
-        Only rows count whose neighbours in x are mostly from other environments.
+        They do if rows at one x are dependent, or each has bends of its own. A common bend does not
+        count, and sites that share no bin cannot.
         """
         model, sample = self.model, self.model.sample
-        fold = sample.per_row(assign_folds(sample.env_sums(sample.mass * sample.y), N_FOLDS))
-        bins, k = quantile_bins(self.x, 4), len(model.knots)
-        z, grams = np.vstack([self._splines, model.residuals(model.responses)]), []
-        for held in (fold == label for label in np.unique(fold)):
-            shared = np.bincount(bins, sample.mass * np.where(held, -1, 1))[bins] > 0
-            grams.append([part @ part.T for part in (z[:, ~held], z[:, held & shared])])
+        r = model.residuals(model.responses[:1], model.spread_out(3))
+        r, bins = model.less_site_lines(self.x, r)[0], quantile_bins(self.x, 4)
+        squares, df = 0.0, 2.0 - 2 * sample.n_env
+        for sign, codes in ((1, bins * sample.n_env + sample.env), (-1, bins)):
+            sums, sizes = (np.bincount(codes, model.root_w * v) for v in (r, model.root_w))
+            squares += sign * np.sum(sums[sizes > 0] ** 2 / sizes[sizes > 0])
+            df += sign * float(np.count_nonzero(sizes))
+        return bool(df > 0 and chdtrc(df, squares) < _LEVEL)
 
-        def loss(knots: Floats) -> float:
-            basis, total = model.basis(knots), 0.0
-            for train, test in grams:
-                beta = least_squares(basis @ train[:k, :k] @ basis.T, basis @ train[:k, k:])
-                errors = np.vstack([-basis.T @ beta, np.eye(len(self._weights))])
-                total += np.sum(errors * (test @ errors), axis=0) @ self._weights
-            return float(total)
 
-        # An idle column costs about 1. The rest of the margin is the noise of a difference.
-        own = loss(chosen)
-        gains = [own - loss(s) - 2 * (len(chosen) - len(s)) - _CLEAR**2 for s in simpler]
-        return simpler[int(np.argmax(gains))] if max(gains) > 0 else chosen
+def _validated(sample: Sample, x: Floats, others: Floats, knots: Floats) -> Floats:
+    """Those that `prune_shapes` leaves, by the loss in held-out environments."""
+    columns = np.vstack([np.ones(len(x)), x, others])
+    terms = Terms((tuple(range(1, len(columns))),), (frozenset(),), frozenset(), 0)
+    shapes = Shapes(1, len(columns), (Bend.of(0, 1, knots, x, sample.mass),))
+    kept = prune_shapes(replace(sample, x=columns, intercept=0), terms, terms.everything, shapes)
+    return kept.bends[0].knots if kept.bends else knots[[0, -1]]
 
 
 def _column_cost(taus: Sequence[float]) -> float:
@@ -160,11 +160,11 @@ def _choose_knots(sample: Sample, x: Floats, others: Floats, taus: Sequence[floa
     if max(values) <= 0:
         return line if search.is_negligible(least := min(usable, key=len)) else least
     chosen = costs[int(np.argmax(values))][0]
-    if sample.n_env >= MIN_ENVIRONMENTS:
-        chosen = search.validated(chosen, [line, *(k for k in usable if len(k) < len(chosen))])
-    if len(chosen) > 2 and sample.n_env > 1 and search.is_absent_within_sites(chosen):
+    if sample.n_env == 1:
+        return chosen
+    if search.is_absent_within_sites(chosen):
         return line
-    return chosen
+    return _validated(sample, x, others, chosen) if search.is_overdispersed() else chosen
 
 
 def _bend(smooth: Smooth, knots: Floats, sample: Sample) -> Bend | None:

@@ -17,8 +17,8 @@ from iqreg.core.units import assign_folds
 from iqreg.curves.candidates import EDGE, hierarchical_basis
 from iqreg.curves.projection import systematic_sample
 
-MIN_ENVIRONMENTS = 4  # of fewer, each is often unlike the others by design
-N_FOLDS, _MAX_ROWS = 6, 4000
+_MIN_ENVIRONMENTS = 4  # of fewer, each is often unlike the others by design
+_N_FOLDS, _MAX_ROWS = 6, 4000
 _MIN_IMPROVEMENT = 0.003  # the share of the held-out loss that a simpler model must save
 
 
@@ -34,7 +34,7 @@ class _CrossValidation:
 
     def __init__(self, sample: Sample, linear: Ints, shapes: Sequence[Bend | Product]) -> None:
         self._sample, self._n_linear = sample, len(linear)
-        fold = sample.per_row(assign_folds(sample.env_sums(sample.mass * sample.y), N_FOLDS))
+        fold = sample.per_row(assign_folds(sample.env_sums(sample.mass * sample.y), _N_FOLDS))
         parts = [sample.x[linear], *(self._basis(shape, slice(None), None) for shape in shapes)]
         z = np.vstack([*parts, sample.y])
         centre = z @ sample.mass
@@ -83,7 +83,7 @@ def prune_shapes(sample: Sample, terms: Terms, included: TermSet, shapes: Shapes
     """Simplify the shapes of the ``included`` terms while the held-out loss falls."""
     tested: list[Bend | Product] = [bend for bend in shapes.bends if bend.term in included]
     tested += [product for product in shapes.products if included.issuperset(product.terms)]
-    if sample.n_env < MIN_ENVIRONMENTS or not tested:
+    if sample.n_env < _MIN_ENVIRONMENTS or not tested:
         return shapes
     linear = terms.support(included)[terms.intercept >= 0 :]
     validation = _CrossValidation(systematic_sample(sample, _MAX_ROWS), linear, tested)

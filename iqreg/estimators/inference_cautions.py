@@ -45,7 +45,9 @@ def mass_point_at(sample: Sample, tau: float) -> str | None:
     if (tied := int(np.sum(sample.y == value))) < max(5, _MASS_POINT * len(sample.y)):
         return None
     share = tied / len(sample.y)
-    return f"tau = {tau:g} falls on a mass point: {share:.0%} of the responses equal {value:g}."
+    return (
+        f"tau = {tau:g} falls on a mass point: {share:.0%} of the responses equal {value + 0.0:g}."
+    )
 
 
 def _ties(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
@@ -54,8 +56,8 @@ def _ties(fit: Fit, names: Names, groups: dict[int, Ints]) -> Iterator[str]:
     if sample.response.allows_for_ties:
         advice = (
             "Errors and tests allow for that, but the coefficients can stick at whole steps of "
-            "the response. heterogeneity() has averages that do not."
-        )
+            "the response."
+        ) + " heterogeneity() has averages that do not." * (sample.n_env > 1)
     if tied := mass_point_at(sample, tau):
         yield f"{tied} {advice}"
         return

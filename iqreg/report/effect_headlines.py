@@ -71,7 +71,7 @@ def _variation(view: EffectView, subject: str, row: Any, digits: Digits) -> str:
     if view.data.n_env == 1:
         return f"{subject} {shape}was not tested for invariance, since there is one cohort."
     if math.isnan(row.between_sd):
-        why = "too few rows or clusters" if view.arms is None else "one treatment"
+        why = "too few clusters or rows" if view.arms is None else "one treatment"
         return f"{subject} {shape}cannot be compared between sites, since each has {why}."
     varies = "differs" if between < view.alpha else "does not clearly differ"
     expected = digits.range(row.new_site_lower, row.new_site_upper)

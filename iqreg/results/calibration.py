@@ -72,7 +72,8 @@ class Curves:
         values = self.variables.frame[name].to_numpy(float)
         edges = np.unique(np.nanquantile(values[self.used], np.linspace(0, 1, count + 1)))
         codes = np.where(np.isnan(values), -1, np.searchsorted(edges[1:-1], values))
-        return Cut(name, codes, list(pd.IntervalIndex.from_breaks(edges)))
+        shown = edges.round(2 - int(np.floor(np.log10(np.diff(edges).min()))))
+        return Cut(name, codes, list(pd.IntervalIndex.from_breaks(shown)))
 
     def groups(self, name: Hashable | None) -> Cut:
         if name is None:

@@ -157,7 +157,7 @@ def test_unusable_column_is_named(table, kind):
         ("y ~ np.log(job)", {}, "cannot be evaluated"),
         ("y ~ x", {"env": "sites"}, "Did you mean 'site'"),
         ("y ~ x", {"env": "z"}, "'z'.*continuous"),
-        ("y ~ x", {"env": ["a"] * 900}, "only one environment"),
+        ("y ~ x", {"env": None, "env_intercepts": True}, "needs environments"),
         ("y ~ x", {"env": [1, 2]}, "2 values for 900 rows"),
         ("y ~ x", {"keep": "xx"}, "not a term"),
         ("y ~ x", {"weights": "x"}, "0 or positive"),

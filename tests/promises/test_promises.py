@@ -38,6 +38,9 @@ def test_released_calls_still_bind(release, objects):
             continue
         # The default errors were corrected; "nid" by name still gives the old kind.
         old = [[a[0], a[1], "'local'"] if a[0] == "cov_type" else a for a in old]
+        # A required argument may become optional.
+        defaults = {a[0]: a[2] for a in now[name]}
+        old = [[a[0], a[1], defaults.get(a[0]) if a[2] is None else a[2]] for a in old]
         positional = [a for a in old if a[1] != "KEYWORD_ONLY"]
         assert now[name][: len(positional)] == positional, name
         assert all(argument in now[name] for argument in old), name

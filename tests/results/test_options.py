@@ -37,6 +37,12 @@ OPTIONS = (
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if not set(pair) <= set(COV_TYPES)]
 
 
+@pytest.fixture(autouse=True)
+def no_site_fits_of_screened_out_terms(monkeypatch):
+    """No figure here reads them, and they would take most of the time."""
+    monkeypatch.setattr("iqreg.results.heterogeneity._MOST_FITS", 0)
+
+
 def compare(first, second, figures, tolerance=None):
     tolerance = tolerance or first.precision
     for name, figure in figures.items():
@@ -81,7 +87,7 @@ def test_options_in_pairs(pair):
 
 def test_the_matrix_leaves_no_method_out():
     words = {"selected", "causes", "verdict", "set_aside", "summary", "save", "load", "remove_data"}
-    by_row = {"resid", "fittedvalues"}  # predict has them
+    by_row = {"resid", "fittedvalues", "centile"}  # predict has them
     of_the_search = {"search", "objective", "bandwidth"}
     for prefix, kind in (("", iqreg.InvariantQuantRegResults), ("process.", iqreg.QuantileProcess)):
         names = {name for name in dir(kind) if not name.startswith(("_", "plot"))}

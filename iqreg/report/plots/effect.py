@@ -30,7 +30,13 @@ def _across(ax: Axes, rows: pd.DataFrame, view: EffectView) -> None:
         if joined and low.count() > 1:
             ax.fill_between(x, low, high, linewidth=0, **look)
         else:
-            ax.vlines(x, low, high, linewidth=min(16, 120 / len(rows)), **look)
+            ax.vlines(
+                x,
+                low,
+                high,
+                linewidth=min(24, 150 / len(rows)) / (1 + 2 * (name == "band")),
+                **look,
+            )
     line = "o-" if joined else "o"
     ax.plot(x, rows["effect"], line, color=style.BLUE, markersize=4, label="average")
     ax.axhline(0, color="black", linewidth=0.6)

@@ -35,8 +35,8 @@ def forest(
     level = f"{100 * (1 - alpha):g}%"
     new_site = overall[["new_site_lower", "new_site_upper"]].astype(float).dropna().tolist()
     if new_site:
-        label = f"range at a new site, {level}"
-        ax.axvspan(new_site[0], new_site[1], color=style.BLUE, alpha=0.1, linewidth=0, label=label)
+        name = f"range at a new site, {level}"
+        ax.axvspan(new_site[0], new_site[1], color=style.BLUE, alpha=0.1, linewidth=0, label=name)
     ax.axvline(overall["effect"], color=style.BLUE, linewidth=1, label="average")
     ax.hlines(rows, shown["own"] - half, shown["own"] + half, color="#AAAAAA", linewidth=size / 4)
     ax.plot(shown["own"], rows, **style.HOLLOW, markersize=size, label=f"own, {level} interval")
