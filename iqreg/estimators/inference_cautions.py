@@ -12,6 +12,7 @@ from iqreg.core.sample import Sample
 from iqreg.estimators.fit import Fit
 from iqreg.estimators.record import Caution, Names
 from iqreg.inference.density import density_design_effect
+from iqreg.inference.influence import wild_values
 
 _FEW_CLUSTERS = 30
 _MASS_POINT = 0.05
@@ -141,10 +142,21 @@ def _unidentified(fit: Fit, names: Names) -> Iterator[str]:
         )
 
 
+def _wild(fit: Fit, names: Names) -> Iterator[str]:
+    for j, count, value, errors in wild_values(fit.whole):
+        rows = "one row" if count == 1 else f"{count} rows"
+        yield (
+            f"Column {names.columns[j]!r} has a wild value in {rows}, up to {value:.4g}. That "
+            f"moves its coefficient by {errors:.0f} standard errors, and can change any term's "
+            "role. If it is a code for a missing value, set it to NaN; else transform the column."
+        )
+
+
 def inference_cautions(fit: Fit, names: Names) -> list[Caution]:
     sample, columns = fit.submodels.sample, fit.submodel().columns_of
     found = {t: sample.level_codes(columns[t]) for t in sorted(fit.terms) if columns[t]}
     groups = {t: codes for t, codes in found.items() if codes is not None}
     texts = [*_ties(fit, names, groups), *_rare(fit, names, groups), *_scarcity(fit)]
     warnings = [Caution("InferenceWarning", t) for t in (*_unidentified(fit, names), *texts)]
+    warnings += [Caution("DataWarning", text) for text in _wild(fit, names)]
     return warnings + [Caution("", text) for text in sample.response.notes()]

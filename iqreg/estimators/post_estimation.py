@@ -33,7 +33,7 @@ from iqreg.inference.invariance import ChiSquared
 from iqreg.inference.sandwich import Covariance
 from iqreg.search.outcome import RUNNERS_UP
 from iqreg.selection.explanation import SCREENED_OUT, LeftOut
-from iqreg.selection.roles import Role, roles, untested_roles
+from iqreg.selection.roles import Role, graded, roles, untested_roles
 from iqreg.selection.rule import NOT_TESTED
 
 T = TypeVar("T")
@@ -176,4 +176,5 @@ def _roles(fit: Fit) -> tuple[Role, ...]:
     if fit.whole.sample.n_env == 1:
         return untested_roles(fit.submodel())
     left_out = _explanation(fit)
-    return roles(fit.unscreened, fit.screen, fit.selector, fit.selected, fit.verdict(), left_out)
+    rows = roles(fit.unscreened, fit.screen, fit.selector, fit.selected, fit.verdict(), left_out)
+    return graded(rows, fit.screen, fit.selector, fit.options.cov_type)

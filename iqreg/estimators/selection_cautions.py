@@ -16,7 +16,7 @@ from iqreg.exceptions import two_valued
 from iqreg.inference.diagnostics import same_mean_pvalue
 from iqreg.inference.invariance import LEVEL
 from iqreg.inference.submodels import Submodels
-from iqreg.selection.roles import near_copies
+from iqreg.selection.near_copies import near_copies
 from iqreg.selection.rule import INVARIANT, NONE
 
 
@@ -141,8 +141,12 @@ def _units(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
 
 
 def _near_copies(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
+    """A warning only of those that were screened out, which have no row in the summary."""
     sample, terms = fit.unscreened.sample, fit.unscreened.terms
-    for term, others in near_copies(sample, terms, fit.screen, fit.submodel()).items():
+    pairs = near_copies(sample, terms, fit.screen, fit.submodel()) if fit.screen.dropped_any else {}
+    for term, copies in pairs.items():
+        if not (others := sorted(set(copies).difference(fit.screen.terms))):
+            continue
         yield Caution(
             "DataWarning",
             f"The data cannot tell the selected {names[term]!r} from "

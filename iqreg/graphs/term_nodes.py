@@ -1,6 +1,7 @@
 """The nodes of the graph around the response: which terms enter, and as which variables."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class TermNodes:
         for block in (np.add(columns, 1) for columns in terms.columns):
             loadings.append(slopes[block] @ basis[block] if len(block) > 1 else basis[block[0]])
         self._loadings = np.array(loadings)  # y, and then each term
-        covariance = self._loadings @ within @ self._loadings.T
+        self._covariance = covariance = self._loadings @ within @ self._loadings.T
         precision = _ridge_inverse(covariance)
         self._varies = (covariance.diagonal()[1:] > 0) & (covariance[0, 0] > 0)
         diagonal = precision.diagonal()
@@ -63,8 +64,11 @@ class TermNodes:
     def eligible(self, terms: TermSet) -> bool:
         return bool(self._varies[list(terms)].all())
 
-    def choose(self, sets: Sequence[TermSet]) -> list[int]:
-        """The terms of ``sets`` by partial correlation with y, then others by that with a node."""
+    def batches(self, sets: Sequence[TermSet]) -> list[TermSet]:
+        """The nodes of each graph: the terms of ``sets`` by their partial correlation with y.
+
+        A small graph is filled with other terms, by their partial correlation with a node.
+        """
         nodes, unused = list[int](), self._varies.copy()
         for terms in sets:
             nodes += sorted((t for t in terms if unused[t]), key=lambda t: -self._partial_r2[0, t])
@@ -73,12 +77,20 @@ class TermNodes:
             strength = self._partial_r2[[0, *(1 + t for t in nodes)]].max(axis=0)
             nodes.append(int(np.where(unused, strength, -1).argmax()))
             unused[nodes] = False
-        return nodes[: _MAX_NODES - 1]
+        size = _DEFAULT_NODES - 2  # beside y and the sum of the others
+        first = _MAX_NODES - 1 if np.sum(self._varies[list(sets[0])]) < _MAX_NODES else size
+        ends = [0, *range(first, len(nodes), size), len(nodes)]
+        return [frozenset(nodes[lo:hi]) for lo, hi in pairwise(ends) if hi > lo]
 
-    def values(self, nodes: Sequence[int], rows: Ints) -> Floats:
-        """(1 + nodes, rows), with y first."""
+    def values(self, nodes: Sequence[int], rest: TermSet, rows: Ints) -> Floats:
+        """(variables, rows): y, the ``nodes``, and the ``rest``'s least-squares part of y."""
+        loadings = list(self._loadings[np.add(nodes, 1), 1:])
+        if others := [1 + t for t in sorted(rest) if self._varies[t]]:
+            both = np.r_[0, others, np.add(nodes, 1)]
+            slopes = _ridge_inverse(self._covariance[np.ix_(both, both)])[0, 1 : 1 + len(others)]
+            loadings.append(slopes @ self._loadings[others, 1:])
         out = [self._scaled.data.y[rows]]
-        for term in nodes:
-            columns = np.flatnonzero(self._loadings[1 + term, 1:])
-            out.append(self._loadings[1 + term, 1 + columns] @ self._scaled.values(columns, rows))
+        for each in loadings:
+            columns = np.flatnonzero(each)
+            out.append(each[columns] @ self._scaled.values(columns, rows))
         return np.array(out)

@@ -95,6 +95,13 @@ def _coefficients(table: pd.DataFrame, alpha: float, z_or_t: str) -> Iterator[Ta
 
 def _left_out(res: FitView) -> Iterator[Table]:
     tested = [row for row in res.left_out.itertuples() if row.reason != "screened out"]
+    copies = {term for group in res.near_copies.values() for term in group}
+    tested = [
+        row._replace(reason="near-copy")
+        if row.Index in copies and row.reason == "no signal"
+        else row
+        for row in tested
+    ]
     n_no_signal = sum(row.reason == "no signal" for row in tested)
     collapsed = (len(tested) > _MOST_LISTED or res.n_screened is not None) and n_no_signal
     rows = [
@@ -186,10 +193,10 @@ def causal_note(res: FitView) -> Iterator[str]:
             "The fit knows nothing of the study's design. For a randomised treatment use "
             "model.effect(), and adjust only for what was measured before it."
         )
-    elif (res.roles["selected"] & (res.roles["role"] == "unconfirmed")).any():
+    elif (res.roles["selected"] & res.roles["coef_without"].isna()).any():
         yield (
-            "The causes' coefficients are adjusted for the unconfirmed terms, which can bias them. "
-            "roles() has them without, as coef_without."
+            "The table's coefficients are adjusted for terms that may be effects of the response, "
+            "which can bias them. Report those of coef_without, in roles()."
         )
 
 

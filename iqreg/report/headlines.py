@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import pandas as pd
 
 from iqreg.exceptions import two_valued
+from iqreg.report.tables import decimals
 from iqreg.report.view import HEADLINE, FitView, ShapesView
 
 ONE_COHORT = "One cohort, so invariance was not tested: every term is in the fit."
@@ -24,10 +25,13 @@ _MISSING = {
         "that disturbs {} would."
     ),
     "not in the graph": (
-        "The direction cannot be checked for a term that is constant within environments, or "
-        "for more than 11 terms."
+        "The direction cannot be checked for a term that is constant within environments."
     ),
-    "has a twin": "A column that was screened out would do as well; see the warning.",
+    "has a twin": "A near-copy would do as well.",
+    "identity": (
+        "The fit is all but exact. An identity holds everywhere, whichever of its columns is the "
+        "cause, so only the study's design can tell."
+    ),
     "weak effect": "The effect at this quantile is too weak to confirm; more rows would help.",
 }
 
@@ -55,6 +59,52 @@ def _confirmed(fit: FitView, roles: pd.DataFrame) -> str:
     if not len(causes):
         return f"No cause of {quantile_of(fit)} is confirmed."
     return f"Confirmed cause{'s' * (len(causes) > 1)} of {quantile_of(fit)}: {named(causes)}."
+
+
+def grades(response: str, tested: str, untested: str) -> Iterator[str]:
+    """What the causes rest on. Each grade's terms are in words, or empty."""
+    if tested:
+        yield (
+            f"Tested, since the environments moved the term and {response} followed: {tested}. "
+            "This assumes that they moved no hidden cause with it."
+        )
+    if untested:
+        yield (
+            f"Not tested: {untested}. This assumes that nothing hidden drives both the term and "
+            f"{response}."
+        )
+    yield f"All assume that no environment acts on {response} itself, as a trial's arms do."
+
+
+def _on_causes(fit: FitView, roles: pd.DataFrame) -> Iterator[str]:
+    if not len(causes := roles[roles["role"] == "cause"]):
+        return
+    if causes["tested"].hasnans:
+        yield "An earlier release saved this result, and did not record which causes were tested."
+        return
+    yield from grades(
+        fit.data.response, *(named(causes.index[causes["tested"] == k]) for k in (True, False))
+    )
+    sizes = [
+        f"{row.Index[1]} {row.value:.{(d := decimals(row.upper - row.value))}f} "
+        f"({row.lower:.{d}f} to {row.upper:.{d}f})"
+        for row in fit.sizes[fit.sizes.index.isin(causes.index, level="term")].itertuples()
+    ]
+    without = roles.index[roles["selected"] & roles["coef_without"].isna()]
+    source = f", from a fit without {named(without)}, which may follow from {fit.data.response}"
+    if sizes:
+        yield (
+            f"Effect{'s' * (len(sizes) > 1)} with {100 * (1 - fit.alpha):g}% "
+            f"interval{'s' * (len(sizes) > 1)}{source * bool(len(without))}: {named(sizes)}."
+        )
+
+
+def near_copies_note(groups: dict[str, list[str]]) -> Iterator[str]:
+    if groups:
+        said = "; ".join(
+            f"one of {', '.join([own, *others][:_NAMED])}" for own, others in groups.items()
+        )
+        yield f"Near-copies, which the data cannot tell apart. Each effect is that of {said}."
 
 
 def _unconfirmed(fit: FitView, roles: pd.DataFrame) -> Iterator[str]:
@@ -188,7 +238,9 @@ def headlines(fit: FitView) -> Iterator[str]:
         yield "This result was saved without its rows by an earlier release, so it names no causes."
     else:
         yield _confirmed(fit, fit.roles)
+        yield from _on_causes(fit, fit.roles)
         yield from _unconfirmed(fit, fit.roles)
+        yield from near_copies_note(fit.near_copies)
     yield from _left_out(fit)
     yield from _on_shapes(fit)
     yield verdict(fit)

@@ -17,8 +17,10 @@ from iqreg.report.fit_summary import (
 )
 from iqreg.report.headlines import (
     ONE_COHORT,
+    grades,
     misfits,
     named,
+    near_copies_note,
     nonlinearity_note,
     shapes_in_words,
     strong_left_out,
@@ -128,8 +130,12 @@ def _headlines(fits: Sequence[FitView]) -> Iterator[str]:
     yield (
         f"Confirmed causes: {listed(roles[causes])}." if causes.any() else "No cause is confirmed."
     )
+    if causes.any() and not roles["tested"].hasnans:
+        parts = (roles[causes & (roles["tested"] == grade)] for grade in (True, False))
+        yield from grades(fits[0].data.response, *map(listed, parts))
     if (others := roles["selected"] & ~causes & ~kept).any():
         yield f"In the fit, but not confirmed: {listed(roles[others])}. roles() says why."
+    yield from near_copies_note({k: v for fit in fits for k, v in fit.near_copies.items()})
     if kept.any():
         yield f"Kept at your request, as your own claim: {named(roles['term'][kept].unique())}."
     yield from _on_shapes(fits)

@@ -47,6 +47,11 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.2e}"
 
 
+def decimals(error: float) -> int:
+    """As many as show two figures of an error."""
+    return max(1 - math.floor(math.log10(error)), 0) if 0 < error < math.inf else 2
+
+
 def pvalue(value: float) -> str:
     return "-" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 

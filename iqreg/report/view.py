@@ -92,6 +92,9 @@ class FitView:
     pvalue: float
     left_out: pd.DataFrame
     roles: pd.DataFrame | None  # None if they were never stored, and the rows are gone
+    sizes: pd.DataFrame  # by term and column: value, lower and upper, without possible effects of y
+    alpha: float  # of those limits
+    near_copies: dict[str, list[str]]  # by selected term, the left-out ones that would do as well
     varying: pd.DataFrame  # by column, for the terms that break invariance
     changes: list[tuple[str, str, float]]  # an omitted term, a column, its coefficient with it
     shapes: ShapesView | None  # None unless the user asked for curves

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from iqreg.results.base import ResultsBase
-from iqreg.results.fit_tables import roles_table
+from iqreg.results.fit_tables import near_copy_groups, roles_table
 
 # By reason, as `selection.roles` and `selection.explanation` give them.
 _EVIDENCE = {
@@ -13,8 +13,9 @@ _EVIDENCE = {
     "no clear effect": "it has no clear effect beside the other selected terms",
     "set not invariant": "the selected set is not invariant",
     "nothing ruled out": "it is stable, but the environments ruled out no rival set",
-    "has a twin": "it is stable, but a screened-out column would do as well",
-    "is a twin": "it was screened out, but would do as well as a selected term",
+    "has a twin": "it is stable, but a near-copy that was left out would do as well",
+    "is a twin": "it was left out, but would do as well as a selected term",
+    "identity": "the selected terms determine the response almost exactly, in either direction",
     "two-valued response": "the response has two values, so its quantiles are uninformative",
     "one cohort": "there are no environments to compare, so invariance was not tested",
     "weak effect": "it is stable, but weak at this quantile",
@@ -53,6 +54,21 @@ class Causes(ResultsBase):
         table = self._roles()
         return list(table.index[table["role"] == "cause"])
 
+    @property
+    def tested_causes(self) -> list[str]:
+        """Those of `causes` that the environments put to the test.
+
+        They moved the term, the response followed, and without it the fit is no longer invariant.
+        So a hidden confounder that acts alike everywhere cannot explain it, as it could the others.
+        """
+        table = self._roles()
+        if table["tested"].hasnans:
+            raise ValueError(
+                "An earlier release saved this result without its rows, and did not record which "
+                "causes were tested. Fit the model again."
+            )
+        return list(table.index[table["tested"]])
+
     def roles(self) -> pd.DataFrame:
         """A row per term: what the data say that it is, and why.
 
@@ -61,16 +77,22 @@ class Causes(ResultsBase):
         DataFrame
             ``role`` is "cause", "unconfirmed" (it has an effect, but the data do not identify
             it as a cause), "varies" or "no signal". ``selected`` says whether it is in the fit,
-            ``kept`` whether that is your own claim, and ``evidence`` gives the reason in words.
-            ``direction`` is the graph's probability of an edge from the term to the response,
-            which is no finding by itself. ``signal_pvalue`` tests its effect. ``varies_pvalue``
-            tests that this is the same everywhere or, for a left-out term, that the fit with it
-            is no less invariant. ``coef`` is the coefficient of its most significant ``column``,
-            and ``coef_without`` that of the exact fit without the unconfirmed terms.
+            ``kept`` whether that is your own claim, ``tested`` whether it is among the
+            `tested_causes`, and ``evidence`` gives the reason in words. ``direction`` is the
+            graph's probability of an edge from the term to the response or its spread, which is no
+            finding by itself. ``signal_pvalue`` tests its effect. ``varies_pvalue`` tests that this
+            is the same everywhere or, for a left-out term, that the fit with it is no less
+            invariant. ``coef`` is the coefficient of its most significant ``column``.
+            ``coef_without`` is that of the exact fit without the terms that may be effects of the
+            response, with the 95% limits ``coef_without_lower`` and ``coef_without_upper``.
         """
         table = self._roles()
         claim = np.where(table["kept"], "kept as your own claim; ", "")
+        among: dict[str, str] = {}
+        for own, others in near_copy_groups(self._numeric, self._record).items():
+            among |= dict.fromkeys([own, *others], f" (one of {', '.join([own, *others])})")
         evidence = [
-            prefix + _EVIDENCE[why] for prefix, why in zip(claim, table["reason"], strict=True)
+            prefix + _EVIDENCE[why] + among.get(term, "")
+            for prefix, (term, why) in zip(claim, table["reason"].items(), strict=True)
         ]
         return table.assign(reason=evidence).rename(columns={"reason": "evidence"})

@@ -9,11 +9,12 @@ from iqreg._typing import Bools
 from iqreg.design.curves import smooths
 from iqreg.estimators.record import OmittedTerms, Record
 from iqreg.inference.diagnostics import by_environment
+from iqreg.inference.meta_regression import Estimate
 from iqreg.report.view import DataView, FitView, ShapesView
 from iqreg.results.hypotheses import wald_test
 from iqreg.results.specification import NumericDesign
 from iqreg.selection.explanation import NO_SIGNAL, SCREENED_OUT, LeftOut
-from iqreg.selection.roles import with_its_products
+from iqreg.selection.roles import CAUSE, with_its_products
 
 
 def estimated(numeric: NumericDesign, record: Record) -> Bools:
@@ -75,7 +76,7 @@ def left_out_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
     return pd.DataFrame(map(vars, rows), index, [field.name for field in fields(LeftOut)][1:])
 
 
-def roles_table(numeric: NumericDesign, record: Record) -> pd.DataFrame | None:
+def roles_table(numeric: NumericDesign, record: Record, alpha: float = 0.05) -> pd.DataFrame | None:
     if record.roles is None:
         return None
     roles, names, coefficients = record.roles(), numeric.column_names, numeric.coefficients(record)
@@ -95,7 +96,30 @@ def roles_table(numeric: NumericDesign, record: Record) -> pd.DataFrame | None:
         "coef": [coefficients[r.column] if r.term in record.terms else np.nan for r in rows],
         "coef_without": [np.nan if np.isnan(coefficients[r.column]) else r.without for r in rows],
     }
-    return pd.DataFrame(columns, pd.Index(numeric.term_names, name="term"))
+    table = pd.DataFrame(columns, pd.Index(numeric.term_names, name="term"))
+    limits = sizes_table(numeric, record, alpha).droplevel(0).reindex(table["column"])
+    graded = all(row.tested is not None for row in rows)
+    return table.assign(
+        coef_without_lower=limits["lower"].to_numpy(),
+        coef_without_upper=limits["upper"].to_numpy(),
+        tested=np.array([r.role == CAUSE and r.tested for r in rows], bool) if graded else pd.NA,
+    )
+
+
+def sizes_table(numeric: NumericDesign, record: Record, alpha: float) -> pd.DataFrame:
+    """By term and column, the coefficients without the terms that may be effects of y."""
+    names, coefficients, index, rows = numeric.all_names, numeric.coefficients(record), [], []
+    for role in record.roles() if record.roles else ():
+        for j, *figures in (size for size in role.sizes if not np.isnan(coefficients[size.column])):
+            index.append((names.terms[role.term], names.columns[j]))
+            rows.append((figures[0], *Estimate(*figures).limits(alpha)))
+    labels = pd.MultiIndex.from_tuples(index, names=["term", "column"])
+    return pd.DataFrame(rows, labels, ["value", "lower", "upper"], dtype=float)
+
+
+def near_copy_groups(numeric: NumericDesign, record: Record) -> dict[str, list[str]]:
+    names, roles = numeric.term_names, record.roles() if record.roles else ()
+    return {names[r.term]: [names[t] for t in r.copies] for r in roles[: len(names)] if r.copies}
 
 
 def columns_with_products(numeric: NumericDesign, record: Record, term: int) -> list[int]:
@@ -147,13 +171,14 @@ def data_view(numeric: NumericDesign) -> DataView:
     )
 
 
-def fit_view(numeric: NumericDesign, record: Record) -> FitView:
+def fit_view(numeric: NumericDesign, record: Record, alpha: float = 0.05) -> FitView:
     """The record must be up to date."""
     design, names = numeric.design, numeric.column_names
     test, losses = record.details.test, record.details.losses
     invariance, omissions = record.invariance, record.details.omissions or OmittedTerms((), ())
     shown, terms = numeric.formula_columns, numeric.all_names.terms
     varying = [row for row in omissions.varying if shown[row.column]]
+    sizes = sizes_table(numeric, record, alpha)
     smoothed = record.options.bandwidth or (record.options.estimator == "ks-iqr" and record.gamma)
     return FitView(
         data=replace(data_view(numeric), n_clusters=record.clusters or design.n_clusters),
@@ -180,7 +205,10 @@ def fit_view(numeric: NumericDesign, record: Record) -> FitView:
         df=test.df,
         pvalue=test.pvalue,
         left_out=left_out_table(numeric, record),
-        roles=roles_table(numeric, record),
+        roles=roles_table(numeric, record, alpha),
+        sizes=sizes[sizes.index.isin(np.array(names)[shown], level="column")],
+        alpha=alpha,
+        near_copies=near_copy_groups(numeric, record),
         varying=pd.DataFrame(map(vars, varying), [names[row.column] for row in varying]),
         changes=[
             (terms[m.term], names[m.column], m.with_term)

@@ -99,6 +99,11 @@ class QuantileProcess(ReferenceCurves, Saveable, Summarised):
         """The terms that are confirmed as causes at each tau."""
         return {tau: fit.causes for tau, fit in self._fits.items()}
 
+    @property
+    def tested_causes(self) -> dict[float, list[str]]:
+        """Those of the `causes` at each tau that the environments put to the test."""
+        return {tau: fit.tested_causes for tau, fit in self._fits.items()}
+
     def roles(self) -> pd.DataFrame:
         """Each fit's ``roles()``, indexed by tau and term."""
         return pd.concat({tau: fit.roles() for tau, fit in self._fits.items()}, names=["tau"])

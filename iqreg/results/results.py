@@ -300,4 +300,4 @@ class InvariantQuantRegResults(Causes, Plots, Margins, Predicting, Saveable, Sum
         limits = self.conf_int(alpha)
         table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, limits], axis=1)
         table = table[self._fitted & self._numeric.formula_columns]
-        return fit_summary(fit_view(self._numeric, self._current), table, alpha, title)
+        return fit_summary(fit_view(self._numeric, self._current, alpha), table, alpha, title)

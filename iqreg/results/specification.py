@@ -20,7 +20,8 @@ from iqreg.design import curves
 from iqreg.design.design import Design
 from iqreg.estimators.options import Moments
 from iqreg.estimators.record import Names, Record
-from iqreg.selection.roles import Role
+from iqreg.inference.submodels import Submodels
+from iqreg.selection.roles import Role, untested_roles
 from iqreg.studies import backfill
 
 
@@ -105,13 +106,19 @@ class NumericDesign:
         return record
 
     def with_roles(self, record: Record) -> Record:
-        """If the record has no roles, they are computed from the rows on first use."""
-        if record.roles is not None or not len(self.design.y):
+        """Roles or grades that the record lacks are computed from the rows on first use."""
+        if not len(self.design.y):
             return record
 
         @cache
         @thread_limit(record.n_jobs)
         def roles() -> tuple[Role, ...]:
+            if record.roles and all(row.tested is not None for row in record.roles()):
+                return record.roles()
+            if self.design.one_cohort:
+                return untested_roles(
+                    Submodels(self.sample, self.terms, record.options.tau).fit_full()
+                )
             return backfill.roles_of(self.sample, self.terms, self.up_to_date(record))
 
         return replace(record, roles=roles)

@@ -32,6 +32,7 @@ class Constants:
     no_edge: float = 0.1  # under this probability the graph has no edge to y
     rival_ratio: float = 4.0  # a set is ruled out at this multiple of another's D^2 / s^2
     null_scale_variation: float = 0.01  # the null model is also ruled out if scales vary by 10%
+    identity: float = 0.02  # residuals under this share of y's spread make an identity
     scale_reduction: float = 0.5  # a term equalises the scales if it leaves under this share
 
     # Candidates

@@ -61,20 +61,21 @@ class ExclusionEvidence:
         return bool(terms) or self.rule.has_equal_scales(terms)
 
     def by_graph(self, terms: TermSet, term: int) -> bool:
-        """The term comes after y; or it has no edge to y, and is weak or breaks invariance.
+        """The term comes after y; or its edge to y is in doubt, and the fit speaks against it too.
 
-        No edge is not enough, since a graph of means cannot see a cause that acts in a tail.
+        A weak term needs its edge to be more likely than not. One that breaks invariance needs some
+        edge, and a certain one if it also makes the scales unequal, as a cause would not. No edge
+        alone is not enough, since a graph of means misses a cause in a tail.
         """
-        edge = self.directions[term].parent
-        if edge > self.rule.constants.no_edge:
-            return False
-        if self._comes_after(term) or self._is_weak(terms, term):
+        edge, c = self.directions[term].parent, self.rule.constants
+        if self._comes_after(term) or (not edge > 0.5 and self._is_weak(terms, term)):
             return True
-        return (
-            not np.isnan(edge)
-            and self._breaks_invariance(terms, term)
-            and self.rule.drifts_less(terms, self.rule.terms.everything)
-        )
+        if not edge <= c.certain:
+            return False
+        if edge > c.no_edge and not self.add_term(terms, term).makes_scales_unequal(c.scale_margin):
+            return False
+        steadier = self.rule.drifts_less(terms, self.rule.terms.everything)
+        return self._breaks_invariance(terms, term) and steadier
 
     def by_invariance(self, terms: TermSet, term: int) -> bool:
         """The term breaks invariance so much that the set with it is ruled out.

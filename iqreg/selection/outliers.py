@@ -81,7 +81,8 @@ def must_stay_aside(refit: "SubsetFit", fewer: "SubsetFit") -> frozenset[int]:
         return refit.aside
     far = refit.outliers(refit.terms, multiple=2.0)
     new, old = ((fit.verdict() == INVARIANT, fit.has_equal_scales()) for fit in (refit, fewer))
-    return fewer.aside | (far if new > old else far & refit.outliers(fewer.terms))
+    better = new > old and not refit.terms > fewer.terms  # a proxy of y evens the scales out too
+    return fewer.aside | (far if better else far & refit.outliers(fewer.terms))
 
 
 def _noise_gaps(fit: Submodel, sample: Sample) -> Floats:

@@ -1,12 +1,15 @@
-"""Which of the selected terms are confirmed as causes.
+"""Which of the selected terms are confirmed as causes, and what each rests on.
 
 Invariance alone cannot tell a cause from a child of y that no environment disturbs, and the
 graph alone is confidently wrong on ordinary site data. So a cause needs all of these:
 
 1. the selected set is invariant or nearly so, and the term's effect is significant and homogeneous;
 2. the environments ruled out a rival set;
-3. the edge from the term to y has a high posterior probability in the graph, which holds y and
-   up to 11 terms.
+3. the edge from the term to y, or to its spread, has a high posterior probability in the graph.
+
+A cause is also *tested* if the environments rule out the set without it. One that is not could be
+the proxy of a hidden cause that is the same everywhere. That test, and the sizes to report, leave
+out the terms that may be effects of y, since those stand in for any cause.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,18 +19,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from iqreg.core.sample import Sample
-from iqreg.core.terms import Terms, TermSet
+from iqreg.core.terms import TermSet
 from iqreg.inference.invariance import LEVEL
 from iqreg.inference.submodels import Submodel, Submodels
 from iqreg.search.screening import Screen
 from iqreg.selection import explanation
 from iqreg.selection.explanation import LeftOut
+from iqreg.selection.near_copies import near_copies
 from iqreg.selection.rule import NONE, Rule
 from iqreg.selection.selector import Selector
 
 CAUSE, UNCONFIRMED, VARIES, NO_SIGNAL = "cause", "unconfirmed", "varies", "no signal"
-_TOLD_APART = 4.0  # the Wald statistic that a term must keep beside a near-copy
+HAS_COPY, IS_COPY = "has a twin", "is a twin"
 _LEFT_OUT = {
     explanation.BREAKS: VARIES,
     explanation.UNEVEN: VARIES,
@@ -35,16 +38,28 @@ _LEFT_OUT = {
 }
 
 
+class Size(NamedTuple):
+    """One coefficient in the fit without the terms that may be effects of y."""
+
+    column: int
+    value: float
+    error: float
+    df: float
+
+
 @dataclass(frozen=True)
 class Role:
     term: int
     role: str
     reason: str  # from `role_of`, or a left-out term's from `explain`
-    direction: float  # the posterior probability of an edge from the term to y
+    direction: float  # the posterior probability of an edge from the term to y or its spread
     signal_pvalue: float
     varies_pvalue: float
     column: int  # the term's most significant one
-    without: float  # its coefficient without the unconfirmed terms
+    without: float  # its coefficient without the terms that may be effects of y; NaN for those
+    copies: tuple[int, ...] = ()  # the left-out terms that would do as well
+    tested: bool | None = None  # these two come from `graded`; files before format 4 lack them
+    sizes: tuple[Size, ...] = ()
 
 
 class SelectedTerm(NamedTuple):
@@ -56,6 +71,7 @@ class SelectedTerm(NamedTuple):
     variation: float  # the standard deviation of its effect between environments, over its size
     direction: float
     has_near_copy: bool = False
+    obstacle: str = ""  # one that the response poses to every term
 
 
 def ruled_out_a_rival(rule: Rule, terms: TermSet, ordinary: TermSet) -> bool:
@@ -64,17 +80,15 @@ def ruled_out_a_rival(rule: Rule, terms: TermSet, ordinary: TermSet) -> bool:
     return beats_ordinary or rule.explains_heterogeneity(terms)
 
 
-def role_of(
-    term: SelectedTerm, rule: Rule, invariant: bool, tested: bool, two_valued: bool = False
-) -> tuple[str, str]:
+def role_of(term: SelectedTerm, rule: Rule, invariant: bool, ruled_out: bool) -> tuple[str, str]:
     """A selected term's role, and the first condition for a cause that it fails."""
     obstacles = (
-        (two_valued, UNCONFIRMED, "two-valued response"),
+        (bool(term.obstacle), UNCONFIRMED, term.obstacle),
         (term.varies_pvalue < LEVEL and term.variation > rule.tolerance, VARIES, "effect varies"),
         (not term.signal, NO_SIGNAL, "no clear effect"),
         (not invariant, UNCONFIRMED, "set not invariant"),
-        (not tested, UNCONFIRMED, "nothing ruled out"),
-        (term.has_near_copy, UNCONFIRMED, "has a twin"),
+        (not ruled_out, UNCONFIRMED, "nothing ruled out"),
+        (term.has_near_copy, UNCONFIRMED, HAS_COPY),
         (not term.signal_pvalue < rule.constants.clear_level, UNCONFIRMED, "weak effect"),
         (np.isnan(term.direction), UNCONFIRMED, "not in the graph"),
         (term.direction <= rule.constants.certain, UNCONFIRMED, "direction unsure"),
@@ -110,6 +124,16 @@ def _heterogeneity(fit: Submodel, columns: Sequence[int], wald: float) -> tuple[
     return float(chdtrc(df, statistic)), float(np.sqrt(max(statistic - df, 0) / (wald + 1e-300)))
 
 
+def _obstacle(selector: Selector, terms: TermSet) -> str:
+    """An identity holds in every environment, and in whichever direction it is written."""
+    sample, fit = selector.submodels.sample, selector.submodels.fit(terms)
+    if sample.two_valued:
+        return "two-valued response"
+    within = sample.y - sample.per_row(sample.env_sums(sample.weights * sample.y))
+    spread = sample.robust_sd(fit.solution().residuals) * fit.scaled.y_scale
+    return "identity" * bool(spread < selector.constants.identity * sample.robust_sd(within))
+
+
 def _screened_roles(
     selector: Selector,
     terms: TermSet,
@@ -119,36 +143,68 @@ def _screened_roles(
 ) -> list[Role]:
     """A role for each of the selector's terms."""
     submodels, layout, rule = selector.submodels, selector.submodels.terms, selector.rule
-    directions, fit = selector.directions(terms), submodels.fit(terms)
-    invariant = verdict != NONE and bool(terms)
-    tested = invariant and ruled_out_a_rival(rule, terms, selector.ordinary())
-    clear, rows = selector.prune(terms), {}
-    tests = fit.wald_tests() if terms else None
-    for t in sorted(layout.everything):
-        if tests is None or t not in terms:
-            row = left_out[t]
-            role = _LEFT_OUT.get(row.reason, UNCONFIRMED)
-            rows[t] = role, row.reason, row.signal_pvalue, row.added_pvalue, layout.columns[t][0]
-            continue
+    directions, fit, rows = selector.directions(terms), submodels.fit(terms), {}
+    for t, row in left_out.items():
+        figures = directions[t].parent, row.signal_pvalue, row.added_pvalue, layout.columns[t][0]
+        rows[t] = Role(t, _LEFT_OUT.get(row.reason, UNCONFIRMED), row.reason, *figures, np.nan)
+    if not terms:
+        return list(rows.values())
+    invariant, tests, obstacle = verdict != NONE, fit.wald_tests(), _obstacle(selector, terms)
+    ruled_out = invariant and ruled_out_a_rival(rule, terms, selector.ordinary())
+    clear, doubtful = selector.prune(terms), set()
+    for t in sorted(terms):
         varies = _heterogeneity(fit, fit.columns_of[t], tests.statistic(t))
         own = SelectedTerm(
-            t in clear, tests.pvalue(t), *varies, directions[t].parent, t in has_near_copy
+            t in clear, tests.pvalue(t), *varies, directions[t].parent, t in has_near_copy, obstacle
         )
+        role = role_of(own, rule, invariant, ruled_out)
+        if role[1] == "direction unsure" and directions[t].after <= 0.5:
+            own = own._replace(direction=max(own.direction, selector.edge_to_spread(terms, t)))
+            role = role_of(own, rule, invariant, ruled_out)
         column = (fit.columns_of[t] or layout.columns[t])[tests.strongest(t)]
-        rows[t] = (
-            *role_of(own, rule, invariant, tested, submodels.sample.two_valued),
-            own.signal_pvalue,
-            own.varies_pvalue,
-            column,
-        )
-    rest = layout.with_all(layout.keep, (t for t in terms if rows[t][0] != UNCONFIRMED))
+        rows[t] = Role(t, *role, own.direction, own.signal_pvalue, varies[0], column, np.nan)
+        # A term that is constant within environments has no direction, and is no effect of a row.
+        if role[0] != CAUSE and directions[t].after > 1 - rule.constants.certain:
+            doubtful.add(t)
+    rest = layout.with_all(layout.keep, terms - doubtful)
     refit = submodels.fit(rest).coefficients()
-    return [
-        Role(
-            t, role, why, directions[t].parent, signal, varies, j, refit[j] if t in rest else np.nan
+    return [replace(r, without=refit[r.column]) if t in rest else r for t, r in rows.items()]
+
+
+def is_put_to_the_test(rule: Rule, terms: TermSet, term: int) -> bool:
+    """Whether the environments rule the set out without the term, by its drift or its scales.
+
+    The scales count since a quantile near the median misses a cause whose variance alone moves.
+    """
+    smaller, statistics = rule.terms.excluding(terms, term), rule.statistics
+    if rule.rules_out(terms, smaller):
+        return True
+    unequal = statistics.scale_variation(smaller) > rule.constants.null_scale_variation
+    return unequal and rule.has_equal_scales(terms)
+
+
+def graded(
+    rows: Sequence[Role], screen: Screen, selector: Selector, cov_type: str
+) -> tuple[Role, ...]:
+    """With each cause's grade, and the sizes. Only the ``selector`` knows of any screening."""
+    place = {t: i for i, t in enumerate(screen.terms)}
+    rest = screen.narrow_terms(frozenset(r.term for r in rows if not np.isnan(r.without)))
+    fit = selector.submodels.fit(rest)
+    values, covariance, out = fit.coefficients(), fit.covariance(cov_type), []
+    for row in rows:
+        own = place.get(row.term, -1)
+        sizes = tuple(
+            Size(
+                int(screen.columns[j]),
+                values[j],
+                np.linalg.norm(covariance.root[j]).item(),
+                covariance.df,
+            )
+            for j in fit.columns_of.get(own, ())
         )
-        for t, (role, why, signal, varies, j) in rows.items()
-    ]
+        tested = row.role == CAUSE and is_put_to_the_test(selector.rule, rest, own)
+        out.append(replace(row, tested=tested, sizes=sizes))
+    return tuple(out)
 
 
 def untested_roles(fit: Submodel) -> tuple[Role, ...]:
@@ -158,32 +214,8 @@ def untested_roles(fit: Submodel) -> tuple[Role, ...]:
     tests, rows = fit.wald_tests(), []
     for t, columns in sorted(fit.columns_of.items()):
         figures = np.nan, tests.pvalue(t), np.nan, columns[tests.strongest(t)], np.nan
-        rows.append(Role(t, UNCONFIRMED, "one cohort", *figures))
+        rows.append(Role(t, UNCONFIRMED, "one cohort", *figures, tested=False))
     return tuple(rows)
-
-
-def near_copies(
-    sample: Sample, terms: Terms, screen: Screen, fit: Submodel
-) -> dict[int, list[int]]:
-    """By selected term, the screened-out terms that the data cannot tell from it.
-
-    Screening takes one of two columns that are all but equal, and no later step sees the other.
-    Only ``fit`` is in the numbering of the screened terms.
-    """
-    unseen = sorted(terms.everything.difference(screen.terms))
-    if not unseen or len(fit.columns) <= (terms.intercept >= 0):
-        return {}
-    owners = np.repeat(unseen, [len(terms.columns[t]) for t in unseen])
-    x = sample.x - (sample.x @ sample.mass)[:, None]
-    x /= np.sqrt(np.einsum("ji,ji,i->j", x, x, sample.mass))[:, None] + 1e-300
-    tests, copies = fit.wald_tests(), {}
-    for screened in tests.slots:
-        term = screen.terms[screened]
-        r_squared = np.abs(x @ (x[list(terms.columns[term])] * sample.mass).T).max(axis=1) ** 2
-        unique = 1 - r_squared[[j for t in unseen for j in terms.columns[t]]]
-        if (alike := (unique * tests.statistic(screened) < _TOLD_APART) & (unique < 0.5)).any():
-            copies[term] = np.unique(owners[alike]).tolist()
-    return copies
 
 
 def roles(
@@ -193,19 +225,22 @@ def roles(
     selected: TermSet,
     verdict: str,
     left_out: Sequence[LeftOut],
-) -> tuple[Role, ...]:
+) -> list[Role]:
     """A role for every term. Only the ``selector`` is in the numbering of the screened ones."""
     terms, place = screen.narrow_terms(selected), {t: i for i, t in enumerate(screen.terms)}
     pairs = near_copies(unscreened.sample, unscreened.terms, screen, selector.submodels.fit(terms))
     seen = {place[row.term]: row for row in left_out if row.term in place}
+    own = _screened_roles(selector, terms, verdict, seen, screen.narrow_terms(frozenset(pairs)))
     rows = [
-        replace(row, term=screen.terms[row.term], column=int(screen.columns[row.column]))
-        for row in _screened_roles(
-            selector, terms, verdict, seen, screen.narrow_terms(frozenset(pairs))
-        )
+        replace(r, term=screen.terms[r.term], column=int(screen.columns[r.column])) for r in own
     ]
-    copies = set[int]().union(*pairs.values())
     for t in unscreened.terms.everything.difference(place):
-        role = (UNCONFIRMED, "is a twin") if t in copies else (NO_SIGNAL, explanation.SCREENED_OUT)
-        rows.append(Role(t, *role, np.nan, np.nan, np.nan, unscreened.terms.columns[t][0], np.nan))
-    return tuple(sorted(rows, key=lambda row: row.term))
+        figures = np.nan, np.nan, np.nan, unscreened.terms.columns[t][0], np.nan
+        rows.append(Role(t, NO_SIGNAL, explanation.SCREENED_OUT, *figures))
+    copies = set[int]().union(*pairs.values())
+    return [
+        replace(row, role=UNCONFIRMED, reason=IS_COPY)
+        if row.term in copies and row.role == NO_SIGNAL
+        else replace(row, copies=tuple(pairs.get(row.term, ())))
+        for row in sorted(rows, key=lambda row: row.term)
+    ]

@@ -20,7 +20,10 @@ from collections.abc import Callable, Iterable
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
+
 from iqreg._lazy import memoised
+from iqreg.core.quantiles import SMALLEST_SCALE
 from iqreg.core.terms import TermSet
 from iqreg.graphs.edge_posterior import Direction, EdgePosterior
 from iqreg.inference.submodels import Submodels
@@ -52,6 +55,11 @@ class Selector:
         candidates = self.search.run(starts, tick)
         if (chosen := self._shortcut(candidates.gammas)) is None:
             candidates = candidates.including(self.ordinary(), ORDINARY_GAMMA)
+            if not any(map(self.rule.passes_clearly, candidates.gammas)):
+                terms = self._without_descendants()
+                candidates = candidates.including(
+                    terms, candidates.gammas.get(terms, self.search.gamma())
+                )
             chosen = self.choose_among(candidates.gammas)
         gamma = self.search.gamma() if self.rule.is_admissible(chosen) else ORDINARY_GAMMA
         return chosen, candidates.including(chosen, gamma)
@@ -70,6 +78,17 @@ class Selector:
     def ordinary(self) -> TermSet:
         """Step 1."""
         return self.prune(self.submodels.terms.everything, most=self.max_terms)
+
+    def _without_descendants(self) -> TermSet:
+        """The ordinary fit, less the terms that the graph puts after y.
+
+        The search ranks sets by a model of the mean, and so overlooks a cause of the spread.
+        """
+        layout, terms = self.submodels.terms, self.ordinary()
+        for term, direction in self.directions(terms).items():
+            if direction.after > self.constants.certain and term not in layout.keep:
+                terms = layout.excluding(terms, term)
+        return self.prune(terms)
 
     def revise_by_graph(self, best: TermSet, evidence: ExclusionEvidence) -> TermSet:
         """Step 4."""
@@ -112,6 +131,12 @@ class Selector:
     def directions(self, terms: TermSet) -> dict[int, Direction]:
         """From the graph that holds y, these terms and those of the ordinary fit."""
         return self._graph().directions(terms, self.ordinary())
+
+    def edge_to_spread(self, terms: TermSet, term: int) -> float:
+        """Its probability in the same graph, with y replaced by the log size of its residuals."""
+        sizes = np.abs(self.submodels.at(0.5).fit(terms).solution().residuals)
+        floor = max(0.05 * float(np.median(sizes)), SMALLEST_SCALE)  # some rows lie on the fit
+        return self._graph().to_spread(terms, term, np.log(np.maximum(sizes, floor)))
 
     def _evidence(self, best: TermSet, rivals: TermSet) -> ExclusionEvidence:
         added = cache(partial(add_term, self.submodels, tolerance=self.tolerance))

@@ -56,6 +56,8 @@ def _from_format_3(content: Content) -> Content:
         content["design"] |= {"sides": None, "censoring": None, "scale": scale}
         for bend in (content["design"]["encoding"]["shapes"] or {"bends": []})["bends"]:
             bend["group"] = None
+        for role in (role for fit in _fits(content) for role in fit["roles"] or ()):
+            role |= {"copies": (), "tested": None, "sizes": []}
     else:  # an effect
         content["data"] |= {"n_left": 0, "n_right": 0, "event": None}
         content |= {"on_mass_point": np.zeros(len(content["table"]["index"]), bool), "notes": []}

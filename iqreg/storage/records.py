@@ -21,7 +21,7 @@ from iqreg.inference.invariance import ChiSquared
 from iqreg.inference.sandwich import Covariance
 from iqreg.search import BUILT_IN
 from iqreg.selection.explanation import LeftOut
-from iqreg.selection.roles import Role
+from iqreg.selection.roles import Role, Size
 from iqreg.storage.archive import Keys, State
 
 _RECORD = Keys(
@@ -39,7 +39,8 @@ _CANDIDATE = Keys("gamma terms loss pvalue held_out_loss chosen drift")
 _LEFT_OUT = Keys(
     "term reason loss_change signal_pvalue invariance_pvalue added_statistic added_pvalue"
 )
-_ROLE = Keys("term role reason direction signal_pvalue varies_pvalue column without")
+_ROLE = Keys("term role reason direction signal_pvalue varies_pvalue column without copies tested")
+_SIZE = Keys("column value error df")
 _VARYING = Keys("column effect std_err between_sd sign_holds agreeing sites")
 _CHANGE = Keys("term column with_term")
 
@@ -72,6 +73,14 @@ def _read_omissions(state: State) -> OmittedTerms:
     )
 
 
+def _write_role(role: Role) -> State:
+    return _ROLE.write(role) | {"sizes": [_SIZE.write(size) for size in role.sizes]}
+
+
+def _read_role(state: State) -> Role:
+    return Role(**_ROLE.read(state), sizes=tuple(Size(**_SIZE.read(s)) for s in state["sizes"]))
+
+
 def write_record(record: Record) -> State:
     """Every statistic is computed first, so that no later release changes what the result says."""
     details = record.details
@@ -84,7 +93,7 @@ def write_record(record: Record) -> State:
         "options": _write_options(record.options),
         "runners_up": list(details.objective.runners_up),
         "cautions": [(caution.category, caution.message) for caution in record.cautions],
-        "roles": record.roles and [_ROLE.write(row) for row in record.roles()],
+        "roles": record.roles and [_write_role(row) for row in record.roles()],
         "standing": details.invariance and _INVARIANCE.write(details.invariance),
         "test": _TEST.write(details.test),
         "losses": _LOSSES.write(details.losses),
@@ -99,7 +108,7 @@ def read_record(state: State) -> Record:
     return Record(
         **_RECORD.read(state),
         options=_read_options(state["options"]),
-        roles=None if roles is None else partial(tuple, [Role(**_ROLE.read(r)) for r in roles]),
+        roles=None if roles is None else partial(tuple, [*map(_read_role, roles)]),
         cautions=tuple(Caution(category, message) for category, message in state["cautions"]),
         details=Details(
             **_DETAILS.read(state),

@@ -8,7 +8,7 @@ from iqreg.estimators.record import Invariance, OmittedTerms, Record
 from iqreg.inference.invariance import LEVEL
 from iqreg.inference.submodels import Submodels
 from iqreg.search.screening import Screen
-from iqreg.selection.roles import Role, roles
+from iqreg.selection.roles import Role, graded, roles
 from iqreg.selection.rule import INVARIANT, NEARLY, NONE
 
 
@@ -39,9 +39,13 @@ def brought_up_to_date(sample: Sample, terms: Terms, record: Record) -> Record:
 
 
 def roles_of(sample: Sample, terms: Terms, record: Record) -> tuple[Role, ...]:
-    """For a record that is up to date."""
+    """For a record that is up to date. Roles that it holds stay, and only get their grades."""
     screened = terms.everything if record.screened is None else record.screened
     screen, wide = Screen.of(sample, terms, screened), Submodels(sample, terms, record.options.tau)
     selector = record.options.selector(_submodels_of(*screen.narrow(sample, terms), record))
     verdict, left_out = record.invariance.verdict, record.details.explanation
-    return roles(wide, screen, selector, record.terms, verdict, left_out)
+    if record.roles is None:
+        rows = roles(wide, screen, selector, record.terms, verdict, left_out)
+    else:
+        rows = list(record.roles())
+    return graded(rows, screen, selector, record.options.cov_type)

@@ -1,0 +1,48 @@
+"""Wild values in a predictor. Quantile regression resists a far response, but not a far x."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from iqreg.inference.submodels import Submodels
+
+_SHARE = 0.1  # of a column's sum of squares, that one row must hold to be looked into
+_FAR = 20.0  # robust standard deviations
+_MOVES = 4.0  # standard errors
+
+
+class WildValues(NamedTuple):
+    column: int
+    rows: int
+    value: float  # the farthest
+    errors: float  # by which the column's coefficient moves without those rows
+
+
+def wild_values(submodels: Submodels) -> Iterator[WildValues]:
+    """Those that clearly move their column's coefficient in the fit on all terms.
+
+    A far row that follows the others' law does not, so heavy tails alone are not reported.
+    """
+    sample, scaled, terms = submodels.sample, submodels.scaled(), submodels.terms
+    data, n, suspects = scaled.data, len(sample.y), {}
+    squares = data.omega @ data.gram.diagonal(axis1=1, axis2=2)
+    for j in (columns[0] for columns in terms.columns if len(columns) == 1):
+        x, centre, factor = sample.x[j], data.centre[j], abs(data.factor[j])
+        largest = max(x.max() - centre, centre - x.min()) * factor
+        if largest > _FAR and largest**2 > _SHARE * n * squares[j]:
+            far = np.abs(x - centre) * factor > max(_FAR, largest / 10)
+            if far.sum() <= max(n // 100, 1) and np.ptp(x[~far]) > 0:
+                suspects[j] = far
+    if not suspects:
+        return
+    rest = sample.take(np.flatnonzero(~np.any(list(suspects.values()), axis=0))).completed()
+    if len(rest.y) <= 2 * len(rest.x) + rest.n_env:
+        return
+    refit, before = Submodels(rest, terms, submodels.tau).fit_full(), submodels.fit_full()
+    errors = np.linalg.norm(refit.covariance("local").root, axis=1)
+    changes = refit.coefficients()[: len(sample.x)] - before.coefficients()[: len(sample.x)]
+    for j, far in suspects.items():
+        if abs(changes[j]) > _MOVES * errors[j] > 0:
+            value = sample.x[j, np.abs(sample.x[j] - data.centre[j]).argmax()]
+            yield WildValues(j, int(far.sum()), float(value), float(abs(changes[j]) / errors[j]))
