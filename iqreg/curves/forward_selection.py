@@ -70,7 +70,7 @@ def m_estimate(
         beta_direction = step + momentum * beta_direction
         slope = direction @ scores
         curvature = slope - direction @ (psi(r - direction / sqrt_w) * sqrt_w)
-        length = min(slope / max(curvature, 1e-300), 4.0)
+        length = slope / max(curvature, abs(slope) / 4, 1e-300)
         r = r - length * direction / sqrt_w
         beta = beta + length * beta_direction
         previous = squares

@@ -12,9 +12,8 @@ import numpy as np
 
 from iqreg._parallel import postponed
 from iqreg._typing import Floats
-from iqreg.core.terms import TermSet
-from iqreg.curves.shape_selection import nonlinear_terms
 from iqreg.estimators.fit import Fit
+from iqreg.estimators.grades import graded
 from iqreg.estimators.options import Tuner
 from iqreg.estimators.record import (
     CandidateSet,
@@ -33,7 +32,7 @@ from iqreg.inference.invariance import ChiSquared
 from iqreg.inference.sandwich import Covariance
 from iqreg.search.outcome import RUNNERS_UP
 from iqreg.selection.explanation import SCREENED_OUT, LeftOut
-from iqreg.selection.roles import Role, graded, roles, untested_roles
+from iqreg.selection.roles import Role, roles, untested_roles
 from iqreg.selection.rule import NOT_TESTED
 
 T = TypeVar("T")
@@ -73,7 +72,7 @@ def record_of(fit: Fit, names: Names, n_jobs: int | None = None) -> Record:
             pooled=later(lambda fit: screen.wide_rows(fit.pooled_estimates())),
             tuning=later(_candidates),
             explanation=later(_explanation),
-            bent=later(_bent),
+            bent=later(Fit.bent),
             invariance=later(_invariance),
             omissions=later(_omitted_terms),
         ),
@@ -166,15 +165,10 @@ def _omitted_terms(fit: Fit) -> OmittedTerms:
     )
 
 
-def _bent(fit: Fit) -> TermSet:
-    submodels, screen = fit.submodels, fit.screen
-    terms = replace(submodels.terms, may_bend=screen.narrow_terms(fit.unscreened.terms.may_bend))
-    return screen.wide_terms(nonlinear_terms(submodels.sample, terms, fit.terms, submodels.tau))
-
-
 def _roles(fit: Fit) -> tuple[Role, ...]:
     if fit.whole.sample.n_env == 1:
         return untested_roles(fit.submodel())
     left_out = _explanation(fit)
     rows = roles(fit.unscreened, fit.screen, fit.selector, fit.selected, fit.verdict(), left_out)
-    return graded(rows, fit.screen, fit.selector, fit.options.cov_type)
+    shapes = fit.unscreened.terms.may_bend, fit.bent()
+    return graded(rows, fit.screen, fit.selector, fit.options.cov_type, fit.selected, *shapes)

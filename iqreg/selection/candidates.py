@@ -48,15 +48,29 @@ class CandidateSearch:
         self.n_sets = 0
 
     def run(self, starts: Iterable[TermSet], tick: Callable[[], Any]) -> Candidates:
-        """Prune and fit sets, best first, until the approximation puts the rest too far behind."""
+        """Prune and fit sets, best first, until the approximation puts the rest too far behind.
+
+        The first ranking is by a model of the mean, which overlooks a cause of the spread. So
+        unless the best set passes clearly, they are ranked again by its leader's quantile scores.
+        """
         rule, constants, values = self._rule, self._rule.constants, dict[TermSet, float]()
-        ranking, completed = self._rank(self._full_moments(), starts)
-        for approximate, terms in islice(ranking.leaders(rule.criterion), constants.most_fitted):
-            if approximate > min(values.values(), default=np.inf) + constants.approximation_error:
-                break
-            pruned = self._prune(terms)
-            values[pruned] = rule.value(pruned)
-            tick()
+
+        def fit_leaders(ranking: Ranking, most: int) -> None:
+            for approximate, terms in islice(ranking.leaders(rule.criterion), most):
+                if (
+                    approximate
+                    > min(values.values(), default=np.inf) + constants.approximation_error
+                ):
+                    break
+                pruned = self._prune(terms)
+                values[pruned] = rule.value(pruned)
+                tick()
+
+        ranking, completed = self._rank(self._approximation(self._full_moments()), starts)
+        fit_leaders(ranking, constants.most_fitted)
+        if values and not rule.passes_clearly(min(values, key=values.__getitem__)):
+            leader = next(iter(values))
+            fit_leaders(self._rank(self._around(leader), [leader])[0], constants.most_refitted)
         gammas = dict.fromkeys(values, self.gamma())
         return Candidates(gammas, partial(self._others, ranking), completed)
 
@@ -72,20 +86,25 @@ class CandidateSearch:
         least = max(self._rule.constants.certain_drift * sd, self._rule.tolerance**2)
         return bool(full.drift_ratio[0] > least and sd > 0)
 
-    def score_statistic(self, terms: TermSet, term: int) -> float:
-        """Of a term that joins a set, from the approximation around that set's own fit."""
+    def _around(self, terms: TermSet) -> QuadraticApproximation:
+        """The approximation from the scores of a set's own fit."""
         if terms not in self._local:
             fit, precision = self._submodels.fit(terms), self._precisions()
             density = precision * fit.sample.mean(fit.density().rows / precision)
             noise = fit.solution().scores / density
             self._local[terms] = self._approximation(self._moments(fit, terms, noise))
+        return self._local[terms]
+
+    def score_statistic(self, terms: TermSet, term: int) -> float:
+        """Of a term that joins a set."""
         numbers = np.arange(len(self._terms.columns))[None]
         larger = np.isin(numbers, list(self._terms.including(terms, term)))
-        return float(self._local[terms].wald_statistics(larger, numbers == term)[0, term])
+        return float(self._around(terms).wald_statistics(larger, numbers == term)[0, term])
 
     def best_without(self, choices: Iterable[Sequence[int]]) -> list[TermSet]:
         """The best set that leaving out any one of these lists of environments allows, if any."""
-        rankings = (self._rank(self._full_moments().without(envs), ())[0] for envs in choices)
+        moments = (self._full_moments().without(envs) for envs in choices)
+        rankings = (self._rank(self._approximation(each), ())[0] for each in moments)
         tops = [top for each in rankings for top in islice(each.leaders(self._rule.criterion), 1)]
         return [terms for _, terms in sorted(tops, key=lambda top: top[0])[:1]]
 
@@ -120,9 +139,11 @@ class CandidateSearch:
         env_intercepts = self._submodels.sample.env_intercepts
         return QuadraticApproximation(moments, self._terms, env_intercepts, self._rule.tolerance**2)
 
-    def _rank(self, moments: WorkingMoments, starts: Iterable[TermSet]) -> tuple[Ranking, bool]:
+    def _rank(
+        self, approximation: QuadraticApproximation, starts: Iterable[TermSet]
+    ) -> tuple[Ranking, bool]:
         critical = chdtri([len(columns) for columns in self._terms.columns], self._prune.level)
-        ranking = Ranking(self._approximation(moments), self._terms, self._max_terms, critical)
+        ranking = Ranking(approximation, self._terms, self._max_terms, critical)
         completed = ranking.explore(self._rule.criterion, starts)
         self.n_sets += ranking.n_sets
         return ranking, completed

@@ -38,6 +38,7 @@ class Constants:
     # Candidates
     approximation_error: float = 0.15  # how far the approximation may overstate the criterion
     most_fitted: int = 12
+    most_refitted: int = 3  # from the second ranking
     certain_drift: float = 30.0  # standard deviations at which the full model surely fails
 
     # Outlying environments. The ratios are of root mean square gaps.

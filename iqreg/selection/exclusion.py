@@ -64,18 +64,22 @@ class ExclusionEvidence:
         """The term comes after y; or its edge to y is in doubt, and the fit speaks against it too.
 
         A weak term needs its edge to be more likely than not. One that breaks invariance needs some
-        edge, and a certain one if it also makes the scales unequal, as a cause would not. No edge
-        alone is not enough, since a graph of means misses a cause in a tail.
+        edge, and a certain one if it also makes the scales unequal, as a cause would not. With
+        intercepts the graph sees no means, and some edge is enough. No edge alone is no evidence,
+        since a graph of means misses a cause in a tail.
         """
         edge, c = self.directions[term].parent, self.rule.constants
-        if self._comes_after(term) or (not edge > 0.5 and self._is_weak(terms, term)):
+        if self._comes_after(term):
             return True
-        if not edge <= c.certain:
+        if edge > (c.no_edge if self.rule.statistics.has_env_effects(terms) else c.certain):
             return False
-        if edge > c.no_edge and not self.add_term(terms, term).makes_scales_unequal(c.scale_margin):
+        if not edge > 0.5 and self._is_weak(terms, term):
+            return True
+        if np.isnan(edge) or not self._breaks_invariance(terms, term):
             return False
+        unequal = self.add_term(terms, term).makes_scales_unequal(c.scale_margin)
         steadier = self.rule.drifts_less(terms, self.rule.terms.everything)
-        return self._breaks_invariance(terms, term) and steadier
+        return steadier and (edge <= c.no_edge or unequal)
 
     def by_invariance(self, terms: TermSet, term: int) -> bool:
         """The term breaks invariance so much that the set with it is ruled out.

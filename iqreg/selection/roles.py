@@ -6,10 +6,6 @@ graph alone is confidently wrong on ordinary site data. So a cause needs all of 
 1. the selected set is invariant or nearly so, and the term's effect is significant and homogeneous;
 2. the environments ruled out a rival set;
 3. the edge from the term to y, or to its spread, has a high posterior probability in the graph.
-
-A cause is also *tested* if the environments rule out the set without it. One that is not could be
-the proxy of a hidden cause that is the same everywhere. That test, and the sizes to report, leave
-out the terms that may be effects of y, since those stand in for any cause.
 """
 
 from collections.abc import Mapping, Sequence
@@ -58,7 +54,7 @@ class Role:
     column: int  # the term's most significant one
     without: float  # its coefficient without the terms that may be effects of y; NaN for those
     copies: tuple[int, ...] = ()  # the left-out terms that would do as well
-    tested: bool | None = None  # these two come from `graded`; files before format 4 lack them
+    tested: bool | None = None  # see `estimators.grades`; files before format 4 lack these two
     sizes: tuple[Size, ...] = ()
 
 
@@ -169,42 +165,6 @@ def _screened_roles(
     rest = layout.with_all(layout.keep, terms - doubtful)
     refit = submodels.fit(rest).coefficients()
     return [replace(r, without=refit[r.column]) if t in rest else r for t, r in rows.items()]
-
-
-def is_put_to_the_test(rule: Rule, terms: TermSet, term: int) -> bool:
-    """Whether the environments rule the set out without the term, by its drift or its scales.
-
-    The scales count since a quantile near the median misses a cause whose variance alone moves.
-    """
-    smaller, statistics = rule.terms.excluding(terms, term), rule.statistics
-    if rule.rules_out(terms, smaller):
-        return True
-    unequal = statistics.scale_variation(smaller) > rule.constants.null_scale_variation
-    return unequal and rule.has_equal_scales(terms)
-
-
-def graded(
-    rows: Sequence[Role], screen: Screen, selector: Selector, cov_type: str
-) -> tuple[Role, ...]:
-    """With each cause's grade, and the sizes. Only the ``selector`` knows of any screening."""
-    place = {t: i for i, t in enumerate(screen.terms)}
-    rest = screen.narrow_terms(frozenset(r.term for r in rows if not np.isnan(r.without)))
-    fit = selector.submodels.fit(rest)
-    values, covariance, out = fit.coefficients(), fit.covariance(cov_type), []
-    for row in rows:
-        own = place.get(row.term, -1)
-        sizes = tuple(
-            Size(
-                int(screen.columns[j]),
-                values[j],
-                np.linalg.norm(covariance.root[j]).item(),
-                covariance.df,
-            )
-            for j in fit.columns_of.get(own, ())
-        )
-        tested = row.role == CAUSE and is_put_to_the_test(selector.rule, rest, own)
-        out.append(replace(row, tested=tested, sizes=sizes))
-    return tuple(out)
 
 
 def untested_roles(fit: Submodel) -> tuple[Role, ...]:

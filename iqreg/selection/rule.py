@@ -112,6 +112,17 @@ class Rule:
         least = max(c.rival_ratio * upper, self.tolerance**2)
         return statistics.pvalue(rival) <= LEVEL and statistics.drift_ratio(rival) > least
 
+    def needs(self, terms: TermSet, term: int) -> bool:
+        """Whether the set is ruled out without the term, by its drift or by its scales.
+
+        The scales count since a quantile near the median misses a cause whose variance alone moves.
+        """
+        smaller = self.terms.excluding(terms, term)
+        if self.rules_out(terms, smaller):
+            return True
+        unequal = self.statistics.scale_variation(smaller) > self.constants.null_scale_variation
+        return unequal and self.has_equal_scales(terms)
+
     def explains_heterogeneity(self, terms: TermSet) -> bool:
         """Whether y differs clearly between environments, and given these terms not at all.
 

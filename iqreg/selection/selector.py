@@ -55,11 +55,6 @@ class Selector:
         candidates = self.search.run(starts, tick)
         if (chosen := self._shortcut(candidates.gammas)) is None:
             candidates = candidates.including(self.ordinary(), ORDINARY_GAMMA)
-            if not any(map(self.rule.passes_clearly, candidates.gammas)):
-                terms = self._without_descendants()
-                candidates = candidates.including(
-                    terms, candidates.gammas.get(terms, self.search.gamma())
-                )
             chosen = self.choose_among(candidates.gammas)
         gamma = self.search.gamma() if self.rule.is_admissible(chosen) else ORDINARY_GAMMA
         return chosen, candidates.including(chosen, gamma)
@@ -78,17 +73,6 @@ class Selector:
     def ordinary(self) -> TermSet:
         """Step 1."""
         return self.prune(self.submodels.terms.everything, most=self.max_terms)
-
-    def _without_descendants(self) -> TermSet:
-        """The ordinary fit, less the terms that the graph puts after y.
-
-        The search ranks sets by a model of the mean, and so overlooks a cause of the spread.
-        """
-        layout, terms = self.submodels.terms, self.ordinary()
-        for term, direction in self.directions(terms).items():
-            if direction.after > self.constants.certain and term not in layout.keep:
-                terms = layout.excluding(terms, term)
-        return self.prune(terms)
 
     def revise_by_graph(self, best: TermSet, evidence: ExclusionEvidence) -> TermSet:
         """Step 4."""

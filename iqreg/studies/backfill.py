@@ -4,11 +4,12 @@ from dataclasses import replace
 
 from iqreg.core.sample import Sample
 from iqreg.core.terms import Terms
+from iqreg.estimators.grades import graded
 from iqreg.estimators.record import Invariance, OmittedTerms, Record
 from iqreg.inference.invariance import LEVEL
 from iqreg.inference.submodels import Submodels
 from iqreg.search.screening import Screen
-from iqreg.selection.roles import Role, graded, roles
+from iqreg.selection.roles import Role, roles
 from iqreg.selection.rule import INVARIANT, NEARLY, NONE
 
 
@@ -48,4 +49,5 @@ def roles_of(sample: Sample, terms: Terms, record: Record) -> tuple[Role, ...]:
         rows = roles(wide, screen, selector, record.terms, verdict, left_out)
     else:
         rows = list(record.roles())
-    return graded(rows, screen, selector, record.options.cov_type)
+    shapes = terms.may_bend, record.details.bent
+    return graded(rows, screen, selector, record.options.cov_type, record.terms, *shapes)
