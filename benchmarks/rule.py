@@ -37,6 +37,7 @@ CONSTANTS = {
     "a term that equalises the scales": {"scale_reduction": 0.0},
     "the prior for y": {"graph": Prior(response_dirichlet=Prior().dirichlet)},
     "sets without suspects": {"most_deleted": 0},
+    "the second ranking": {"most_refitted": 0},
 }
 # Whole steps are switched off by putting a function that does nothing in their place.
 STEPS = {

@@ -170,5 +170,5 @@ def _roles(fit: Fit) -> tuple[Role, ...]:
         return untested_roles(fit.submodel())
     left_out = _explanation(fit)
     rows = roles(fit.unscreened, fit.screen, fit.selector, fit.selected, fit.verdict(), left_out)
-    shapes = fit.unscreened.terms.may_bend, fit.bent()
-    return graded(rows, fit.screen, fit.selector, fit.options.cov_type, fit.selected, *shapes)
+    lines = fit.unscreened.terms.may_bend
+    return graded(rows, fit.screen, fit.selector, fit.options.cov_type, lines)

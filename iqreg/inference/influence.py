@@ -9,6 +9,7 @@ from iqreg.inference.submodels import Submodels
 
 _SHARE = 0.1  # of a column's sum of squares, that one row must hold to be looked into
 _FAR = 20.0  # robust standard deviations
+_GAP = 5.0  # times as far from the centre as any other row
 _MOVES = 4.0  # standard errors
 
 
@@ -20,9 +21,9 @@ class WildValues(NamedTuple):
 
 
 def wild_values(submodels: Submodels) -> Iterator[WildValues]:
-    """Those that clearly move their column's coefficient in the fit on all terms.
+    """Those that lie apart from their column, and clearly move its coefficient.
 
-    A far row that follows the others' law does not, so heavy tails alone are not reported.
+    The fit is that on all terms. A heavy tail has no such gap, and is not reported.
     """
     sample, scaled, terms = submodels.sample, submodels.scaled(), submodels.terms
     data, n, suspects = scaled.data, len(sample.y), {}
@@ -31,9 +32,11 @@ def wild_values(submodels: Submodels) -> Iterator[WildValues]:
         x, centre, factor = sample.x[j], data.centre[j], abs(data.factor[j])
         largest = max(x.max() - centre, centre - x.min()) * factor
         if largest > _FAR and largest**2 > _SHARE * n * squares[j]:
-            far = np.abs(x - centre) * factor > max(_FAR, largest / 10)
-            if far.sum() <= max(n // 100, 1) and np.ptp(x[~far]) > 0:
-                suspects[j] = far
+            distances = np.abs(x - centre) * factor
+            top = np.sort(distances)[-max(n // 100, 1) - 1 :]
+            apart = top[1:][(top[1:] > _GAP * top[:-1]) & (top[1:] > _FAR)]
+            if apart.size and np.ptp(x[distances < apart[0]]) > 0:
+                suspects[j] = distances >= apart[0]
     if not suspects:
         return
     rest = sample.take(np.flatnonzero(~np.any(list(suspects.values()), axis=0))).completed()

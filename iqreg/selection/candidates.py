@@ -57,10 +57,8 @@ class CandidateSearch:
 
         def fit_leaders(ranking: Ranking, most: int) -> None:
             for approximate, terms in islice(ranking.leaders(rule.criterion), most):
-                if (
-                    approximate
-                    > min(values.values(), default=np.inf) + constants.approximation_error
-                ):
+                best = min(values.values(), default=np.inf)
+                if approximate > best + constants.approximation_error:
                     break
                 pruned = self._prune(terms)
                 values[pruned] = rule.value(pruned)

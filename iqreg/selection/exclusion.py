@@ -73,7 +73,7 @@ class ExclusionEvidence:
             return True
         if edge > (c.no_edge if self.rule.statistics.has_env_effects(terms) else c.certain):
             return False
-        if not edge > 0.5 and self._is_weak(terms, term):
+        if not edge >= 0.5 and self._is_weak(terms, term):
             return True
         if np.isnan(edge) or not self._breaks_invariance(terms, term):
             return False

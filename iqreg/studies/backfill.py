@@ -49,5 +49,4 @@ def roles_of(sample: Sample, terms: Terms, record: Record) -> tuple[Role, ...]:
         rows = roles(wide, screen, selector, record.terms, verdict, left_out)
     else:
         rows = list(record.roles())
-    shapes = terms.may_bend, record.details.bent
-    return graded(rows, screen, selector, record.options.cov_type, record.terms, *shapes)
+    return graded(rows, screen, selector, record.options.cov_type, terms.may_bend)

@@ -64,7 +64,7 @@ def directions(data, formula="y ~ x + job + child + trait + idle", **options):
     model = build(data, formula, **options)
     terms = model._numeric.terms
     scaled = Submodels(model._numeric.sample, terms, 0.5).scaled()
-    result = EdgePosterior(scaled, terms, Prior()).directions()
+    result = EdgePosterior(scaled, terms, Prior()).directions(frozenset())
     return pd.DataFrame([result[t] for t in sorted(result)], model.term_names).sort_index()
 
 

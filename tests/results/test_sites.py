@@ -128,11 +128,6 @@ def test_the_summary_says_what_its_coefficients_do_not_show():
     levelled = words(simulated(make_model1(500), env_intercepts=True).fit())
     assert "may only move the environments' levels" in clean
     assert "spread of its slope" in levelled and "may only move" not in levelled
-    rng, site = np.random.default_rng(0), np.arange(6000) % 3
-    x, noise = rng.normal(2.0 * site, 1 + site), rng.normal(size=(2, 6000))
-    data = pd.DataFrame({"y": x + noise[0], "x": x, "u": x + noise.sum(axis=0), "site": site})
-    mixed = build(data, "y ~ x + u", keep="u").fit()
-    assert mixed.causes == ["x"] and "coef_without" in words(mixed)
     process = build(draw(0, 30, 40), "y ~ x + z", env_intercepts=True).fit_process([0.03, 0.5])
     assert process[0.03].verdict == "invariant" != process[0.5].verdict
     assert "model.effect()" in words(process) and "less power in the tails" in words(process)

@@ -141,6 +141,7 @@ UNSURE, LATER, UNLINKED = Direction(0.5, 0.5), Direction(0.0, 1.0), Direction(0.
         ({}, UNLINKED, HARMLESS, 12, True),
         ({}, Direction(), HARMLESS, 12, True),
         ({}, UNSURE, HARMLESS, 12, False),
+        ({}, Direction(0.3, 0.5), HARMLESS, 12, True),  # weak, and more likely unlinked than not
         ({}, Direction(1.0, 0.0), HARMFUL, 100, True),  # the graph has no veto
         ({"levels": True}, UNSURE, HARMFUL, 100, False),
         ({"cause": Set(3.0)}, UNSURE, HARMFUL, 100, False),
