@@ -1,4 +1,4 @@
-"""Curves by group against hand-written splines on real children, and the speed of one cohort."""
+"""Curves by group against fixed splines on real children, and the speed of one cohort."""
 
 import os
 

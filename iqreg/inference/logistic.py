@@ -1,7 +1,7 @@
 """Logistic regression with a random intercept per environment, as a working model.
 
-Nothing is read from its coefficients. They have the weak normal prior of Gelman and others (2008),
-so the fit exists even with separation or with sites that have no events.
+Nothing is read from its coefficients. They have a weak normal prior, scaled as in Gelman and others
+(2008), so the fit exists even with separation or with sites that have no events.
 """
 
 import numpy as np
