@@ -1,8 +1,15 @@
-"""Curves by group against fixed splines on real children, and the speed of one cohort."""
+"""Curves by group against fixed splines on real children, or the speed of one cohort.
+
+The speed needs a process of its own, and so `--only speed` as the last argument.
+"""
 
 import os
+import sys
+import tempfile
 
-os.environ.setdefault("IQREG_COMPILE", "0")
+if sys.argv[-2:] == ["--only", "speed"]:  # as installed: no machine code, even on disk
+    cache = tempfile.TemporaryDirectory()
+    os.environ.update(IQREG_COMPILE="0", NUMBA_CACHE_DIR=cache.name)
 
 import numpy as np
 import pandas as pd
@@ -109,7 +116,9 @@ if __name__ == "__main__":
         keys = [(truth, rows) for truth in TRUTHS for rows in (400, 4000)]
         table = pd.DataFrame({key: replicate(error, args.seeds, *key).mean() for key in keys}).T
         show(f"Error of the curves, {len(args.seeds)} runs", table)
-    if "speed" in args.only:
+    if args.only == ["speed"]:
         speed(0, 0.5)
         rows = {(tau, seed): speed(seed, tau) for tau in (0.5, 0.9) for seed in args.seeds[:5]}
-        show("A fit with its summary at 18,000 x 12, nothing compiled", pd.DataFrame(rows).T)
+        table = pd.DataFrame(rows).T
+        show("A fit with its summary at 18,000 x 12, nothing compiled", table)
+        show("Median", [table.median()])
