@@ -112,6 +112,7 @@ if __name__ == "__main__":
     args = arguments(__doc__, 30, ["simulated", "real"], match=True)
     if "simulated" in args.only:
         makers = settings.outside() | settings.EXACT | settings.FLAWED | settings.SPECIAL
+        makers["spread cause"] = settings.spread_cause
         makers = {name: make for name, make in makers.items() if args.match in name}
         runs = pd.concat({name: replicate(exact, args.seeds, m) for name, m in makers.items()})
         show(f"{len(makers)} settings of {len(args.seeds)} runs", gains(runs.astype(int)))

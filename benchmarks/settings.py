@@ -40,6 +40,11 @@ def outside():
     }
 
 
+def spread_cause(seed):
+    data, causes = beside_data("stress_worlds").spread_cause(seed)
+    return _setting(data, causes, data.attrs["tau"], False)
+
+
 def simulated(make, seed, tau=0.5, levels=False):
     sim = make(random_state=seed)
     return _setting(sim.data, sim.causes, tau, levels)
