@@ -20,7 +20,7 @@ from iqreg.core.terms import Terms, TermSet
 from iqreg.curves.candidates import EDGE, quantile_bins
 from iqreg.curves.projection import systematic_sample
 from iqreg.curves.validation import prune_shapes
-from iqreg.curves.working_model import WorkingModel, least_squares
+from iqreg.curves.working_model import WorkingModel, residuals_on
 
 _MAX_ROWS = 100_000
 _ROWS_PER_KNOT = 10
@@ -93,7 +93,7 @@ class _KnotSearch:
         column = model.basis(knots) @ model.splines
         line = np.array([model.root_w, model.root_w * (self.x - self.x.mean())])
         alone = natural_spline(knots, np.eye(len(knots))[:, 1:-1], self.x) * model.root_w
-        alone -= least_squares(line @ line.T, line @ alone.T).T @ line
+        alone = residuals_on(line, alone)
         share = np.sum(model.residuals(column) ** 2) / np.sum(alone**2)
         rows = share * model.sample.effective_size
         return bool(np.sqrt(self.statistic(knots)) + 2 < _NEGLIGIBLE * np.sqrt(rows))

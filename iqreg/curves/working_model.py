@@ -29,6 +29,11 @@ def least_squares(gram: Floats, sums: Floats) -> Floats:
     return np.asarray(root.T @ (root @ sums))
 
 
+def residuals_on(columns: Floats, z: Floats) -> Floats:
+    """Of each row of z, by least squares."""
+    return np.asarray(z - least_squares(columns @ columns.T, columns @ z.T).T @ columns)
+
+
 def _less_site_means(sample: Sample, z: Floats, root_w: Floats, share: Floats | float) -> Floats:
     """For rows that are multiplied by ``root_w``. Only that ``share`` of each mean is removed."""
     means = np.add.reduceat(z * root_w, sample.starts[:-1], axis=1) / sample.env_sums(root_w**2)
@@ -110,7 +115,7 @@ class WorkingModel:
     def residuals(self, z: Floats, more: Floats | None = None) -> Floats:
         """Of the rows of z, on the linear columns and any ``more``."""
         columns = self.linear if more is None else np.vstack([self.linear, more])
-        return np.asarray(z - least_squares(columns @ columns.T, columns @ z.T).T @ columns)
+        return residuals_on(columns, z)
 
     def with_clusters(self, noise: Floats) -> "WorkingModel":
         """With the responses shrunk by the design effect of a few nonlinear columns."""
@@ -154,4 +159,4 @@ class WorkingModel:
         within -= sample.per_row((sums / size).T).T * slope
         columns, z = np.split(within, [len(self.linear)])
         columns = columns[np.sum(columns**2, axis=1) > 1e-12 * np.sum(self.linear**2, axis=1)]
-        return np.asarray(z - least_squares(columns @ columns.T, columns @ z.T).T @ columns)
+        return residuals_on(columns, z)

@@ -1,7 +1,7 @@
 """A finished fit, with its working arrays."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from iqreg._lazy import memoised
 from iqreg._typing import Floats
 from iqreg.core.aliasing import estimable_only, null_space_of
 from iqreg.core.terms import TermSet
-from iqreg.curves.shape_selection import nonlinear_terms
 from iqreg.estimators.estimator import Estimate, Estimator
 from iqreg.estimators.options import Options, Tuner
 from iqreg.estimators.tuning import Tuning
@@ -85,17 +84,6 @@ class Fit:
     @memoised
     def explanation(self) -> tuple[LeftOut, ...]:
         return explain(self.selector, self.terms)
-
-    @memoised
-    def bent(self) -> TermSet:
-        """In the caller's numbering, the terms that enter as lines but are clearly nonlinear."""
-        submodels, screen = self.submodels, self.screen
-        terms = replace(
-            submodels.terms, may_bend=screen.narrow_terms(self.unscreened.terms.may_bend)
-        )
-        return screen.wide_terms(
-            nonlinear_terms(submodels.sample, terms, self.terms, submodels.tau)
-        )
 
     def coefficients(self) -> Floats:
         """In the data's units: one per column, then one intercept per environment."""

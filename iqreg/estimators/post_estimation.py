@@ -12,6 +12,8 @@ import numpy as np
 
 from iqreg._parallel import postponed
 from iqreg._typing import Floats
+from iqreg.core.terms import TermSet
+from iqreg.curves.shape_selection import nonlinear_terms
 from iqreg.estimators.fit import Fit
 from iqreg.estimators.grades import graded
 from iqreg.estimators.options import Tuner
@@ -72,7 +74,7 @@ def record_of(fit: Fit, names: Names, n_jobs: int | None = None) -> Record:
             pooled=later(lambda fit: screen.wide_rows(fit.pooled_estimates())),
             tuning=later(_candidates),
             explanation=later(_explanation),
-            bent=later(Fit.bent),
+            bent=later(_bent),
             invariance=later(_invariance),
             omissions=later(_omitted_terms),
         ),
@@ -163,6 +165,12 @@ def _omitted_terms(fit: Fit) -> OmittedTerms:
         tuple(replace(row, column=columns[row.column]) for row in own.varying),
         tuple(replace(row, term=terms[row.term], column=columns[row.column]) for row in own.moves),
     )
+
+
+def _bent(fit: Fit) -> TermSet:
+    submodels, screen = fit.submodels, fit.screen
+    terms = replace(submodels.terms, may_bend=screen.narrow_terms(fit.unscreened.terms.may_bend))
+    return screen.wide_terms(nonlinear_terms(submodels.sample, terms, fit.terms, submodels.tau))
 
 
 def _roles(fit: Fit) -> tuple[Role, ...]:

@@ -145,13 +145,11 @@ def effect_view(
         )
     data, sample = replace(data_view(numeric), env_intercepts=False), numeric.sample
     adjusters = numeric.names(numeric.terms.everything - {treatment.term})
+    numeric = _with_curves(numeric, treatment.term, [0.25, 0.5, 0.75] if thresholds else positions)
+    trial = _trial(numeric, treatment)
     if thresholds:
-        numeric = _with_curves(numeric, treatment.term, [0.25, 0.5, 0.75])
-        trial = _trial(numeric, treatment)
         found = at_thresholds(treatment, trial, positions, numeric.design.scale, alpha)
     else:
-        numeric = _with_curves(numeric, treatment.term, positions)
-        trial = _trial(numeric, treatment)
         found = at_quantiles(numeric, treatment, trial, positions, alpha)
     tables, tests, sites, subgroups = {}, {}, {}, {}
     for i, (label, part) in enumerate(zip(treatment.labels, found.contrasts, strict=True)):

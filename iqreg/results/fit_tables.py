@@ -76,7 +76,7 @@ def left_out_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
     return pd.DataFrame(map(vars, rows), index, [field.name for field in fields(LeftOut)][1:])
 
 
-def roles_table(numeric: NumericDesign, record: Record, alpha: float = 0.05) -> pd.DataFrame | None:
+def roles_table(numeric: NumericDesign, record: Record) -> pd.DataFrame | None:
     if record.roles is None:
         return None
     roles, names, coefficients = record.roles(), numeric.column_names, numeric.coefficients(record)
@@ -97,7 +97,7 @@ def roles_table(numeric: NumericDesign, record: Record, alpha: float = 0.05) -> 
         "coef_without": [np.nan if np.isnan(coefficients[r.column]) else r.without for r in rows],
     }
     table = pd.DataFrame(columns, pd.Index(numeric.term_names, name="term"))
-    limits = sizes_table(numeric, record, alpha).droplevel(0).reindex(table["column"])
+    limits = sizes_table(numeric, record, 0.05).droplevel(0).reindex(table["column"])
     graded = all(row.tested is not None for row in rows)
     return table.assign(
         coef_without_lower=limits["lower"].to_numpy(),
@@ -205,7 +205,7 @@ def fit_view(numeric: NumericDesign, record: Record, alpha: float = 0.05) -> Fit
         df=test.df,
         pvalue=test.pvalue,
         left_out=left_out_table(numeric, record),
-        roles=roles_table(numeric, record, alpha),
+        roles=roles_table(numeric, record),
         sizes=sizes[sizes.index.isin(np.array(names)[shown], level="column")],
         alpha=alpha,
         near_copies=near_copy_groups(numeric, record),

@@ -27,8 +27,10 @@ def _standardised(sample: Sample) -> Floats:
         if len(sample.y) > 5 * _MOST_ROWS
         else sample
     )
-    means = sample.per_row(sample.env_means(sample.x).T).T
-    x = sample.x - (means if sample.env_intercepts else (sample.x @ sample.mass)[:, None])
+    if sample.env_intercepts:
+        x = sample.x - sample.per_row(sample.env_means(sample.x).T).T
+    else:
+        x = sample.x - (sample.x @ sample.mass)[:, None]
     x *= np.sqrt(sample.mass)
     x[[sample.intercept] * (sample.intercept >= 0)] = 0.0
     return x / (np.linalg.norm(x, axis=1)[:, None] + 1e-300)
