@@ -1,4 +1,4 @@
-"""Discovery on simulated networks, beside GIES, EILLS and ICP; and on tables with a later column.
+"""Discovery on simulated networks, beside GIES, EILLS and ICP; and on tables in time order.
 
 With --only thresholds it prints the grid from which the defaults of the votes were chosen, on
 seeds apart from those that the comparison uses. GIES needs ``pip install gies``.
@@ -109,21 +109,54 @@ SIZES = {  # the network, a change to its columns, and the share of the runs
 }
 
 
+def with_wild_cells(data, rng, share=0.001):
+    values = data.drop(columns="env")
+    return values.mask(rng.random(values.shape) < share, 999).assign(env=data["env"])
+
+
 def beside_gies(seed, name):
     shape, change, _ = SIZES[name]
     sim = make_random_network(500, **shape, random_state=seed)
     data = sim.data.assign(**{x: change(sim.data[x]) for x in sim.data.columns[:-1] if change})
+
+    def f1(rows=data, **known):
+        net = iqreg.discover(rows, "env", taus=[0.5], progress=False, **known)
+        return net.score(sim.edges)["f1"]
+
     seconds, net = timed(lambda: iqreg.discover(data, "env", progress=False))
-    told = iqreg.discover(data, "env", targets=sim.targets, taus=[0.5], progress=False)
     theirs, peer = timed(lambda: gies_scores(data, "env", sim.targets, sim.edges))
     hit = [(e, name) for e, names in sim.targets.items() for name in names]
-    found = net.disturbed.stack()
+    found, rest = net.disturbed.stack(), {child for _, child in sim.edges}
     return own_scores(net, sim.edges) | {
-        "f1, targets given": told.score(sim.edges)["f1"],
+        "unchecked": (net.edges["basis"] == "unchecked").any(),
+        "targets": f1(targets=sim.targets),
+        "roots first": f1(order=[set(net.variables) - rest, rest]),
+        "wild cells": f1(with_wild_cells(data, np.random.default_rng(seed))),
         "f1 of the targets": score_edges(found.index[found], hit)["f1"],
         "GIES f1": peer["f1"],
         "seconds": seconds,
         "GIES seconds": theirs,
+    }
+
+
+def in_time(case, seed, subsets=8):
+    """Arrows between tiers in time, with no order given: in a table and random parts of it."""
+    package, table, _, tiers = public_tables.IN_TIME_ORDER[case[0]]
+    data, _ = settings.beside_data("real_tables").load(package, table, tiers, case[1])
+    tier = {name: i for i, names in enumerate(tiers.split("|")) for name in names.split()}
+    rng, parts, labels = np.random.default_rng(seed), [data], data["env"].unique()
+    for k in range(subsets):
+        columns = rng.permutation(list(tier))[: rng.integers(2, 6)]
+        sites = rng.permutation(labels)[: 4 + k if k % 2 else None]
+        parts.append(data.loc[data["env"].isin(sites), [*columns, "env"]])
+    edges = pd.concat([iqreg.discover(p, "env", taus=[0.5], progress=False).edges for p in parts])
+    back, warned = edges["source"].map(tier) > edges["target"].map(tier), edges["basis"] != "data"
+    return {
+        "tables": len(parts),
+        "warned": warned.sum(),
+        "of those, backwards": (back & warned).sum(),
+        "not warned": (~warned).sum(),
+        "of these, backwards": (back & ~warned).sum(),
     }
 
 
@@ -145,6 +178,7 @@ def later(table):
     )
     return {
         "backwards": (last, response) in arrows,
+        "unwarned arrows": (net.edges["basis"] == "data").sum(),
         "forwards": (response, last) in arrows,
         "undirected": bool({(last, response), (response, last)} & links),
     }
@@ -158,7 +192,7 @@ def scores(table):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 36, ["gies", "later", "comparison", "thresholds"])
+    args = arguments(__doc__, 36, ["gies", "later", "time", "comparison", "thresholds"])
     if "gies" in args.only:
         runs = {
             name: args.seeds[: max(int(s[2] * len(args.seeds)), 1)] for name, s in SIZES.items()
@@ -172,6 +206,10 @@ if __name__ == "__main__":
             show(
                 "The link with the later column", pd.concat([table, table.sum().to_frame("all").T])
             )
+    if "time" in args.only:
+        listed = public_tables.IN_TIME_ORDER.items()
+        cases = [(name, env) for name, table in listed for env in table[2].split()]
+        show("Arrows in real tables", [replicate(in_time, cases, args.seed).sum()])
     for part in (comparison, thresholds):
         if part.__name__ in args.only:
             show(f"{len(args.seeds)} networks", scores(replicate(part, args.seeds)))

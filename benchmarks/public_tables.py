@@ -98,3 +98,56 @@ UNSEEN_ORDINARY = {
     "MathAchieve": ("nlme", "MathAchieve", "MathAch ~ SES + Minority + Sex", "School"),
     "PSID": ("AER", "PSID7682", "np.log(wage) ~ experience + education + gender + union", "year"),
 }
+
+# Package, table, environments to try, and the variables by tier in time.
+IN_TIME_ORDER = {
+    "Auto": ("ISLR", "Auto", "origin", "year | weight displacement horsepower | mpg acceleration"),
+    "flights": (
+        "nycflights13",
+        "flights",
+        "month origin carrier",
+        "hour distance | dep_delay | air_time | arr_delay",
+    ),
+    "STAR": (
+        "AER",
+        "STAR",
+        "schoolidk schoolk stark",
+        "readk mathk | read1 math1 | read2 math2 | read3 math3",
+    ),
+    "opt": (
+        "medicaldata",
+        "opt",
+        "Clinic Group",
+        "Age | BL_PD_avg BL_GE | V3_PD_avg V3_GE | V5_PD_avg V5_GE | GA_at_outcome Birthweight",
+    ),
+    "bdf": (
+        "mlmRev",
+        "bdf",
+        "schoolNR denomina Minority",
+        "ses | IQ_verb IQ_perf langPRET aritPRET | langPOST aritPOST",
+    ),
+    "Chem97": ("mlmRev", "Chem97", "lea gender", "age | gcsescore | score"),
+    "ames": (
+        "modeldata",
+        "ames",
+        "Neighborhood Bldg_Type Year_Sold",
+        "Lot_Area | Year_Built Gr_Liv_Area Total_Bsmt_SF | Year_Remod_Add | Sale_Price",
+    ),
+    "diamonds": ("ggplot2", "diamonds", "cut color", "carat depth table | price"),
+    "NHEFS": (
+        "causaldata",
+        "nhefs",
+        "education sex exercise",
+        "age | ht | smokeyrs smokeintensity wt71 | wt82 sbp dbp",
+    ),
+    "Lalonde": ("MatchIt", "lalonde", "race treat", "age | educ | re74 | re75 | re78"),
+    "gpa2": ("wooldridge", "gpa2", "athlete female black", "hsize | hsperc sat | tothrs colgpa"),
+    "Card": ("wooldridge", "card", "age south black", "motheduc fatheduc | IQ KWW | educ | lwage"),
+    "birth weight": (
+        "wooldridge",
+        "bwght2",
+        "mblck male",
+        "mage fage meduc feduc | monpre npvis cigs | bwght",
+    ),
+    "Hitters": ("ISLR", "Hitters", "Division League", "Years | AtBat Hits Walks HmRun | Salary"),
+}

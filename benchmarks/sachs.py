@@ -118,14 +118,20 @@ def others(data):
 def graphs(data, truth):
     logs = data.assign(**{name: np.log(data[name]) for name in PROTEINS})
     known = {k: v for k, v in TARGETS.items() if k in set(data["condition"])}
+    # Psitectorigenin lowers the amount of PIP2. The other reagents act on a protein's activity.
+    kinds = {"targets": {"cd3cd28": None}, "activity_targets": {}}
+    for condition, protein in known.items():
+        kinds["targets" if protein == "PIP2" else "activity_targets"][condition] = protein
     runs = {
-        "as measured": (data, None),
-        "on logs": (logs, None),
-        "on logs, with targets": (logs, known),
+        "as measured": (data, {}),
+        "on logs": (logs, {}),
+        "on logs, with targets": (logs, {"targets": known}),
+        "as measured, with activity targets": (data, kinds),
+        "on logs, with activity targets": (logs, kinds),
     }
     table = {
-        label: own_scores(iqreg.discover(rows, "condition", targets=targets, progress=False), truth)
-        for label, (rows, targets) in runs.items()
+        label: own_scores(iqreg.discover(rows, "condition", progress=False, **given), truth)
+        for label, (rows, given) in runs.items()
     }
     table["GIES on logs, with targets"] = gies_scores(logs, "condition", known, truth)
     show("The default, against the consensus network", pd.DataFrame(table).T)

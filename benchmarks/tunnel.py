@@ -64,7 +64,8 @@ if __name__ == "__main__":
     mild = data[~data["env"].str.endswith("_strong")]
     known = {f"t_{name}_weak": name for name in SENSORS} | {f"{lamp}_mid": lamp for lamp in LAMPS}
     known |= {f"t_{name}_strong": name for name in SENSORS} | {"reference": None}
-    for name, rows in (("without the strong experiments", mild), ("all experiments", data)):
+    lamps = data[~data["env"].str.startswith("t_")]
+    for name, rows in (("lamps alone", lamps), ("without the strong", mild), ("all", data)):
         targets = {env: hit for env, hit in known.items() if env in set(rows["env"])}
         table = {
             label: own_scores(iqreg.discover(rows, "env", targets=given, progress=False), EDGES)

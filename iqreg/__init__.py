@@ -9,6 +9,7 @@ from iqreg.discovery.network import DiscoveredNetwork
 from iqreg.exceptions import (
     ConvergenceWarning,
     DataWarning,
+    DirectionWarning,
     FailedFitWarning,
     InferenceWarning,
     IQRegWarning,
@@ -17,9 +18,9 @@ from iqreg.exceptions import (
     SimilarEnvironmentsWarning,
     UnitsWarning,
 )
+from iqreg.loading import load
 from iqreg.model import InvariantQuantReg
 from iqreg.results.effect import EffectResults
-from iqreg.results.loading import load
 from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
 from iqreg.results.side_by_side import side_by_side
@@ -31,6 +32,7 @@ __all__ = [
     "Censored",
     "ConvergenceWarning",
     "DataWarning",
+    "DirectionWarning",
     "DiscoveredNetwork",
     "EffectResults",
     "Enumerate",

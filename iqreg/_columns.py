@@ -12,6 +12,8 @@ from iqreg._typing import Bools, Floats, Ints
 COLLINEAR = 3e-6  # the share of a column's norm under which the others determine it
 _CHUNK = 8192
 _NEVER_WIDE = 40  # columns
+FAR = 20.0  # robust standard deviations from the centre, for a wild value
+_GAP = 5.0  # ... and times as far as the rest of its column
 _FEW_VALUES = 7  # as on the usual rating scales
 
 
@@ -34,6 +36,16 @@ def few_values(column: Floats) -> Floats | None:
     if len(np.unique(column[:200])) > _FEW_VALUES:
         return None
     return values if len(values := np.unique(column)) <= _FEW_VALUES else None
+
+
+def wild_rows(distances: Floats) -> Bools:
+    """At most 1% of the rows, far from the centre and apart from the rest, unlike a heavy tail.
+
+    The ``distances`` are in robust standard deviations.
+    """
+    top = np.sort(distances)[-max(len(distances) // 100, 1) - 1 :]
+    apart = top[1:][(top[1:] > _GAP * top[:-1]) & (top[1:] > FAR)]
+    return np.asarray(distances >= apart.min(initial=np.inf))
 
 
 def varies_within(x: Floats, starts: Ints) -> Bools:

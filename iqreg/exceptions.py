@@ -7,6 +7,7 @@ import warnings
 __all__ = [
     "ConvergenceWarning",
     "DataWarning",
+    "DirectionWarning",
     "FailedFitWarning",
     "IQRegWarning",
     "InferenceWarning",
@@ -27,6 +28,10 @@ class ConvergenceWarning(IQRegWarning):
 
 class DataWarning(IQRegWarning):
     """The table can be used, but something in it looks unintended."""
+
+
+class DirectionWarning(IQRegWarning):
+    """Arrows of a network rest on no known experiment, or contradict the given order."""
 
 
 class FailedFitWarning(IQRegWarning):

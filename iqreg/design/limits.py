@@ -9,6 +9,7 @@ from pathlib import Path
 
 MAX_COLUMNS = 10_001  # 10,000 predictors and an intercept
 _GIB = 2**30
+_BYTES_PER_ROW = 400  # of a table or a list of tasks that is built from Python objects
 
 
 def _container_limits(root: Path, membership: Path) -> Iterator[int]:
@@ -62,4 +63,22 @@ def check_environment_count(name: str, n_env: int, n_columns: int) -> None:
         raise ValueError(
             f"{name} makes too many environments: {n_env:,} of them with {n_columns:,} columns "
             f"need {size / _GIB:.1f} GiB, over half of the memory. Merge some, or drop terms."
+        )
+
+
+def check_pair_count(n_rows: int, n_columns: int, n_env: int) -> None:
+    pairs = n_env * (n_env - 1) // 2
+    size = n_columns * (8 * n_rows * (n_env - 1) + _BYTES_PER_ROW * pairs)
+    if size > memory() / 2:
+        raise ValueError(
+            f"{n_env:,} environments make {pairs:,} pairs, whose fits need {size / _GIB:.1f} GiB, "
+            "over half of the memory. Merge some, or pass environments='all'."
+        )
+
+
+def check_edge_count(n_columns: int, n_taus: int) -> None:
+    if (size := _BYTES_PER_ROW * n_columns**2 * n_taus) > memory() / 2:
+        raise ValueError(
+            f"{n_columns:,} variables are too many: their candidate edges at {n_taus} quantiles "
+            f"need {size / _GIB:.1f} GiB, over half of the memory. Pass fewer variables= or taus=."
         )

@@ -6,20 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from iqreg._columns import varies_within
 from iqreg._parallel import Workers
-from iqreg._typing import Floats, Ints
+from iqreg._typing import Bools, Floats
 from iqreg.core.response import Response
 from iqreg.core.sample import Sample
 from iqreg.discovery import cache
 from iqreg.discovery.complete_cases import CompleteCases
-from iqreg.discovery.network import NetworkTables, failure_table, frequency_table
+from iqreg.discovery.knowledge import UNCHECKED, Knowledge
 from iqreg.discovery.nodewise import Plan
+from iqreg.discovery.tables import NetworkTables, failure_table, frequency_table
+from iqreg.graphs.activity import with_activity_edges
 from iqreg.graphs.log_transform import columns_to_log, floored_log
 from iqreg.graphs.structure_learning import EstimatedGraph, find_graph
 from iqreg.selection.orientation import (
     CONFIRMED,
     invariant_nodes,
+    look_like_experiments,
     orientation_reason,
     transitive_closure,
 )
@@ -37,16 +39,22 @@ def _sample(cases: CompleteCases, env_weights: Floats) -> Sample:
     return Sample(x, Response(x[1]), np.repeat(1 / sizes, sizes), starts, env_weights, 0, False)
 
 
-def _cached_graph(plan: Plan, sample: Sample, status: Ints) -> EstimatedGraph:
-    options = plan.options
+def _cached_graph(plan: Plan, sample: Sample, knowledge: Knowledge) -> EstimatedGraph:
+    options, status, allowed = plan.options, knowledge.status, knowledge.allowed
 
     def search() -> list[Any]:
         graph = find_graph(
-            sample, sample.x[1:], status, options.max_terms, options.seed, options.constants.graph
+            sample,
+            sample.x[1:],
+            status,
+            allowed,
+            options.max_terms,
+            options.seed,
+            options.constants.graph,
         )
         return [part.tolist() for part in graph]
 
-    arrays = sample.x, sample.starts, sample.env_weights, status
+    arrays = sample.x, sample.starts, sample.env_weights, status, allowed
     parts = cache.get_or_compute(plan.cache, ("graph", options), arrays, search)
     return EstimatedGraph(*map(np.array, parts))
 
@@ -69,12 +77,14 @@ def _cached_node_fit(
         return {"error": f"{type(error).__name__}: {error}"}
 
 
-def _link_table(graph: EstimatedGraph, nodes: dict[int, Node], tolerance: float) -> pd.DataFrame:
+def _link_table(
+    graph: EstimatedGraph,
+    nodes: dict[int, Node],
+    invariant: Bools,
+    implied: Bools,
+    knowledge: Knowledge,
+) -> pd.DataFrame:
     """A row per adjacent pair, by node index. An undirected one has the lower index first."""
-    pvalues, drifts = np.full((2, len(graph.edges)), np.nan)
-    for j, node in nodes.items():
-        pvalues[j], drifts[j] = node[-2:]
-    invariant = invariant_nodes(graph.intervened, pvalues, drifts, tolerance)
     edges = graph.edges.copy()
     links = {
         (i, j): (graph.link[i, j], graph.direction[i, j], False)
@@ -84,12 +94,17 @@ def _link_table(graph: EstimatedGraph, nodes: dict[int, Node], tolerance: float)
     for pvalue, i, j in tails:
         if (j, i) in links:
             links[j, i] = links[j, i][0], 0.5, True
-        else:
-            edges[i, j] = not transitive_closure(edges)[j, i]
-            links[i, j] = 1 - pvalue, 1 - pvalue if edges[i, j] else 0.5, True
-    rows = []
+        elif not transitive_closure(edges)[j, i]:
+            edges[i, j], links[i, j] = True, (1 - pvalue, 1 - pvalue, True)
+        elif knowledge.allowed[j, i]:
+            links[i, j] = 1 - pvalue, 0.5, True
+    rows, allowed, declared = [], knowledge.allowed, knowledge.one_end_targeted
     for (i, j), (link, direction, tail) in links.items():
-        if (reason := orientation_reason(graph, invariant, i, j, direction)) == CONFIRMED:
+        if not allowed[j, i] or implied[i, j]:
+            rows.append((i, j, link, 1.0, True, tail, CONFIRMED))
+        elif (
+            reason := orientation_reason(graph, invariant, i, j, direction, declared[i, j])
+        ) == CONFIRMED:
             rows.append((i, j, link, direction, True, tail, reason))
         else:
             rows.append((min(i, j), max(i, j), link, 0.5, False, tail, reason))
@@ -118,22 +133,26 @@ def _edge_support(
 def by_graph(
     cases: CompleteCases,
     plan: Plan,
-    status: Ints,
+    knowledge: Knowledge,
     env_weights: Floats,
     min_coefficient: float,
     workers: Workers,
 ) -> NetworkTables:
-    """``status`` is (variables, environments). A variable constant within them is no node."""
+    """A variable constant within them is no node."""
     sample, taus, variables = _sample(cases, env_weights), plan.taus, cases.variables
-    if len(used := np.flatnonzero(varies_within(sample.x[1:], sample.starts))) < 2:
+    if len(used := np.flatnonzero(cases.varies)) < 2:
         raise ValueError("Discovery needs two variables that vary within the environments.")
     x, names = sample.x[np.r_[0, 1 + used]], [variables[j] for j in used]
     logged = columns_to_log(sample, x[1:])
     x[1:][logged] = floored_log(x[1:][logged])
     sample = replace(sample, x=x, response=Response(x[1]))
-    graph = _cached_graph(plan, sample, status[used])
+    graph = _cached_graph(plan, sample, knowledge := knowledge.take(used))
+    graph, implied = with_activity_edges(
+        graph, knowledge.activity, knowledge.targeted, knowledge.allowed
+    )
     # A tail parent must not close a cycle.
     eligible = ~(transitive_closure(graph.edges) | graph.edges.T | np.eye(len(used), dtype=bool))
+    eligible &= knowledge.allowed
     fitted = np.flatnonzero(~graph.intervened.all(axis=1)).tolist()
     tasks = []
     for j in fitted:
@@ -141,10 +160,20 @@ def by_graph(
         tasks.append((plan, sample, j, *(np.flatnonzero(mask).tolist() for mask in masks)))
     results = dict(zip(fitted, workers.run(_cached_node_fit, tasks, "discovery"), strict=True))
     nodes = {j: Node(**result) for j, result in results.items() if "error" not in result}
-    links = _link_table(graph, nodes, plan.options.tolerance)
+    pvalues, drifts = np.full((2, len(used)), np.nan)
+    for j, node in nodes.items():
+        pvalues[j], drifts[j] = node.pvalue, node.drift
+    invariant = invariant_nodes(graph.intervened, pvalues, drifts, plan.options.tolerance)
+    links = _link_table(graph, nodes, invariant, implied, knowledge)
     support = np.zeros((len(variables), len(variables), len(taus)))
-    support[np.ix_(used, used)] = _edge_support(graph, links, nodes, len(taus), min_coefficient)
+    support[np.ix_(used, used)] = (
+        _edge_support(graph, links, nodes, len(taus), min_coefficient)
+        * knowledge.allowed[:, :, None]
+    )
     support[:, np.setdiff1d(np.arange(len(variables)), used)] = np.nan
+    checked = look_like_experiments(graph.intervened, invariant, knowledge.targeted)
+    bases = np.full(support.shape[:2], UNCHECKED, object)
+    bases[np.ix_(used, used)] = knowledge.bases(implied | knowledge.one_end_targeted, checked)
     fits = np.zeros((len(variables), len(taus)), int)
     fits[used[list(nodes)]] = 1
     failures = []
@@ -159,13 +188,13 @@ def by_graph(
         for t, tau in enumerate(taus)
     ]
     return NetworkTables(
-        frequency_table(variables, taus, fits, support),
+        frequency_table(variables, taus, fits, support, bases),
         failure_table(failures),
         len(fitted) * len(taus),
         links.assign(**{end: [names[j] for j in links[end]] for end in ("source", "target")}),
         pd.DataFrame(coefficients, columns=["source", "target", "tau", "coefficient", "std_err"]),
         pd.DataFrame(
-            graph.intervened.T,
+            (graph.intervened & graph.differs).T,
             pd.Index(cases.labels, tupleize_cols=False),
             pd.Index(names, tupleize_cols=False),
         ),

@@ -6,10 +6,12 @@ from itertools import combinations
 import numpy as np
 
 from iqreg._parallel import Workers
-from iqreg._typing import Bools, Floats
+from iqreg._typing import Floats
+from iqreg.design.limits import check_pair_count
 from iqreg.discovery.complete_cases import CompleteCases
-from iqreg.discovery.network import NetworkTables, failure_table, frequency_table
+from iqreg.discovery.knowledge import Knowledge
 from iqreg.discovery.nodewise import NodewiseFits, Plan, fit_nodewise
+from iqreg.discovery.tables import NetworkTables, failure_table, frequency_table
 
 
 def _count_votes(
@@ -17,6 +19,7 @@ def _count_votes(
     taus: list[float],
     results: Mapping[tuple[tuple[int, ...], int], NodewiseFits],
     min_coefficient: float,
+    bases: np.ndarray,
 ) -> NetworkTables:
     names, p = cases.variables, len(cases.variables)
     votes, voters = np.zeros((p, p, len(taus))), np.zeros((p, len(taus)), int)
@@ -30,20 +33,22 @@ def _count_votes(
                 votes[:, target, t] += np.abs(fit["slopes"]) > min_coefficient
                 voters[target, t] += 1
     votes[:, sorted(set(range(p)) - {target for _, target in results})] = np.nan
-    frequencies = frequency_table(names, taus, voters, votes / np.maximum(voters, 1))
+    frequencies = frequency_table(names, taus, voters, votes / np.maximum(voters, 1), bases)
     return NetworkTables(frequencies, failure_table(failures), len(results) * len(taus))
 
 
 def by_votes(
     cases: CompleteCases,
     plan: Plan,
-    targeted: Bools,
+    knowledge: Knowledge,
     weights: Floats,
     min_coefficient: float,
     workers: Workers,
     pairs: bool,
 ) -> NetworkTables:
-    """``targeted`` is (variables, environments): the known interventions."""
+    if pairs:
+        check_pair_count(len(cases.env), len(cases.variables), len(cases.labels))
+    targeted, allowed = knowledge.targeted, knowledge.allowed
     codes, keys, tasks = range(len(cases.labels)), [], []
     for envs in combinations(codes, 2) if pairs else [tuple(codes)]:
         subsets = {}
@@ -54,10 +59,16 @@ def by_votes(
                 rows = np.isin(cases.env, group)
                 subsets[group] = cases.values[rows], cases.env[rows]
             keys.append((group, target))
-            tasks.append((plan, *subsets[group], target, {e: float(weights[e]) for e in group}))
+            sources = np.flatnonzero(allowed[:, target]).tolist()
+            tasks.append(
+                (plan, *subsets[group], target, sources, {e: float(weights[e]) for e in group})
+            )
     if not tasks:
         raise ValueError(
             "targets leaves no variable with two environments that did not intervene on it."
         )
     results = workers.run(fit_nodewise, tasks, "discovery")
-    return _count_votes(cases, plan.taus, dict(zip(keys, results, strict=True)), min_coefficient)
+    bases = knowledge.bases(np.zeros_like(allowed), checked=bool(targeted.any()))
+    return _count_votes(
+        cases, plan.taus, dict(zip(keys, results, strict=True)), min_coefficient, bases
+    )

@@ -2,25 +2,27 @@
 
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from iqreg._parallel import Workers
-from iqreg._typing import Ints
-from iqreg._validation import choice, flag, fractions, listing, lists_options, positive, suggestion
-from iqreg.design.environments import environment_weights, find_environments
+from iqreg._validation import choice, flag, fractions, listing, lists_options, positive
+from iqreg.design.environments import environment_weights
+from iqreg.design.limits import check_edge_count
+from iqreg.discovery import cautions
 from iqreg.discovery.by_graph import by_graph
 from iqreg.discovery.by_votes import by_votes
 from iqreg.discovery.complete_cases import CompleteCases, read_complete_cases
-from iqreg.discovery.network import DiscoveredNetwork, NetworkTables, check_thresholds
+from iqreg.discovery.knowledge import Knowledge, read_knowledge
+from iqreg.discovery.near_copies import near_copies, with_copies
+from iqreg.discovery.network import DiscoveredNetwork, check_thresholds
 from iqreg.discovery.nodewise import Plan
-from iqreg.estimators.ksiqr import far_from_order_one
+from iqreg.discovery.tables import NetworkTables
 from iqreg.estimators.options import Options
-from iqreg.exceptions import FailedFitWarning, IQRegWarning, UnitsWarning, warn
-from iqreg.graphs.local_scores import CONTROL, TARGETED, UNKNOWN
+from iqreg.exceptions import IQRegWarning, warn
 from iqreg.model import DECILES, QUANTILES
 from iqreg.search import BUILT_IN, Optimizer
 from iqreg.selection.constants import TOLERANCE
@@ -52,6 +54,9 @@ def discover(
     taus: Iterable[float] | None = None,
     environments: str = "pairs",
     targets: Mapping[Any, Any] | None = None,
+    activity_targets: Mapping[Any, Any] | None = None,
+    order: Iterable[Any] | None = None,
+    forbid: Iterable[Any] | None = None,
     standardize: str | None = None,
     thresholds: tuple[float, float] | None = None,
     min_coefficient: float | None = None,
@@ -75,11 +80,13 @@ def discover(
     By default it finds the best-scoring DAG, allowing mechanisms to change between environments.
     Quantile regressions then estimate each edge, add edges that act only in a tail, and test
     invariance. An edge whose direction the environments do not support stays undirected.
+    Directions need experiments or an ``order``; an arrow that rests on neither draws a warning.
 
     Parameters
     ----------
     data : table
-        Numeric columns and the environments. Incomplete rows are dropped, with a warning.
+        Numeric columns and the environments. Incomplete rows and rows with a wild value are
+        dropped, and near-copies of a column become one node, each with a warning.
     env : str, list of str, or array
     variables : list, optional
         By default, every column but env.
@@ -96,6 +103,14 @@ def discover(
     targets : mapping, optional
         From an environment to the variable, or list of variables, that it is known to have
         intervened on, or None for a control. It is left out when one of them is the response.
+    activity_targets : mapping, optional
+        The same for interventions, such as inhibitors, that change what a variable does and not
+        its level. What such an environment disturbs counts as the variable's child. Graph only.
+    order : list of lists, optional
+        Tiers of variables, earliest first. No arrow leads from a later tier to an earlier one. A
+        variable in no tier is free.
+    forbid : list of (source, target), optional
+        Arrows to rule out. Forbid both directions to rule out a link.
     standardize : {None, "within"}
         "within" gives each variable mean 0 and standard deviation 1 in each environment,
         as Fu and Jiang's analysis does. That changes slopes between environments.
@@ -144,7 +159,7 @@ def discover(
     )
     if standardize not in (None, "within"):
         raise ValueError(f"standardize must be None or 'within'; got {standardize!r}.")
-    cases = read_complete_cases(data, env, variables, standardize == "within")
+    cases = read_complete_cases(data, env, variables)
     graph = _uses_graph(method, options, cases)
     defaults = _DEFAULTS["graph" if graph else options.estimator]
     quantiles = fractions("taus", defaults.taus if taus is None else taus)
@@ -153,9 +168,19 @@ def discover(
     cutoff = positive("min_coefficient", cutoff, zero=True)
     orient = flag("orient", defaults.orient if orient is None else orient)
     pairs = choice("environments", environments, ("pairs", "all")) == "pairs"
+    check_edge_count(len(cases.variables), len(quantiles))
+    knowledge = read_knowledge(
+        cases.variables, cases.labels, targets, activity_targets, order, forbid
+    )
+    if knowledge.activity.any() and not graph:
+        raise ValueError("Votes cannot use activity_targets; leave them out, or use the graph.")
+    names, published = cases.variables, options.estimator == "ks-iqr"
+    cases, merged, said = _cleaned(cases, knowledge, standardize == "within", published)
+    used = np.setdiff1d(np.arange(len(names)), list(merged))
+    cases, knowledge = cases.take(used), knowledge.take(used)
     weights = environment_weights(env_weights, cases.labels, np.bincount(cases.env).astype(float))
-    if options.estimator == "ks-iqr":
-        _check_units(cases)
+    for caution in said:
+        warn(*caution)
     folder = None if cache is None else Path(cache).expanduser().resolve()
     if folder is not None and type(options.optimizer) not in BUILT_IN.values():
         warn(
@@ -166,16 +191,44 @@ def discover(
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
     plan = Plan([str(name) for name in cases.variables], quantiles, options, folder)
-    status = _intervention_status(cases, targets)
     workers = Workers(n_jobs, progress)
-    if graph:
-        tables = by_graph(cases, plan, status, weights, cutoff, workers)
-    else:
-        tables = by_votes(cases, plan, status == TARGETED, weights, cutoff, workers, pairs)
-    _report_failures(tables)
-    return DiscoveredNetwork(
-        cases.variables, thresholds=thresholds, orient=orient, **tables._asdict()
+
+    def search(known: Knowledge) -> NetworkTables:
+        if graph:
+            return by_graph(cases, plan, known, weights, cutoff, workers)
+        return by_votes(cases, plan, known, weights, cutoff, workers, pairs)
+
+    _check_any_fit(tables := search(knowledge))
+    network = DiscoveredNetwork(
+        names, thresholds=thresholds, orient=orient, **with_copies(tables, names, merged)._asdict()
     )
+    if not knowledge.allowed.all():
+        free = search(knowledge.without_constraints())._asdict()
+        unconstrained = replace(network, variables=cases.variables, orient=True, **free)
+        network = replace(network, conflicts=cautions.conflicts(unconstrained, knowledge))
+    for caution in (found := [*cautions.on_failures(tables), *cautions.on_directions(network)]):
+        warn(*caution)
+    return replace(network, warnings=tuple(text for text, _ in [*said, *found]))
+
+
+def _cleaned(
+    cases: CompleteCases, knowledge: Knowledge, standardize: bool, published: bool
+) -> tuple[CompleteCases, dict[int, int], list[tuple[str, type[Warning]]]]:
+    """The rows to use, the near-copies to leave out with their originals, and the warnings.
+
+    The ``published`` estimator keeps every row and column.
+    """
+    said = list(cautions.on_wild_cells(cases, wild := cases.wild_cells(), not published))
+    tame = cases.without(wild)
+    copies = near_copies(tame)
+    merged = {j: i for j, i in copies.items() if not knowledge.separates(i, j)}
+    if published or tame.varies.sum() - len(merged) < 2:
+        merged = {}
+    said += cautions.on_near_copies(cases.variables, merged, True)
+    said += cautions.on_near_copies(cases.variables, dict(copies.items() - merged.items()), False)
+    cases = cases if published else tame
+    cases = cases.standardized() if standardize else cases
+    return cases, merged, [*said, *cautions.on_units(cases)] if published else said
 
 
 def _uses_graph(method: Any, options: Options, cases: CompleteCases) -> bool:
@@ -191,60 +244,11 @@ def _uses_graph(method: Any, options: Options, cases: CompleteCases) -> bool:
     return method != "votes" and not obstacle
 
 
-def _report_failures(tables: NetworkTables) -> None:
-    failures, table = tables.failures, tables.frequencies
-    if len(failures) == tables.n_fits:
+def _check_any_fit(tables: NetworkTables) -> None:
+    if len(failures := tables.failures) == tables.n_fits:
         cause = (
             f"The first error was: {failures['error'][0]}"
             if len(failures)
             else "targets names every variable in every environment."
         )
         raise ValueError(f"Every fit failed. {cause}")
-    if len(failures):
-        warn(
-            f"{len(failures)} of {tables.n_fits} fits failed and have no vote; see .failures. The "
-            f"first, of {failures['target'][0]!r}, said: {failures['error'][0]}",
-            FailedFitWarning,
-        )
-    tried = table["frequency"].notna() if tables.links is None else table["fits"] > 0
-    failed = set(failures["target"])
-    if unfitted := [t for t in table["target"][~tried].unique().tolist() if t not in failed]:
-        warn(
-            f"{listing(unfitted)} could not be fitted, so its causes are unknown. A variable must "
-            "vary within the environments, and enough of them must leave it undisturbed.",
-            FailedFitWarning,
-        )
-
-
-def _intervention_status(cases: CompleteCases, targets: Mapping[Any, Any] | None) -> Ints:
-    """(variables, environments): `TARGETED`, `CONTROL` or `UNKNOWN`, as ``targets`` declares."""
-    if targets is not None and not isinstance(targets, Mapping):
-        raise TypeError(
-            f"targets must map each environment to variables, as in {{'knockout': ['x1']}}; got "
-            f"{targets!r}."
-        )
-    status = np.full((len(cases.variables), len(cases.labels)), UNKNOWN)
-    for label, names in (targets or {}).items():
-        (e,) = find_environments([label], cases.labels, "targets")
-        listed = list(names) if pd.api.types.is_list_like(names) else [names] * (names is not None)
-        status[:, e] = UNKNOWN if listed else CONTROL
-        for name in listed:
-            if name not in cases.variables:
-                raise ValueError(
-                    f"targets names {name!r}, which is not a "
-                    f"variable.{suggestion(name, cases.variables)} The variables are "
-                    f"{listing(cases.variables, 12)}."
-                )
-            status[cases.variables.index(name), e] = TARGETED
-    return status
-
-
-def _check_units(cases: CompleteCases) -> None:
-    columns = zip(cases.variables, cases.values.T, strict=True)
-    if badly_scaled := [name for name, values in columns if far_from_order_one(values)]:
-        warn(
-            "KS-IQR's gamma and bandwidth assume residuals and columns of order 1, but "
-            f"{listing(badly_scaled)} are not. Pass "
-            "standardize='within', or use the unit-free estimator='adaptive'.",
-            UnitsWarning,
-        )

@@ -1,16 +1,17 @@
 """The result of discovery: its tables, and the edges that pass the thresholds."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from itertools import permutations
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from iqreg._typing import Floats, Ints
 from iqreg._validation import choice, flag, is_number, listing, suggestion
+from iqreg.report.view import NetworkView
 from iqreg.results.mixins import Summarised
+from iqreg.storage.archive import PathLike, write
+from iqreg.storage.states import read_network, write_network
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,34 +25,6 @@ _NONADJACENT = {
     "tail": False,
     "reason": "the graph lacks the link",
 }
-
-
-class NetworkTables(NamedTuple):
-    """The fields of `DiscoveredNetwork` that a discovery method computes."""
-
-    frequencies: pd.DataFrame
-    failures: pd.DataFrame
-    n_fits: int
-    links: pd.DataFrame | None = None
-    coefficients: pd.DataFrame | None = None
-    disturbed: pd.DataFrame | None = None
-    logged: tuple[Hashable, ...] = ()
-
-
-def frequency_table(
-    names: Sequence[Hashable], taus: Sequence[float], fits: Ints, shares: Floats
-) -> pd.DataFrame:
-    """``fits`` is (targets, taus), and ``shares`` (sources, targets, taus)."""
-    rows = [
-        (names[i], names[j], tau, fits[j, t], shares[i, j, t])
-        for i, j in permutations(range(len(names)), 2)
-        for t, tau in enumerate(taus)
-    ]
-    return pd.DataFrame(rows, columns=["source", "target", "tau", "fits", "frequency"])
-
-
-def failure_table(rows: Sequence[tuple[Any, ...]]) -> pd.DataFrame:
-    return pd.DataFrame(rows, columns=["target", "environments", "tau", "error"])
 
 
 def check_thresholds(thresholds: Any) -> tuple[float, float]:
@@ -90,6 +63,7 @@ class DiscoveredNetwork(Summarised):
         A row per ``source``, ``target`` and ``tau``: the number of ``fits`` that had a vote,
         and the ``frequency`` with which they supported the edge. For the graph that is the
         evidence for the link, less any against that direction. It is NaN if the target has no fit.
+        ``basis`` is as in `edges`.
     failures : DataFrame
         A row per failed fit: ``target``, ``environments``, ``tau`` and ``error``.
     thresholds : (float, float)
@@ -107,6 +81,10 @@ class DiscoveredNetwork(Summarised):
         For the graph, the detected or declared intervention targets, by environment and variable.
     logged : tuple
         The skewed variables that the graph and its coefficients take in logarithms.
+    conflicts : DataFrame or None
+        With ``order`` or ``forbid``, the arrows that they rule out and that the data alone would
+        draw with evidence over 0.99, each with its ``basis``.
+    warnings : tuple of str
     """
 
     variables: list[Hashable]
@@ -119,9 +97,21 @@ class DiscoveredNetwork(Summarised):
     coefficients: pd.DataFrame | None = None
     disturbed: pd.DataFrame | None = None
     logged: tuple[Hashable, ...] = ()
+    conflicts: pd.DataFrame | None = None
+    warnings: tuple[str, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return write_network(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(read_network(state))
 
     def __repr__(self) -> str:
         return f"<DiscoveredNetwork: {len(self.variables)} variables, {len(self.edges)} edges>"
+
+    def save(self, path: PathLike) -> None:
+        """Write the result to a file that `iqreg.load` opens. It holds none of the rows."""
+        write(self.__getstate__(), path)
 
     @property
     def _candidates(self) -> pd.DataFrame:
@@ -135,17 +125,22 @@ class DiscoveredNetwork(Summarised):
         The criterion is "i" if the largest frequency exceeds its threshold, and "ii" if
         only the mean does. For the graph there are also ``link``, ``direction`` and ``tail`` from
         `links`, and the ``coefficient`` at the tau nearest to 0.5.
+
+        ``basis`` is what the direction rests on: your "order" or "forbid"; an "experiment" that you
+        named; the "data", where the environments behave as experiments do; or else "unchecked".
         """
         table, frequent, margin = self._thresholded()
         table = table[frequent & (margin > 0) if self.orient else frequent].reset_index(drop=True)
-        if self.coefficients is None:
-            return table
         ends = ["source", "target"]
+        bases = table[ends].merge(self.frequencies.drop_duplicates(ends), "left", ends)["basis"]
+        if self.coefficients is None:
+            return table.assign(basis=bases)
         middle = self.coefficients[self.coefficients["tau"] == self._central_tau]
         slopes = dict(zip(map(tuple, middle[ends].to_numpy()), middle["coefficient"], strict=True))
         table = self._with_links(table, ends, ["link", "direction", "tail"])
         return table.assign(
-            coefficient=[slopes.get(tuple(pair), np.nan) for pair in table[ends].to_numpy()]
+            coefficient=[slopes.get(tuple(pair), np.nan) for pair in table[ends].to_numpy()],
+            basis=bases,
         )
 
     @property
@@ -236,40 +231,33 @@ class DiscoveredNetwork(Summarised):
     def summary(self) -> "Summary":
         """The kept edges, and the links of unknown direction."""
         from iqreg.report.network_summary import network_summary
-        from iqreg.report.tables import Report, Table
 
         fits = self.frequencies.groupby("target", sort=False)["fits"].sum()
-        unknown = [
-            f"No fit of {listing(fits.index[fits == 0], 20)} counted, so its causes are unknown."
-        ] * bool((fits == 0).any())
-        if self.disturbed is not None:
-            return network_summary(
-                self.edges, self.undirected, self.disturbed, self.logged, self._central_tau, unknown
-            )
-        rows = [
-            (e.source, e.target, f"{e.max_frequency:.2f}", f"{e.mean_frequency:.2f}", e.criterion)
-            for e in self.edges.itertuples()
-        ]
-        header = ["Source", "Target", "max frequency", "mean frequency", "criterion"]
-        notes = [
-            f"Of {self.n_fits} fits, {len(self.failures)} failed. An edge is kept if its frequency "
-            f"exceeds {self.thresholds[0]:g} at some tau (i), or {self.thresholds[1]:g} on "
-            "average (ii)."
-        ]
-        if self.orient:
-            notes.append("An edge must also be more frequent, on average, than its reverse.")
-        tables = [Table(rows or [("none", "", "", "", "")], header, "llrrr", "Discovered edges")]
-        if links := [(a, b, f"{share:.2f}") for a, b, share in self.undirected.to_numpy()]:
-            tables.append(Table(links, ["Linked, direction unknown", "", "mean frequency"], "llr"))
-        return Report(tables, [*unknown, *notes])
+        view = NetworkView(
+            self.edges,
+            self.undirected,
+            self.disturbed,
+            self.conflicts,
+            self.logged,
+            list(fits.index[fits == 0]),
+            self._central_tau,
+            self.thresholds,
+            self.orient,
+            self.n_fits,
+            len(self.failures),
+            self.warnings,
+        )
+        return network_summary(view)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """The network. A line's width follows its evidence, and one with no arrow is undirected."""
-        from iqreg.report.plots.network import in_layers, network
+        from iqreg.report.plots.network import graph_network, vote_network
 
         if self.links is not None:
-            return in_layers(self.variables, replace(self, orient=True).edges, self.undirected, ax)
-        return network(self.variables, self.edges, self.undirected, ax)
+            return graph_network(
+                self.variables, replace(self, orient=True).edges, self.undirected, ax
+            )
+        return vote_network(self.variables, self.edges, self.undirected, ax)
 
     def plot_frequencies(self, *, over_tau: str = "mean", ax: "Axes | None" = None) -> "Figure":
         """A map of every candidate edge's "mean" or "max" frequency over tau."""

@@ -42,9 +42,11 @@ def _doubted(fit: Fit) -> TermSet:
     return fit.screen.wide_terms(fit.selector.without_edge(fit.terms))
 
 
-def _fit(plan: Plan, values: Floats, env: Ints, target: int, env_weights: Any) -> NodewiseFits:
+def _fit(
+    plan: Plan, values: Floats, env: Ints, target: int, allowed: list[int], env_weights: Any
+) -> NodewiseFits:
     # A variable that is constant in these environments can explain nothing there.
-    sources = [j for j in range(values.shape[1]) if j != target and np.ptp(values[:, j]) > 0]
+    sources = [j for j in allowed if j != target and np.ptp(values[:, j]) > 0]
     exog = pd.DataFrame(values[:, sources], columns=[plan.names[j] for j in sources])
     exog.insert(0, " constant ", 1.0)
     try:
@@ -70,8 +72,11 @@ def _fit(plan: Plan, values: Floats, env: Ints, target: int, env_weights: Any) -
 
 
 def fit_nodewise(
-    plan: Plan, values: Floats, env: Ints, target: int, env_weights: Any
+    plan: Plan, values: Floats, env: Ints, target: int, allowed: list[int], env_weights: Any
 ) -> NodewiseFits:
-    fit = partial(_fit, plan, values, env, target, env_weights)
-    settings = plan.taus, plan.options, target, env_weights
+    """``allowed`` are the variables that may be sources."""
+    if allowed == [target]:
+        return [{"slopes": [0.0] * values.shape[1], "invariant": True} for _ in plan.taus]
+    fit = partial(_fit, plan, values, env, target, allowed, env_weights)
+    settings = plan.taus, plan.options, target, allowed, env_weights
     return NodewiseFits(cache.get_or_compute(plan.cache, settings, (values, env), fit))

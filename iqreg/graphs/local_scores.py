@@ -18,8 +18,9 @@ from iqreg.core.quantiles import median
 from iqreg.graphs.moments import Moments
 
 INVARIANT, INTERCEPT, VARIANCE, SLOPES = range(4)  # types of mechanism, nested in this order
-UNKNOWN, TARGETED, CONTROL = range(3)  # a node's declared intervention status in an environment
-_CONTROL_PENALTY = 5.0  # on the log score, for a changed mechanism in a control environment
+# A node's declared status in an environment. It is untargeted if only other nodes are named.
+UNKNOWN, TARGETED, CONTROL, UNTARGETED = range(4)
+_UNDECLARED_PENALTY = 5.0  # on the log score, for a changed mechanism in a control or untargeted
 _ITERATIONS = 3  # of classifying the mechanisms and refitting the invariant one
 _MIN_RESIDUAL_DF = 5  # separate slopes need more rows than this plus the parents
 _BATCH_ENTRIES, _BATCH_FAMILIES = 2**16, 1024  # limits on families * environments, and on families
@@ -144,7 +145,7 @@ def _fit_mechanisms(
         free_variance = -0.5 * n * (np.log(variances) + 1) - 2 * penalty
         by_type = np.stack([invariant, centred - penalty, free_variance, free_slopes])
         by_type[INVARIANT, targeted] = -np.inf
-        by_type[INTERCEPT:, control] -= _CONTROL_PENALTY
+        by_type[INTERCEPT:, control | (status == UNTARGETED)] -= _UNDECLARED_PENALTY
         previous, types = types, by_type.argmax(axis=0)
         has_type = types == np.arange(4)[:, None, None]
         counts = has_type[:, ~targeted].sum(axis=1)

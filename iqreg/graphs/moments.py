@@ -10,6 +10,7 @@ from iqreg.core.sample import Sample
 
 _OUTLIER_LEVEL = 0.001  # chi-squared tail probability of the Mahalanobis cutoff
 _SUBSAMPLE_SIZE = 5000  # per environment, well above the coarsened sample size
+_MAX_STEPS = 30
 _PRIOR_ROWS = 2.0  # shrinkage to the pooled covariance, so that none is singular
 
 
@@ -59,11 +60,16 @@ def robust_moments(sample: Sample, values: Floats, sizes: Floats) -> Moments:
     values /= np.sqrt(values**2 @ sample.mass)[:, None] + 1e-300
     cutoff = chdtri(len(values), _OUTLIER_LEVEL)
     means, covariances = _weighted_moments(sample, values, sample.weights)
-    for _ in range(2):
+    farthest = np.inf
+    for step in range(_MAX_STEPS):
         inverses, distances = np.linalg.inv(covariances), np.empty(len(sample.y))
         for e in range(sample.n_env):
             centred = values[:, sample.rows(e)] - means[e, :, None]
             distances[sample.rows(e)] = np.sum(inverses[e] @ centred * centred, axis=0)
+        # A wild value inflates the covariance and so masks itself, until its distance settles.
+        if step > 1 and distances.max() < 2 * farthest:
+            break
+        farthest = distances.max()
         w = sample.weights / np.maximum(distances / cutoff, 1)
         means, covariances = _weighted_moments(sample, values, w)
     return Moments(means * (not sample.env_intercepts), covariances, sizes)

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from iqreg._columns import FAR, wild_rows
 from iqreg.inference.submodels import Submodels
 
 _SHARE = 0.1  # of a column's sum of squares, that one row must hold to be looked into
-_FAR = 20.0  # robust standard deviations
-_GAP = 5.0  # times as far from the centre as any other row
 _MOVES = 4.0  # standard errors
 
 
@@ -31,12 +30,10 @@ def wild_values(submodels: Submodels) -> Iterator[WildValues]:
     for j in (columns[0] for columns in terms.columns if len(columns) == 1):
         x, centre, factor = sample.x[j], data.centre[j], abs(data.factor[j])
         largest = max(x.max() - centre, centre - x.min()) * factor
-        if largest > _FAR and largest**2 > _SHARE * n * squares[j]:
-            distances = np.abs(x - centre) * factor
-            top = np.sort(distances)[-max(n // 100, 1) - 1 :]
-            apart = top[1:][(top[1:] > _GAP * top[:-1]) & (top[1:] > _FAR)]
-            if apart.size and np.ptp(x[distances < apart[0]]) > 0:
-                suspects[j] = distances >= apart[0]
+        if largest > FAR and largest**2 > _SHARE * n * squares[j]:
+            wild = wild_rows(np.abs(x - centre) * factor)
+            if wild.any() and np.ptp(x[~wild]) > 0:
+                suspects[j] = wild
     if not suspects:
         return
     rest = sample.take(np.flatnonzero(~np.any(list(suspects.values()), axis=0))).completed()

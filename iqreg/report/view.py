@@ -9,6 +9,14 @@ import pandas as pd
 from iqreg._typing import Bools, Floats, Ints
 
 HEADLINE = "headline"  # the category of a caution that opens the summary, and is no warning
+# What an arrow's direction rests on, in the words of summaries and legends.
+ARROW_BASES = {
+    "order": "from your order",
+    "forbid": "from what you forbid",
+    "experiment": "from a named experiment",
+    "data": "from the data",
+    "unchecked": "that may point the wrong way",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,3 +148,21 @@ class EffectView:
         both = self.table[["reference_probability", "probability"]].mean(axis=1)
         shares = both.groupby(level=0, sort=False).mean()
         return min(positions, key=lambda value: abs(shares.loc[value] - 0.5))
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkView:
+    """The fields are those of `DiscoveredNetwork`."""
+
+    edges: pd.DataFrame
+    links: pd.DataFrame  # those without a direction
+    disturbed: pd.DataFrame | None  # None for votes
+    conflicts: pd.DataFrame | None
+    logged: tuple[Hashable, ...]
+    unfitted: list[Hashable]
+    tau: float  # of the coefficients
+    thresholds: tuple[float, float]
+    orient: bool
+    n_fits: int
+    n_failed: int
+    warnings: tuple[str, ...]

@@ -11,6 +11,7 @@ from iqreg.graphs.structure_learning import EstimatedGraph
 from iqreg.inference.invariance import LEVEL
 
 _MIN_DIRECTION = 0.9
+_MIN_EXPERIMENTS = 3
 CONFIRMED = "confirmed"
 
 
@@ -20,10 +21,31 @@ def invariant_nodes(intervened: Bools, pvalues: Floats, drifts: Floats, toleranc
     return np.asarray(few & ((pvalues > LEVEL) | (drifts <= tolerance / 2)))
 
 
+def look_like_experiments(intervened: Bools, invariant: Bools, targeted: Bools) -> bool:
+    """Whether every node is invariant outside a few environments, in the pattern of a design.
+
+    Unless the analyst names experiments, that is a control, and several different interventions
+    that fill most environments. One or two odd sites pass every other check, and still mislead.
+    """
+    declared = intervened.any(axis=1) & (intervened == targeted).all(axis=1)
+    disturbing = intervened.any(axis=0)
+    kinds = np.unique(intervened[:, disturbing], axis=1).shape[1]
+    designed = kinds >= _MIN_EXPERIMENTS and 0.5 < disturbing.mean() < 1
+    return bool((invariant | declared).all() and (designed or targeted.any()))
+
+
 def orientation_reason(
-    graph: EstimatedGraph, invariant: Bools, source: int, target: int, direction: float
+    graph: EstimatedGraph,
+    invariant: Bools,
+    source: int,
+    target: int,
+    direction: float,
+    declared: bool,
 ) -> str:
-    """The first reason to leave the edge undirected, or `CONFIRMED`."""
+    """The first reason to leave the edge undirected, or `CONFIRMED`.
+
+    ``declared`` is whether the analyst names an experiment on just one of the two nodes.
+    """
     intervened = graph.intervened
     source_only = (intervened[source] & ~intervened[target]).any()
     target_only = (intervened[target] & ~intervened[source]).any()
@@ -31,10 +53,12 @@ def orientation_reason(
     obstacles = (
         (not graph.propagates[source, target], "a change in one does not reach the other"),
         (direction <= _MIN_DIRECTION, "the reverse fits as well"),
-        (not intervened.any(), "no environment disturbs any variable"),
+        (not (declared or intervened.any()), "no environment disturbs any variable"),
         (
-            not (invariant[target] or (invariant[source] and (source_only or untestable))),
-            "their laws drift between environments",
+            not (
+                declared or invariant[target] or (invariant[source] and (source_only or untestable))
+            ),
+            "their distributions drift between environments",
         ),
     )
     return next((reason for applies, reason in obstacles if applies), CONFIRMED)

@@ -1,4 +1,4 @@
-"""The whole state of a saved fit, quantile process or effect."""
+"""The whole state of a saved fit, quantile process, effect or network."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,7 +12,9 @@ from iqreg.storage.archive import Keys, NewerFormatError, State, seal, unseal
 from iqreg.storage.designs import read_design, write_design
 from iqreg.storage.records import read_record, write_record
 
-FIT, PROCESS, EFFECT = "fit", "process", "effect"
+FIT, PROCESS, EFFECT, NETWORK = "fit", "process", "effect", "network"
+_NETWORK = Keys("variables thresholds orient n_fits logged warnings")
+_NETWORK_TABLES = ("frequencies", "failures", "links", "coefficients", "disturbed", "conflicts")
 _EFFECT = Keys("treatment levels adjusters alpha trait arms step on_mass_point warnings notes")
 _EFFECT_TABLES = ("table", "tests", "sites", "by")
 _DATA = Keys(
@@ -51,6 +53,13 @@ def _write_table(table: pd.DataFrame | None) -> State | None:
     return {"index": table.index, "columns": {name: table[name].to_numpy() for name in table}}
 
 
+def _read_table(state: State | None) -> pd.DataFrame | None:
+    if state is None:
+        return None
+    table = pd.DataFrame(dict(enumerate(state["columns"].values())), state["index"])
+    return table.set_axis(pd.Index(list(state["columns"]), tupleize_cols=False), axis=1)
+
+
 def write_effect(view: Any) -> State:
     tables = {key: _write_table(getattr(view, key)) for key in _EFFECT_TABLES}
     return seal(EFFECT, _EFFECT.write(view) | tables | {"data": _DATA.write(view.data)})
@@ -59,7 +68,18 @@ def write_effect(view: Any) -> State:
 def read_effect(state: State) -> tuple[State, State]:
     """The fields of the view's data, and its others."""
     content = unseal(state)
-    tables = {
-        k: (t := content[k]) and pd.DataFrame(t["columns"], t["index"]) for k in _EFFECT_TABLES
-    }
+    tables = {key: _read_table(content[key]) for key in _EFFECT_TABLES}
     return _DATA.read(content["data"]), _EFFECT.read(content) | tables
+
+
+def write_network(network: Any) -> State:
+    tables = {key: _write_table(getattr(network, key)) for key in _NETWORK_TABLES}
+    return seal(NETWORK, _NETWORK.write(network) | tables)
+
+
+def read_network(state: State) -> State:
+    """Its fields. Before format 4 a pickle held them as they are, and no arrow had a basis."""
+    if "iqreg_format" not in state:
+        return state | {"frequencies": state["frequencies"].assign(basis="unchecked")}
+    content = unseal(state)
+    return _NETWORK.read(content) | {key: _read_table(content[key]) for key in _NETWORK_TABLES}

@@ -10,6 +10,7 @@ import iqreg
 from iqreg.datasets import make_random_network
 from iqreg.discovery import nodewise
 
+pytestmark = pytest.mark.filterwarnings("ignore::iqreg.DirectionWarning")
 QUICK = {"taus": [0.3, 0.7], "estimator": "ks-iqr", "progress": False}
 
 

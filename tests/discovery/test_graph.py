@@ -15,6 +15,8 @@ from iqreg.datasets.light_tunnel import EDGES, load_light_tunnel
 from iqreg.discovery import by_graph
 from iqreg.graphs.order_search import search_orders
 
+pytestmark = pytest.mark.filterwarnings("ignore::iqreg.DirectionWarning")
+
 
 def discover(data, **options):
     return iqreg.discover(data, "env", progress=False, **options)

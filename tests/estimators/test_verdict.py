@@ -128,6 +128,7 @@ def test_folds_never_see_the_rows_that_they_score():
 
 
 @pytest.mark.filterwarnings("ignore::iqreg.SetAsideWarning")
+@pytest.mark.filterwarnings("ignore::iqreg.DirectionWarning")
 def test_light_tunnel(shared):
     data = load_light_tunnel(shared("light_tunnel.csv.gz"))
     mild, wrong_with_lamps_alone = data[~data["env"].str.endswith("_strong")], 0

@@ -110,6 +110,7 @@ def test_multi_panel_figures(nasty):
         process[0.2].plot_gates()
 
 
+@pytest.mark.filterwarnings("ignore::iqreg.DirectionWarning")
 def test_network_figures():
     data = make_random_network(300, p=3, n_env=3).data.rename(columns={"x1": NASTY})
     net = iqreg.discover(data, "env", taus=[0.5])

@@ -1,8 +1,8 @@
-"""A graph in layers from left to right, after Sugiyama, Tagawa and Toda (1981)."""
+"""Layouts of a graph: in layers, after Sugiyama, Tagawa and Toda (1981), or on a circle."""
 
 from collections.abc import Sequence
 from graphlib import TopologicalSorter
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -12,6 +12,7 @@ from iqreg._typing import Floats
 
 Pair = tuple[int, int]
 _SWEEPS = 40
+_MOST_SWAPPED = 60
 _BEND_ROOM = 0.4  # of a node's
 
 
@@ -72,3 +73,21 @@ def layout(n: int, arrows: Sequence[Pair], links: Sequence[Pair]) -> tuple[Float
     x[alone] = np.arange(len(alone)) % (width + 1)
     points = np.column_stack([x, -best])
     return points[:n], [points[route] for route in routes]
+
+
+def circular_order(n: int, links: Sequence[Pair]) -> list[int]:
+    """The nodes around a circle, swapped in pairs while that shortens the links."""
+    places, ends = np.arange(n), np.transpose(links)
+
+    def length() -> int:
+        gaps = np.abs(places[ends[0]] - places[ends[1]])
+        return int(np.minimum(gaps, n - gaps).sum())
+
+    best = length()
+    for i, j in list(combinations(range(min(n, _MOST_SWAPPED)), 2)) * 5:
+        places[[i, j]] = places[[j, i]]
+        if length() < best:
+            best = length()
+        else:
+            places[[i, j]] = places[[j, i]]
+    return list(np.argsort(places))

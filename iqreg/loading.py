@@ -2,17 +2,22 @@
 
 from typing import Any
 
+from iqreg.discovery.network import DiscoveredNetwork
 from iqreg.results.effect import EffectResults
 from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
 from iqreg.storage.archive import NewerFormatError, PathLike, damaged, read
-from iqreg.storage.states import EFFECT, PROCESS
+from iqreg.storage.states import EFFECT, NETWORK, PROCESS
 
-_CLASSES: dict[str, Any] = {EFFECT: EffectResults, PROCESS: QuantileProcess}
+_CLASSES: dict[str, Any] = {
+    EFFECT: EffectResults,
+    NETWORK: DiscoveredNetwork,
+    PROCESS: QuantileProcess,
+}
 
 
 def load(path: PathLike) -> Any:
-    """Open a fit, a quantile process or an effect that ``save`` wrote.
+    """Open a fit, a quantile process, an effect or a network that ``save`` wrote.
 
     Load only files that you trust: predicting runs the Python code in the saved formula.
 
@@ -22,7 +27,7 @@ def load(path: PathLike) -> Any:
 
     Returns
     -------
-    InvariantQuantRegResults, QuantileProcess or EffectResults
+    InvariantQuantRegResults, QuantileProcess, EffectResults or DiscoveredNetwork
     """
     state = read(path)
     try:
