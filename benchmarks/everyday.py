@@ -1,8 +1,15 @@
 """The default fit's time at several shapes of table, as ratios within one run."""
 
+import json
+import os
+import subprocess
+import sys
+import tempfile
 import tracemalloc
+import warnings
+from functools import partial
+from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 from common import arguments, model_of, multi_site, real_data, show, timed
@@ -13,42 +20,62 @@ from iqreg.datasets import make_random_scm, make_world
 TAU = 0.9
 
 
-def against_quantreg(data, response="y"):
+def against_quantreg(data, response="y", tau=TAU):
     formula = f"{response} ~ " + " + ".join(data.columns.drop([response, "env"]))
-
-    def own():
-        return str(
-            InvariantQuantReg.from_formula(formula, data, "env").fit(TAU, progress=False).summary()
-        )
-
-    def peer():
-        return str(smf.quantreg(formula, data).fit(TAU).summary())
-
-    return {"iqreg": timed(own, 3)[0], "QuantReg": timed(peer, 3)[0]}
-
-
-def tables(args):
-    rows, seeds = 300 if args.quick else 3000, args.seeds[:5]
-    worlds = {
-        "18,000 x 12, exact": lambda seed: make_world("exact", n=rows, random_state=seed),
-        "18,000 x 12, drift": lambda seed: make_world("drift", n=rows, random_state=seed),
-        "100,000 x 20": lambda seed: make_random_scm(
-            rows * 25 // 3, p=20, n_env=4, random_state=seed
-        ),
+    model = partial(InvariantQuantReg.from_formula, formula, data, "env")
+    fit, res = timed(lambda: model().fit(tau, progress=False))
+    summary = timed(lambda: str(res.summary()))[0]
+    peer = timed(lambda: str(smf.quantreg(formula, data).fit(tau).summary()))[0]
+    return {
+        "iqreg s": fit + summary,
+        "QuantReg s": peer,
+        "fit": fit / peer,
+        "ratio": (fit + summary) / peer,
     }
-    runs = {
-        name: [against_quantreg(make(seed).data) for seed in seeds] for name, make in worlds.items()
-    }
-    runs["Beijing, all columns"] = [against_quantreg(real_data("beijing_air.csv.gz"), "PM25")]
+
+
+WORLDS = {
+    "2,000 x 8": partial(make_random_scm, 500, p=8, n_env=4),
+    "18,000 x 12, random": partial(make_random_scm, 6000, p=12, n_env=3),
+    "18,000 x 12, exact": partial(make_world, "exact", n=3000),
+    "18,000 x 12, drift": partial(make_world, "drift", n=3000),
+    "100,000 x 20": partial(make_random_scm, 25_000, p=20, n_env=4),
+}
+
+
+def after_one_small_fit(name, seed):
+    warnings.simplefilter("ignore")
+    against_quantreg(make_world(n=100).data)
+    data = WORLDS[name](random_state=seed).data
+    return [against_quantreg(data, tau=tau) for tau in (0.5, 0.9)]
+
+
+def in_fresh_process(name, seed):
+    """As installed: with no machine code on disk."""
+    code = (
+        f"import everyday, json; print(json.dumps(everyday.after_one_small_fit({name!r}, {seed})))"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        env = {**os.environ, "NUMBA_CACHE_DIR": folder, "IQREG_COMPILE": "0"}
+        here = Path(__file__).parent
+        return json.loads(subprocess.check_output([sys.executable, "-c", code], env=env, cwd=here))
+
+
+def _ratios(title, measure, args):
     table = {}
-    for name, times in runs.items():
-        ratios = [run["iqreg"] / run["QuantReg"] for run in times]
-        table[name] = {
-            **pd.DataFrame(times).mean(),
-            "median ratio": np.median(ratios),
-            "worst ratio": max(ratios),
-        }
-    show(f"Seconds from formula to summary at tau {TAU}", pd.DataFrame(table).T)
+    for name in list(WORLDS)[: 1 if args.quick else None]:
+        runs = pd.DataFrame([run for seed in args.seeds[:5] for run in measure(name, seed)])
+        table[name] = {**runs.median(), "worst ratio": runs["ratio"].max()}
+    show(f"From formula to summary, {title}: medians at tau 0.5 and 0.9", pd.DataFrame(table).T)
+
+
+def installed(args):
+    _ratios("as installed", in_fresh_process, args)
+
+
+def compiled(args):
+    _ratios("compiled", after_one_small_fit, args)
+    show("Beijing, all columns", [against_quantreg(real_data("beijing_air.csv.gz"), "PM25")])
 
 
 def million(args):
@@ -98,7 +125,7 @@ def environments(args):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (tables, million, folds, environments)}
+    parts = {part.__name__: part for part in (installed, compiled, million, folds, environments)}
     args = arguments(__doc__, 5, parts)
     model_of(make_world(n=100)).fit().summary()  # loads the compiled code
     for name in args.only:

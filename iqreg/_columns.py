@@ -1,8 +1,10 @@
 """Checks of a design's columns: their rank, their variation within environments, their number.
 
-Matrices are (columns, rows), and block e of the rows is starts[e]:starts[e + 1]. Rank comes from
-a QR decomposition, since a Gram matrix squares the condition number and lets rounding decide.
+Matrices are (columns, rows), and block e of the rows is starts[e]:starts[e + 1]. A rank in doubt
+comes from a QR decomposition, since a Gram matrix squares the condition number.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import qr
@@ -11,6 +13,7 @@ from iqreg._typing import Bools, Floats, Ints
 
 COLLINEAR = 3e-6  # the share of a column's norm under which the others determine it
 _CHUNK = 8192
+_WELL_CONDITIONED = 1e-4  # the least eigenvalue of the correlation matrix
 _NEVER_WIDE = 40  # columns
 FAR = 20.0  # robust standard deviations from the centre, for a wild value
 _GAP = 5.0  # ... and times as far as the rest of its column
@@ -61,16 +64,37 @@ def varies_within(x: Floats, starts: Ints) -> Bools:
     return varies
 
 
+def _well_conditioned_root(chunks: Iterator[Floats], p: int) -> Floats | None:
+    """R from the Gram matrix, which is much faster; None unless rounding has no say in it."""
+    with np.errstate(all="ignore"):
+        gram = sum((chunk @ chunk.T for chunk in chunks), np.zeros((p, p)))
+        used = np.flatnonzero(gram.any(axis=0))  # not a constant that was centred
+        norms = np.sqrt(gram.diagonal()[used])
+        correlation = gram[np.ix_(used, used)] / np.outer(norms, norms)
+    if len(used) < max(p - 1, 1) or not (norms.min() > 1e-100 and np.isfinite(correlation).all()):
+        return None
+    if np.linalg.eigvalsh(correlation)[0] < _WELL_CONDITIONED:
+        return None
+    r = np.zeros((p, p))
+    r[np.ix_(used, used)] = np.linalg.cholesky(correlation).T * norms
+    return r
+
+
 def _r_factor(x: Floats, starts: Ints | None) -> tuple[Floats, Floats]:
     p, n = x.shape
     edges = np.array([0, n]) if starts is None else starts
     sizes = np.diff(edges)
     means = np.add.reduceat(x, edges[:-1], axis=1) / sizes * (starts is not None)
-    r = np.zeros((p, p))
-    for lo in range(0, n, _CHUNK):
-        counts = np.diff(np.clip(edges, lo, lo + _CHUNK))
-        chunk = x[:, lo : lo + _CHUNK] - np.repeat(means, counts, axis=1)
-        r = qr(np.hstack([r.T, chunk]).T, overwrite_a=True, mode="raw", check_finite=False)[1]
+
+    def chunks() -> Iterator[Floats]:
+        for lo in range(0, n, _CHUNK):
+            counts = np.diff(np.clip(edges, lo, lo + _CHUNK))
+            yield x[:, lo : lo + _CHUNK] - np.repeat(means, counts, axis=1)
+
+    if (r := _well_conditioned_root(chunks(), p)) is None:
+        r = np.zeros((p, p))
+        for chunk in chunks():
+            r = qr(np.hstack([r.T, chunk]).T, overwrite_a=True, mode="raw", check_finite=False)[1]
     centre = means @ sizes / n
     between = (means.T - centre) * np.sqrt(sizes)[:, None]
     # What centring leaves of a constant is rounding, so the norm has a floor at that size.

@@ -17,6 +17,8 @@ __all__ = [
     "UnitsWarning",
 ]
 
+NO_CAUSE = "No cause can be confirmed."  # in a NoInvariantSetWarning, the advice follows this
+
 
 class IQRegWarning(UserWarning):
     """Base class of every warning that iqreg issues."""

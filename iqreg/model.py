@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack, cast
 
-import numpy as np
 import pandas as pd
 
 from iqreg import exceptions
@@ -25,7 +24,6 @@ from iqreg.curves.smooths import with_smooths
 from iqreg.design import build
 from iqreg.design.curves import with_shapes
 from iqreg.design.design import Design
-from iqreg.design.environments import find_environments
 from iqreg.design.namespace import caller_namespace
 from iqreg.design.response import read_thresholds
 from iqreg.design.treatment import find_moderator, find_treatment
@@ -36,19 +34,20 @@ from iqreg.estimators.post_estimation import record_of
 from iqreg.estimators.record import Record
 from iqreg.estimators.steps import fit_quantile
 from iqreg.estimators.tuning import GAMMAS
-from iqreg.inference.submodels import COV_TYPES, Submodels
-from iqreg.report.view import HEADLINE
+from iqreg.inference.submodels import Submodels
+from iqreg.report.view import HEADLINE, METHOD
 from iqreg.results.calibration import with_misfits
+from iqreg.results.calls import call, model_call
 from iqreg.results.effect import EffectResults
 from iqreg.results.effect_tables import effect_view
 from iqreg.results.gamma_path import GammaPath, tabulate_path
 from iqreg.results.hypotheses import ChiSquaredTest, invariance_null
 from iqreg.results.invariant_sets import InvariantSets, intersect
+from iqreg.results.option_checks import check_poolable, named_aside, one_cohort_options
 from iqreg.results.process import QuantileProcess
 from iqreg.results.results import InvariantQuantRegResults
 from iqreg.results.specification import NumericDesign, Specification
 from iqreg.results.validation import CrossValidation, tabulate_folds
-from iqreg.selection.constants import TOLERANCE
 from iqreg.studies.column_subset import ColumnSubset
 from iqreg.studies.invariant_sets import (
     all_sets,
@@ -180,7 +179,12 @@ class InvariantQuantReg(Specification):
 
     @lists_options
     def fit(
-        self, tau: float | None = None, *, q: float | None = None, **options: Unpack[FitOptions]
+        self,
+        tau: float | None = None,
+        *,
+        q: float | None = None,
+        start_params: Any = None,
+        **options: Unpack[FitOptions],
     ) -> InvariantQuantRegResults:
         """Select the invariant terms at one quantile, and fit them.
 
@@ -188,6 +192,9 @@ class InvariantQuantReg(Specification):
         ----------
         tau : float
             The quantile, strictly between 0 and 1; 0.5 by default. ``q`` is statsmodels' name.
+        start_params : array, optional
+            For statsmodels' ``MICE``, which passes it. The fit needs no start, and only checks
+            that its results can be pooled.
         estimator : {"adaptive", "ks-iqr"}
             The unit-free default, or the estimator of Fu and Jiang exactly.
         gamma : float, "auto" or "cv"
@@ -238,6 +245,8 @@ class InvariantQuantReg(Specification):
             )
         tau = next(value for value in (tau, q, 0.5) if value is not None)
         checked, n_jobs = self._checked(tau, options), options["n_jobs"]
+        if start_params is not None:
+            check_poolable(checked, self._numeric.flexible is not None)
         with (
             thread_limit(n_jobs),
             progress_bar("search", "fits", None, options["progress"]) as tick,
@@ -320,6 +329,10 @@ class InvariantQuantReg(Specification):
         moderator = None if by is None else find_moderator(self._design, by)
         if taus is not QUANTILES and above is not None:
             raise ValueError("Pass taus for quantiles or above for probabilities, not both.")
+        asked = {
+            "taus": None if taus is QUANTILES else (taus := fractions("taus", taus)),
+            "above": above,
+        }
         if above is not None:
             positions = read_thresholds(above, self._design.scale)
         elif taus is QUANTILES and self._design.scale:
@@ -336,7 +349,10 @@ class InvariantQuantReg(Specification):
         )
         for message in view.warnings:
             exceptions.warn(message, exceptions.InferenceWarning)
-        return EffectResults(view)
+        effect = call(
+            "model.effect", repr(treatment), **asked, by=by, alpha=None if alpha == 0.05 else alpha
+        )
+        return EffectResults(replace(view, call=f"{model_call(self._design)}\n{effect}"))
 
     @lists_options
     def gamma_path(
@@ -460,8 +476,8 @@ class InvariantQuantReg(Specification):
     def _checked(self, tau: float, options: SearchOptions) -> Options:
         given: dict[str, Any] = dict(options)
         if self._design.one_cohort:
-            given |= self._plain_options(given)
-        given["set_aside"] = self._environments(given.get("set_aside", True))
+            given |= one_cohort_options(self._design, given)
+        given["set_aside"] = named_aside(self._design, given.get("set_aside", True))
         checked, sample = Options.checked(tau, **given), self._numeric.sample
         if checked.estimator == "ks-iqr":
             sample.response.refuse_if_censored("KS-IQR", "Use the default estimator.")
@@ -469,23 +485,6 @@ class InvariantQuantReg(Specification):
             sample.response.refuse_if_censored("A fit with a bandwidth", "Leave bandwidth out.")
         self._check_quantile(checked.tau)
         return checked
-
-    def _plain_options(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Those of plain quantile regression, if no option asks to select or compare."""
-        harmless = {
-            "gamma": (None, 0, *["auto"] * (given["estimator"] == "adaptive")),
-            "estimator": ("adaptive", *["ks-iqr"] * (given.get("gamma") == 0)),
-            "set_aside": (True, False, None),
-            "tolerance": (TOLERANCE,),
-            "max_terms": (None,),
-            "optimizer": ("auto",),
-            "cov_type": set(COV_TYPES) - {"environments"},
-        }
-        for name, allowed in harmless.items():
-            value = given.get(name, next(iter(allowed)))
-            if pd.api.types.is_list_like(value) or not any(value == each for each in allowed):
-                self._design.require_environments(f"{name}={value!r}", f"; or leave {name} out")
-        return {"gamma": 0, "set_aside": False}
 
     def _warn_if_two_valued(self) -> None:
         """For the analyses that return no fit, which would carry this warning."""
@@ -512,17 +511,6 @@ class InvariantQuantReg(Specification):
             model = model_of(numeric.design, type(self))
         return model, numeric.with_moments(moments, options.estimator)
 
-    def _environments(self, set_aside: Any) -> tuple[int, ...] | None:
-        """The positions of those named; None lets the fit find them."""
-        if set_aside is None or isinstance(set_aside, bool | np.bool_):
-            return None if set_aside else ()
-        found = find_environments(set_aside, self.env_labels, "set_aside")
-        if len(self.env_labels) - len(found) < 2:
-            raise ValueError(
-                "set_aside must leave at least two environments to compare; name fewer."
-            )
-        return found
-
 
 def model_of(
     design: Design, kind: type[InvariantQuantReg] = InvariantQuantReg
@@ -544,6 +532,6 @@ def _warn(records: Sequence[Record]) -> None:
         for caution in record.cautions:
             where.setdefault(caution, []).append(record.options.tau)
     for (category, message), taus in where.items():
-        if category not in ("", HEADLINE):
+        if category not in ("", HEADLINE, METHOD):
             prefix = f"At tau = {listing(taus, 20)}: " if len(taus) < len(records) else ""
             exceptions.warn(prefix + message, getattr(exceptions, category))

@@ -12,8 +12,8 @@ import numpy as np
 from iqreg._typing import Floats, Ints
 from iqreg.core.data import Spec
 from iqreg.core.exact import is_banded
-from iqreg.core.linalg import solve_arrow
-from iqreg.core.newton import Minimum, expand, minimise
+from iqreg.core.linalg import inverse_roots, solve_arrow
+from iqreg.core.newton import Minimum, minimise
 from iqreg.core.noise_scale import precisions
 from iqreg.core.objective import prepare
 from iqreg.core.quantiles import median_absolute
@@ -21,6 +21,8 @@ from iqreg.core.rows import first_moments
 from iqreg.core.scaling import Scaled
 
 NO_INSTRUMENTS = np.empty(0, np.int64)
+_DENSE_ENTRIES, _DENSE_STEPS = 2**22, 12
+_ENOUGH = 2000  # rows for the scale of a start
 
 
 class QuantileFit(NamedTuple):
@@ -58,11 +60,15 @@ def _least_squares_start(scaled: Scaled, tau: float, columns: Ints) -> tuple[Flo
     """Least squares on the clipped response, moved to the quantile; and its residuals."""
     data, sample = scaled.data, scaled.sample
     moments = first_moments(data, columns, sample.mass * np.clip(data.y, -6, 6))
-    theta = moments.sum(axis=0)
     if sample.env_intercepts:
-        theta = np.concatenate([moments[:, 0], theta[1:]])
-    solve_arrow(prepare(data, convex_spec(tau, 1.0), columns, NO_INSTRUMENTS).metric, 1e-12, theta)
-    beta = expand(data, columns, theta)
+        theta = np.concatenate([moments[:, 0], moments[:, 1:].sum(axis=0)])
+        metric = prepare(data, convex_spec(tau, 1.0), columns, NO_INSTRUMENTS).metric
+        solve_arrow(metric, 1e-12, theta)
+    else:
+        root = inverse_roots(np.tensordot(data.omega, scaled.gram(columns), 1)[None])[0]
+        theta = root @ moments.sum(axis=0) @ root
+    beta = scaled.zeros()
+    beta[scaled.positions(columns)] = theta
     residuals = scaled.residuals(beta)
     if sample.intercept >= 0:
         shift = sample.quantiles(residuals, [tau])[0]
@@ -71,16 +77,46 @@ def _least_squares_start(scaled: Scaled, tau: float, columns: Ints) -> tuple[Flo
     return beta, residuals
 
 
+def _dense_newton(scaled: Scaled, columns: Ints, spec: Spec, beta: Floats, r: Floats) -> Floats:
+    """`minimise` roughly, with a uniform kernel. On a copy of a small design that is faster."""
+    z, w, h = scaled.values(columns, slice(None)), scaled.sample.mass, 1.7 * spec.h
+    beta, ridge = beta.copy(), 1e-3 * np.tensordot(scaled.data.omega, scaled.gram(columns), 1)
+
+    def scores(residuals: Floats) -> Floats:
+        return w * (np.clip(residuals / (2 * h), -0.5, 0.5) + (spec.tau - 0.5))
+
+    for _ in range(_DENSE_STEPS):
+        near, gradient = np.flatnonzero(np.abs(r) < h), z @ scores(r)
+        band = z.take(near, axis=1)
+        root = inverse_roots(((band * w[near] @ band.T + ridge) / (2 * h))[None])[0]
+        step = root @ gradient @ root
+        change, decrement = step @ z, step @ gradient
+        if not (small := decrement < 2e-4 * w @ np.abs(r)):
+            step /= (length := max(1 - change @ scores(r - change) / decrement, 0.7))
+            r = r - change / length
+        beta[columns] += step
+        if small:
+            break
+    return beta
+
+
 def _smoothed_start(
     scaled: Scaled, tau: float, columns: Ints, beta: Floats, residuals: Floats, least: float
 ) -> tuple[Floats, Floats]:
     """A smoothed fit whose bandwidth follows its own residuals, but is at least ``least``."""
-    rate, scale = bandwidth_rate(len(columns), len(residuals)), 1.5 * median_absolute(residuals)
+    rate, scale = (
+        bandwidth_rate(len(columns), len(residuals)),
+        1.5 * median_absolute(residuals, _ENOUGH),
+    )
+    dense = not scaled.sample.env_intercepts and len(columns) * len(residuals) <= _DENSE_ENTRIES
     for _ in range(12):
         spec = convex_spec(tau, max(rate * scale, least))
-        beta = minimise(scaled.data, spec, columns, NO_INSTRUMENTS, beta, tolerance=1e-4).beta
+        if dense:
+            beta = _dense_newton(scaled, columns, spec, beta, residuals)
+        else:
+            beta = minimise(scaled.data, spec, columns, NO_INSTRUMENTS, beta, tolerance=1e-4).beta
         residuals = scaled.residuals(beta)
-        guess, scale = scale, 1.5 * median_absolute(residuals)
+        guess, scale = scale, 1.5 * median_absolute(residuals, _ENOUGH)
         if scale > 0.5 * guess or spec.h == least:
             break
     return beta, residuals

@@ -86,9 +86,9 @@ def thinned(values: NDArray[Number], enough: int) -> NDArray[Number]:
     return values[..., :: (n // enough - 1) | 1 if n > 2 * enough else 1]
 
 
-def median_absolute(residuals: Floats) -> float:
+def median_absolute(residuals: Floats, enough: int = 50_000) -> float:
     """The median absolute residual, or a higher quantile if most are 0."""
-    size = np.abs(thinned(residuals, 50_000))
+    size = np.abs(thinned(residuals, enough))
     for share in (0.5, 0.9, 1.0):
         if (value := float(order_statistics(size, int(share * (len(size) - 1))))) > SMALLEST_SCALE:
             return value

@@ -102,9 +102,9 @@ def _link_table(
     for (i, j), (link, direction, tail) in links.items():
         if not allowed[j, i] or implied[i, j]:
             rows.append((i, j, link, 1.0, True, tail, CONFIRMED))
-        elif (
-            reason := orientation_reason(graph, invariant, i, j, direction, declared[i, j])
-        ) == CONFIRMED:
+            continue
+        reason = orientation_reason(graph, invariant, i, j, direction, declared[i, j])
+        if reason == CONFIRMED:
             rows.append((i, j, link, direction, True, tail, reason))
         else:
             rows.append((min(i, j), max(i, j), link, 0.5, False, tail, reason))
@@ -173,7 +173,7 @@ def by_graph(
     support[:, np.setdiff1d(np.arange(len(variables)), used)] = np.nan
     checked = look_like_experiments(graph.intervened, invariant, knowledge.targeted)
     bases = np.full(support.shape[:2], UNCHECKED, object)
-    bases[np.ix_(used, used)] = knowledge.bases(implied | knowledge.one_end_targeted, checked)
+    bases[np.ix_(used, used)] = knowledge.bases(implied, knowledge.one_end_targeted, checked)
     fits = np.zeros((len(variables), len(taus)), int)
     fits[used[list(nodes)]] = 1
     failures = []

@@ -68,7 +68,8 @@ def by_votes(
             "targets leaves no variable with two environments that did not intervene on it."
         )
     results = workers.run(fit_nodewise, tasks, "discovery")
-    bases = knowledge.bases(np.zeros_like(allowed), checked=bool(targeted.any()))
+    none = np.zeros_like(allowed)
+    bases = knowledge.bases(none, none, checked=bool(targeted.any()))
     return _count_votes(
         cases, plan.taus, dict(zip(keys, results, strict=True)), min_coefficient, bases
     )

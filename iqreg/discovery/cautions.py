@@ -42,11 +42,11 @@ def on_wild_cells(cases: CompleteCases, wild: Bools, dropped: bool) -> Cautions:
         for j in np.flatnonzero(wild.any(axis=0))
     ]
     if n := int(wild.any(axis=1).sum()):
+        rows = f"Their {n} rows are" if n > 1 else "That row is"
         fate = "left out" if dropped else "kept, since KS-IQR runs as published"
         yield (
-            f"Values far apart from the rest of their column: {_some(found)}. Their {n} "
-            f"row{'s are' if n > 1 else ' is'} {fate}. If a value is a code for missing, set it "
-            "to NaN.",
+            f"Values far apart from the rest of their column: {_some(found)}. {rows} {fate}. If "
+            "a value is a code for missing, set it to NaN.",
             DataWarning,
         )
 

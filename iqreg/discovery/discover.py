@@ -3,6 +3,7 @@
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from inspect import signature
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from iqreg.discovery.tables import NetworkTables
 from iqreg.estimators.options import Options
 from iqreg.exceptions import IQRegWarning, warn
 from iqreg.model import DECILES, QUANTILES
+from iqreg.results.calls import call
 from iqreg.search import BUILT_IN, Optimizer
 from iqreg.selection.constants import TOLERANCE
 
@@ -145,6 +147,7 @@ def discover(
     >>> float(discover(sim.data, "env").score(sim.edges)["precision"])
     1.0
     """
+    called = _call(dict(locals()))
     options = Options.checked(
         0.5,
         estimator=estimator,
@@ -208,7 +211,18 @@ def discover(
         network = replace(network, conflicts=cautions.conflicts(unconstrained, knowledge))
     for caution in (found := [*cautions.on_failures(tables), *cautions.on_directions(network)]):
         warn(*caution)
-    return replace(network, warnings=tuple(text for text, _ in [*said, *found]))
+    return replace(network, warnings=tuple(text for text, _ in [*said, *found]), _call=called)
+
+
+def _call(given: dict[str, Any]) -> str:
+    """With the arguments that differ from their defaults, and that bear on the answer."""
+    changed = {
+        name: given[name]
+        for name, parameter in signature(discover).parameters.items()
+        if name not in ("data", "cache", "n_jobs", "progress")
+        and repr(given[name]) != repr(parameter.default)
+    }
+    return call("iqreg.discover", "data", **changed)
 
 
 def _cleaned(

@@ -55,11 +55,11 @@ class Knowledge:
         source_alone = self.targeted @ ~self.targeted.T
         return np.asarray(source_alone | source_alone.T)
 
-    def bases(self, by_experiment: Bools, checked: bool) -> np.ndarray:
+    def bases(self, by_activity: Bools, by_experiment: Bools, checked: bool) -> np.ndarray:
         """(sources, targets): what an arrow's direction would rest on."""
-        given = [self.against_order.T, self.forbidden.T, by_experiment]
+        given = [self.against_order.T, self.forbidden.T, by_activity, by_experiment]
         other = "data" if checked else UNCHECKED
-        return np.select(given, ["order", "forbid", "experiment"], other).astype(object)
+        return np.select(given, ["order", "forbid", "activity", "experiment"], other).astype(object)
 
 
 def _positions(argument: str, names: Any, variables: Sequence[Hashable]) -> list[int]:

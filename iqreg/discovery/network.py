@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
+    from iqreg.report.page import Page
+
 
 _NONADJACENT = {
     "direction": 0.5,
@@ -99,6 +101,7 @@ class DiscoveredNetwork(Summarised):
     logged: tuple[Hashable, ...] = ()
     conflicts: pd.DataFrame | None = None
     warnings: tuple[str, ...] = ()
+    _call: str | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return write_network(self)
@@ -126,8 +129,9 @@ class DiscoveredNetwork(Summarised):
         only the mean does. For the graph there are also ``link``, ``direction`` and ``tail`` from
         `links`, and the ``coefficient`` at the tau nearest to 0.5.
 
-        ``basis`` is what the direction rests on: your "order" or "forbid"; an "experiment" that you
-        named; the "data", where the environments behave as experiments do; or else "unchecked".
+        ``basis`` is what the direction rests on: your "order" or "forbid"; an "experiment" or an
+        "activity" target that you named; the "data", where the environments behave as experiments
+        do; or else "unchecked".
         """
         table, frequent, margin = self._thresholded()
         table = table[frequent & (margin > 0) if self.orient else frequent].reset_index(drop=True)
@@ -189,7 +193,9 @@ class DiscoveredNetwork(Summarised):
 
     def with_thresholds(self, thresholds: tuple[float, float]) -> "DiscoveredNetwork":
         """The network under other thresholds, without fitting again."""
-        return replace(self, thresholds=check_thresholds(thresholds))
+        checked = check_thresholds(thresholds)
+        call = self._call and f"{self._call}.with_thresholds({checked})"
+        return replace(self, thresholds=checked, _call=call)
 
     def score(self, known: Any, *, directed: bool = True) -> pd.Series:
         """Precision, recall and F1 of the directed edges.
@@ -228,12 +234,9 @@ class DiscoveredNetwork(Summarised):
         graph.add_nodes_from(self.variables)
         return graph
 
-    def summary(self) -> "Summary":
-        """The kept edges, and the links of unknown direction."""
-        from iqreg.report.network_summary import network_summary
-
+    def _view(self) -> NetworkView:
         fits = self.frequencies.groupby("target", sort=False)["fits"].sum()
-        view = NetworkView(
+        return NetworkView(
             self.edges,
             self.undirected,
             self.disturbed,
@@ -247,7 +250,20 @@ class DiscoveredNetwork(Summarised):
             len(self.failures),
             self.warnings,
         )
-        return network_summary(view)
+
+    def summary(self) -> "Summary":
+        """The kept edges, and the links of unknown direction."""
+        from iqreg.report.network_summary import network_summary
+
+        return network_summary(self._view())
+
+    def _page(self) -> "Page":
+        from iqreg.report.assumptions import of_network
+        from iqreg.report.page import Page, Plot
+
+        plot = Plot("The network. A line with no arrow has an unknown direction.", self.plot)
+        title, assumed = f"A network of {len(self.variables)} variables", of_network(self._view())
+        return Page(title, self.summary(), [plot], list(assumed), self._call)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """The network. A line's width follows its evidence, and one with no arrow is undirected."""

@@ -17,7 +17,7 @@ from iqreg.inference.follow_up import FollowUp, follow_up, reaches
 from iqreg.inference.sandwich import Covariance
 from iqreg.inference.submodels import Submodel, Submodels
 from iqreg.search.screening import Screen
-from iqreg.selection.explanation import LeftOut, explain
+from iqreg.selection.explanation import LeftOut, explain, reasons
 from iqreg.selection.rule import NONE
 from iqreg.selection.selector import Selector
 
@@ -82,8 +82,13 @@ class Fit:
         return self.options.tuner is Tuner.RULE and self.verdict() == NONE
 
     @memoised
+    def reasons(self) -> dict[int, str]:
+        """Why each left-out term was left out."""
+        return reasons(self.selector, self.terms)
+
+    @memoised
     def explanation(self) -> tuple[LeftOut, ...]:
-        return explain(self.selector, self.terms)
+        return explain(self.selector, self.terms, self.reasons())
 
     def coefficients(self) -> Floats:
         """In the data's units: one per column, then one intercept per environment."""

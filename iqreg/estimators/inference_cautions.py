@@ -159,4 +159,4 @@ def inference_cautions(fit: Fit, names: Names) -> list[Caution]:
     texts = [*_ties(fit, names, groups), *_rare(fit, names, groups), *_scarcity(fit)]
     warnings = [Caution("InferenceWarning", t) for t in (*_unidentified(fit, names), *texts)]
     warnings += [Caution("DataWarning", text) for text in _wild(fit, names)]
-    return warnings + [Caution("", text) for text in sample.response.notes()]
+    return warnings + [Caution("method", text) for text in sample.response.notes()]

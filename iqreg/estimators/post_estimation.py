@@ -176,7 +176,7 @@ def _bent(fit: Fit) -> TermSet:
 def _roles(fit: Fit) -> tuple[Role, ...]:
     if fit.whole.sample.n_env == 1:
         return untested_roles(fit.submodel())
-    left_out = _explanation(fit)
+    left_out = {fit.screen.terms[t]: reason for t, reason in fit.reasons().items()}
     rows = roles(fit.unscreened, fit.screen, fit.selector, fit.selected, fit.verdict(), left_out)
     lines = fit.unscreened.terms.may_bend
     return graded(rows, fit.screen, fit.selector, fit.options.cov_type, lines)

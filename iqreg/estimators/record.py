@@ -35,7 +35,9 @@ class Names(NamedTuple):
 
 
 class Caution(NamedTuple):
-    category: str  # the name of a warning class; or, for the summary only, "" or "headline"
+    category: (
+        str  # the name of a warning class; or, for the summary only, "", "headline" or "method"
+    )
     message: str
 
 
@@ -87,11 +89,12 @@ class Invariance:
 
     verdict: str
     drift: float
-    pooled_drift: float  # of the fit on all terms
+    pooled_drift: Deferred[float] = Deferred()  # of the fit on all terms
 
     @classmethod
     def of(cls, rule: Rule, terms: TermSet) -> "Invariance":
-        return cls(rule.verdict(terms), *map(rule.statistics.drift, (terms, rule.terms.everything)))
+        drift = rule.statistics.drift
+        return cls(rule.verdict(terms), drift(terms), partial(drift, rule.terms.everything))
 
 
 @dataclass(frozen=True)
@@ -169,7 +172,8 @@ class Record:
 
     def detached(self) -> "Record":
         """The record with its details computed, and no reference to the fit. It has no roles."""
-        return replace(self, details=replace(self.details), roles=None)
+        invariance = self.details.invariance and replace(self.details.invariance)
+        return replace(self, details=replace(self.details, invariance=invariance), roles=None)
 
     def complete(self) -> "Record":
         """The record with nothing left to compute."""

@@ -12,7 +12,7 @@ from iqreg.estimators.inference_cautions import inference_cautions
 from iqreg.estimators.ksiqr import ORDER_ONE, far_from_order_one
 from iqreg.estimators.options import Tuner
 from iqreg.estimators.record import Caution, Names
-from iqreg.exceptions import two_valued
+from iqreg.exceptions import NO_CAUSE, two_valued
 from iqreg.inference.diagnostics import same_mean_pvalue
 from iqreg.inference.invariance import LEVEL
 from iqreg.inference.submodels import Submodels
@@ -66,7 +66,7 @@ def _no_invariant_set(fit: Fit, names: Sequence[str]) -> Iterator[Caution]:
         what = "The kept terms fail the invariance test, and there is no other set to try."
     if found.test().df and _intercepts_would_help(fit):
         advice = intercepts
-    yield Caution("NoInvariantSetWarning", f"{what} No cause can be confirmed. {advice}")
+    yield Caution("NoInvariantSetWarning", f"{what} {NO_CAUSE} {advice}")
 
 
 def _set_aside(fit: Fit, names: Names) -> Iterator[Caution]:

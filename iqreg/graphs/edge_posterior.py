@@ -39,7 +39,12 @@ class EdgePosterior:
         first set's other terms, less any that an earlier batch put after y.
         """
         intercepts, found = self._has_intercepts(sets), dict[int, Direction]()
-        for batch in self._nodes.batches(sets):
+        needed = frozenset().union(*sets)
+        # A graph that holds all of them will do, whichever other terms filled it.
+        whole = [
+            b for b, rest, own in self._cache if needed <= b and not rest and own == intercepts
+        ]
+        for batch in whole[:1] or self._nodes.batches(sets):
             rest = sets[0].difference(batch, (t for t, d in found.items() if d.after > 0.5))
             if (key := (batch, rest, intercepts)) not in self._cache:
                 self._cache[key] = self._directions(sorted(batch), rest, intercepts)

@@ -34,7 +34,8 @@ def env_score_variances(sample: Sample, scores: Floats, tau: float) -> Floats:
     if not sample.env_intercepts:
         return np.full(sample.n_env, variance)
     df_share = np.maximum(1 - 1 / sample.effective_sizes, 0.1)
-    return np.maximum(sample.env_sums(sample.weights * scores**2) / df_share, 0.05 * variance)
+    least = variance * np.maximum(2 - sample.effective_sizes, 0.05)  # a lone row shows nothing
+    return np.maximum(sample.env_sums(sample.weights * scores**2) / df_share, least)
 
 
 def row_score_variances(scaled: Scaled, scores: Floats, tau: float) -> Floats | float:

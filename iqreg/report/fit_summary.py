@@ -1,4 +1,4 @@
-"""The summary of one fit."""
+"""The detailed summary of one fit."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from iqreg.report.headlines import headlines
-from iqreg.report.tables import Report, Table, number, pvalue
-from iqreg.report.view import HEADLINE, DataView, FitView
+from iqreg.report.tables import Report, Table, number, pvalue, rounded
+from iqreg.report.view import HEADLINE, METHOD, DataView, FitView
 
 _RULES = {
     "fixed": "",
@@ -19,22 +19,29 @@ _RULES = {
 _MOST_LISTED = 15
 
 
-def _drift(value: float) -> str:
-    return "-" if pd.isna(value) else f"{value:.3g}" if value < 1000 else f"{value:.0f}"
+def errors_in_words(res: FitView) -> str:
+    if res.cov_type == "environments":
+        return "between environments" if res.data.n_clusters is None else "environments, clusters"
+    if res.data.n_clusters is not None:
+        return f"{res.data.n_clusters} clusters"
+    return "sandwich" if res.bandwidth else f"sandwich ({res.cov_type})"
+
+
+def fitted_counts(res: FitView) -> tuple[str, str]:
+    """Of rows, and of environments."""
+    rows, n_env = res.data.n_rows, res.data.n_env
+    if res.set_aside:
+        return f"{res.n_fitted} of {rows}", f"{n_env - len(res.set_aside)} of {n_env}"
+    return str(rows), str(n_env)
+
+
+def rows_censored(data: DataView) -> str:
+    return f"{data.n_left + data.n_right} ({(data.n_left + data.n_right) / data.n_rows:.0%})"
 
 
 def _overview(res: FitView, title: str | None) -> Table:
-    data = res.data
+    data, (n_rows, environments) = res.data, fitted_counts(res)
     excess_loss = res.loss / res.pooled_loss - 1 if res.pooled_loss else float("nan")
-    smoothed = res.bandwidth and res.cov_type != "environments"
-    sandwich = "sandwich" if smoothed else f"sandwich ({res.cov_type})"
-    if res.cov_type == "environments":
-        sandwich = "between environments" if data.n_clusters is None else "environments, clusters"
-    elif data.n_clusters is not None:
-        sandwich = f"{data.n_clusters} clusters"
-    environments = (
-        f"{data.n_env - len(res.set_aside)} of {data.n_env}" if res.set_aside else data.n_env
-    )
     dropped = data.n_missing + data.n_weightless
     left = [
         ("Dep. Variable:", data.response),
@@ -43,31 +50,31 @@ def _overview(res: FitView, title: str | None) -> Table:
         ("Gamma:", f"{res.gamma:g}{_RULES[res.rule]}"),
         ("Bandwidth:", f"{res.bandwidth:.4g}" if res.bandwidth else "none"),
         ("Search:", "completed" if res.completed else "not completed"),
-        ("Covariance:", sandwich),
+        ("Covariance:", errors_in_words(res)),
         ("Verdict:", res.verdict),
-        ("Drift:", _drift(res.drift)),
+        ("Drift:", rounded(res.drift)),
     ]
     right = [
-        ("No. Observations:", f"{res.n_fitted} of {data.n_rows}" if res.set_aside else data.n_rows),
+        ("No. Observations:", n_rows),
         ("Rows dropped:", dropped),
         ("Environments:", environments),
         ("Terms selected:", f"{len(res.selected)} of {len(data.terms)}"),
         ("Pseudo R-squared:", f"{res.prsquared:.4f}"),
         (
             "Loss above pooled fit:",
-            f"{excess_loss:.1%}" if excess_loss < 10 else f"{excess_loss + 1:.3g} times",
+            f"{excess_loss:.1%}" if excess_loss < 10 else f"{rounded(excess_loss + 1)} times",
         ),
         (f"Invariance chi2({res.df}):", f"{res.statistic:.2f}" if res.df else "-"),
         ("Invariance p-value:", pvalue(res.pvalue)),
-        ("Drift with all terms:", _drift(res.pooled_drift)),
+        ("Drift with all terms:", rounded(res.pooled_drift)),
     ]
     if data.n_env == 1:
         left = [*left[:2], *[left[4]] * bool(res.bandwidth), left[6]]
         right = [*right[:2], right[4], *[("", "")] * bool(res.bandwidth)]
-    if censored := data.n_left + data.n_right:
+    if data.n_left + data.n_right:
         sides = "both sides" if data.n_left and data.n_right else "left" if data.n_left else "right"
         left.insert(1, ("Censoring:", sides))
-        right.insert(1, ("Rows censored:", f"{censored} ({censored / data.n_rows:.0%})"))
+        right.insert(1, ("Rows censored:", rows_censored(data)))
     rows = [(*a, *b) for a, b in zip(left, right, strict=True)]
     usual = "Invariant " * (data.n_env > 1) + "Quantile Regression Results"
     return Table(rows, align="lllr", title=usual if title is None else str(title))
@@ -244,7 +251,7 @@ def data_notes(data: DataView, probabilities: bool = False) -> Iterator[str]:
 def cautions(res: FitView) -> Iterator[str]:
     for category, message in res.cautions:
         if category != HEADLINE:
-            yield f"Warning: {message}" if category else message
+            yield message if category in ("", METHOD) else f"Warning: {message}"
 
 
 def one_cohort_note(shapes: bool) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import pandas as pd
 
 from iqreg.exceptions import two_valued
-from iqreg.report.tables import decimals
+from iqreg.report.tables import decimals, rounded
 from iqreg.report.view import HEADLINE, FitView, ShapesView
 
 ONE_COHORT = "One cohort, so invariance was not tested: every term is in the fit."
@@ -16,8 +16,8 @@ _STRONG = 0.001  # the p-value of a left-out term's effect
 # By the reason that a selected term is not confirmed: what is missing, and what to do.
 _MISSING = {
     "nothing ruled out": (
-        "These environments ruled out no rival set, so an effect of the response would be "
-        "selected like a cause. Add environments in which the predictors were set or drawn "
+        "These environments ruled out no other set of terms, so an effect of the response would "
+        "be selected like a cause. Add environments in which the predictors were set or drawn "
         "differently."
     ),
     "direction unsure": (
@@ -85,6 +85,11 @@ def _on_causes(fit: FitView, roles: pd.DataFrame) -> Iterator[str]:
     yield from grades(
         fit.data.response, *(named(causes.index[causes["tested"] == k]) for k in (True, False))
     )
+    yield from sizes_in_words(fit, roles)
+
+
+def sizes_in_words(fit: FitView, roles: pd.DataFrame) -> Iterator[str]:
+    causes = roles[roles["role"] == "cause"]
     sizes = [
         f"{row.Index[1]} {row.value:.{(d := decimals(row.upper - row.value))}f} "
         f"({row.lower:.{d}f} to {row.upper:.{d}f})"
@@ -207,11 +212,11 @@ def verdict(fit: FitView) -> str:
             )
         return f"Invariant: {subject} does not differ detectably between {where} ({p})."
     gap = (
-        f"An environment's own fit typically lies {fit.drift:.3g} from the common one, in units "
-        "of the response"
+        f"An environment's own fit typically lies {rounded(fit.drift)} from the common one, in "
+        f"units of the response, where the residual SD is about {rounded(fit.residual_size)}"
     )
     if fit.drift < 0.9 * fit.pooled_drift:
-        gap += f", against {fit.pooled_drift:.3g} with all terms"
+        gap += f". With all terms it lies {rounded(fit.pooled_drift)} away"
     if fit.verdict == "nearly invariant":
         return f"Nearly invariant: {subject} differs between {where} ({p}), but little. {gap}."
     if fit.pvalue > 0.001:  # only in results of format 1

@@ -21,7 +21,7 @@ def _graph_tables(view: NetworkView, disturbed: pd.DataFrame) -> Iterator[Table]
         (
             e.source,
             e.target,
-            _probability(e.link),
+            "-" if e.basis == "activity" else _probability(e.link),
             _probability(e.direction) if e.basis in ("experiment", "data") else "-",
             e.basis,
             "in a tail" if e.tail else number(e.coefficient),
@@ -48,6 +48,8 @@ def _graph_notes(view: NetworkView, disturbed: pd.DataFrame) -> Iterator[str]:
             f"A coefficient is at tau = {view.tau:g}, beside the target's other parents, in the "
             "environments that do not disturb the target. coefficients has every tau."
         )
+    if "activity" in set(view.edges["basis"]):
+        yield "An activity target points to all that its experiments disturb, side effects too."
     if view.logged:
         yield f"These skewed variables are taken in logarithms: {named(map(str, view.logged))}."
     if (n := int(disturbed.any(axis=1).sum())) > _MOST_ENVIRONMENTS:

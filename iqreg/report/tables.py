@@ -10,7 +10,7 @@ import io
 import math
 import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from statsmodels.iolib.summary import Summary
@@ -45,6 +45,16 @@ def number(value: float, digits: int = 4) -> str:
     if 1e-3 <= size < 1e7:
         return f"{value:.1f}" if size >= 1e3 else f"{value:.5f}"
     return f"{value:.2e}"
+
+
+def rounded(value: float, figures: int = 3) -> str:
+    """To that many significant figures, with an exponent only if it is vast or tiny."""
+    if not math.isfinite(value):
+        return "-"
+    if value and not 1e-6 <= abs(value) < 1e12:
+        return f"{value:.{figures}g}"
+    places = figures - 1 - math.floor(math.log10(abs(value))) if value else 0
+    return f"{round(value, places):,.{max(places, 0)}f}"
 
 
 def decimals(error: float) -> int:
@@ -155,7 +165,13 @@ class Table(SimpleTable):  # type: ignore[misc]
         rows = [" & ".join(latex_text(c) for c in row) + r" \\" for row in self._all_rows]
         if self.header:
             rows.insert(1, r"\midrule")
-        lines = [rf"\begin{{tabular}}{{{self.align}}}", r"\toprule", *rows]
+        title = rf"\multicolumn{{{len(self.align)}}}{{c}}{{{latex_text(self.title)}}} \\"
+        lines = [
+            rf"\begin{{tabular}}{{{self.align}}}",
+            *[title] * bool(self.title),
+            r"\toprule",
+            *rows,
+        ]
         lines += [r"\bottomrule", r"\end{tabular}"]
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
@@ -164,19 +180,67 @@ class Table(SimpleTable):  # type: ignore[misc]
 
 
 class Report(Summary):  # type: ignore[misc]
-    """Leading paragraphs, tables, then notes."""
+    """Leading paragraphs, tables, then notes.
+
+    A short summary has ``details``, whose tables are what `tables` holds, since programs pick those
+    by their place. It shows its own, unless that list has been changed.
+    """
 
     lead = ""
+    _details: "Report | Callable[[], Report] | None" = None
 
     def __init__(
-        self, tables: Sequence[Table], notes: Sequence[str] = (), lead: Iterable[str] = ()
+        self,
+        tables: Sequence[Table],
+        notes: Sequence[str] = (),
+        lead: Iterable[str] = (),
+        details: "Callable[[], Report] | None" = None,
     ) -> None:
         super().__init__()
         self.lead = "\n".join(" ".join(line.splitlines()) for line in lead)
-        self.tables = list(tables)
+        self._own, self._details = list(tables), details
+        self._tables = self._own if details is None else None
         notes = [" ".join(note.splitlines()) for note in notes]
         said = {f"Warning: {line}" for line in self.lead.splitlines()}
         self.extra_txt = "\n".join(note for note in notes if note not in said) or None
+
+    def _detailed(self) -> "Report | None":
+        if callable(self._details):
+            self._details = self._details()
+        return self._details
+
+    @property
+    def tables(self) -> list[Table]:
+        if self._tables is None and (details := self._detailed()):
+            self._tables = list(details.tables)
+        return [] if self._tables is None else self._tables
+
+    @tables.setter
+    def tables(self, tables: list[Table]) -> None:
+        self._tables = tables
+
+    @property
+    def shown(self) -> list[Table]:
+        if self._tables is None:
+            return self._own
+        details = self._detailed()
+        same = details is not None and [*map(id, details.tables)] == [*map(id, self._tables)]
+        return self._own if same else self._tables
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._detailed()  # which lets go of the fit and its rows
+        return self.__dict__
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"_own": [], "_tables": state.get("tables")} | state)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [note for note in self._notes if _WARNING.match(note)]
+
+    @property
+    def plain_notes(self) -> list[str]:
+        return [note for note in self._notes if not _WARNING.match(note)]
 
     @property
     def _notes(self) -> list[str]:
@@ -186,7 +250,7 @@ class Report(Summary):  # type: ignore[misc]
         return self.as_text()
 
     def as_text(self) -> str:
-        text = "\n".join(table.as_text() for table in self.tables)
+        text = "\n".join(table.as_text() for table in self.shown)
         rule = "=" * WIDTH
         notes = [
             textwrap.fill(
@@ -210,26 +274,23 @@ class Report(Summary):  # type: ignore[misc]
             paragraph(line, "font-weight:600" * (i == 0))
             for i, line in enumerate(self.lead.splitlines())
         ]
-        warnings = [note for note in self._notes if _WARNING.match(note)]
         alert = "padding:0.5em 0.8em;border-left:4px solid #D55E00;background:rgba(213,94,0,0.12)"
-        parts += [paragraph(note, alert) for note in warnings]
-        parts += [table.as_html() for table in self.tables]
-        if notes := "".join(
-            f"<li>{html_text(note)}</li>" for note in self._notes if note not in warnings
-        ):
+        parts += [paragraph(note, alert) for note in self.warnings]
+        parts += [table.as_html() for table in self.shown]
+        if notes := "".join(f"<li>{html_text(note)}</li>" for note in self.plain_notes):
             parts.append(f'<ul style="max-width:46em">{notes}</ul>')
         return "\n".join(parts)
 
     def as_latex(self) -> str:
         lead, notes = map(latex_text, self.lead.splitlines()), map(latex_text, self._notes)
-        tables = [table.as_latex_tabular() for table in self.tables]
+        tables = [table.as_latex_tabular() for table in self.shown]
         return "\n\n".join(filter(None, [*lead, *tables, *notes]))
 
     def as_csv(self) -> str:
         lead = _csv([line] for line in self.lead.splitlines())
         parts = [
             lead,
-            *(table.as_csv() for table in self.tables),
+            *(table.as_csv() for table in self.shown),
             _csv([note] for note in self._notes),
         ]
         return "\n".join(filter(None, parts))

@@ -6,14 +6,17 @@ from typing import Any
 
 import pandas as pd
 
+from iqreg._lazy import Deferred
 from iqreg._typing import Bools, Floats, Ints
 
 HEADLINE = "headline"  # the category of a caution that opens the summary, and is no warning
+METHOD = "method"  # ... and of a note that only the detailed summary has
 # What an arrow's direction rests on, in the words of summaries and legends.
 ARROW_BASES = {
     "order": "from your order",
     "forbid": "from what you forbid",
     "experiment": "from a named experiment",
+    "activity": "from an activity target",
     "data": "from the data",
     "unchecked": "that may point the wrong way",
 }
@@ -76,6 +79,7 @@ class CentilesView:
 @dataclass(frozen=True, eq=False)
 class FitView:
     data: DataView
+    env_name: str
     n_fitted: int  # the rows of the environments that were not set aside
     tau: float
     estimator: str
@@ -83,7 +87,6 @@ class FitView:
     rule: str
     verdict: str
     drift: float
-    pooled_drift: float
     set_aside: list[object]
     bandwidth: float  # of the coefficients; 0 if they are exact
     cov_type: str
@@ -98,18 +101,25 @@ class FitView:
     statistic: float
     df: int
     pvalue: float
-    left_out: pd.DataFrame
+    residual_size: float  # the standard deviation of normal noise with that loss
+    term_of: dict[str, str]  # by column, without the intercept
     roles: pd.DataFrame | None  # None if they were never stored, and the rows are gone
-    sizes: pd.DataFrame  # by term and column: value, lower and upper, without possible effects of y
-    alpha: float  # of those limits
+    alpha: float  # of all limits
+    may_vary: list[str]  # selected terms that seem to vary, on weak evidence
     near_copies: dict[str, list[str]]  # by selected term, the left-out ones that would do as well
-    varying: pd.DataFrame  # by column, for the terms that break invariance
-    changes: list[tuple[str, str, float]]  # an omitted term, a column, its coefficient with it
     shapes: ShapesView | None  # None unless the user asked for curves
     bent: list[str]  # linear terms whose effect is clearly nonlinear
     error_df: float
     n_screened: int | None  # the terms that screening left
-    cautions: list[tuple[str, str]]  # a warning's class, HEADLINE, or "" for a note; and its text
+    cautions: list[tuple[str, str]]  # a warning's class, HEADLINE, METHOD or ""; and its text
+    # By term and column: value, lower and upper, without possible effects of y.
+    sizes: Deferred[pd.DataFrame] = Deferred()
+    pooled_drift: Deferred[float] = Deferred()
+    # These cost a refit for each left-out term, and only the detailed summary reads them.
+    left_out: Deferred[pd.DataFrame] = Deferred()
+    varying: Deferred[pd.DataFrame] = Deferred()  # by column, for the terms that break invariance
+    # An omitted term, a column, and its coefficient with that term.
+    changes: Deferred[list[tuple[str, str, float]]] = Deferred()
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +141,7 @@ class EffectView:
     on_mass_point: Bools  # the rows of the table that compare the arms' quantiles directly
     warnings: list[str]
     notes: list[str]
+    call: str | None = None
 
     @property
     def of_probabilities(self) -> bool:

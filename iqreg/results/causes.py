@@ -35,8 +35,8 @@ _EVIDENCE = {
 
 
 class Causes(ResultsBase):
-    def _roles(self) -> pd.DataFrame:
-        if (table := roles_table(self._numeric, self._record)) is None:
+    def _roles(self, figures: bool = False) -> pd.DataFrame:
+        if (table := roles_table(self._numeric, self._record, figures)) is None:
             raise ValueError(
                 "Causes need the rows, and an earlier release saved this result without them. "
                 "Fit the model again."
@@ -86,7 +86,7 @@ class Causes(ResultsBase):
             ``coef_without`` is that of the exact fit without the terms that may be effects of the
             response, with the 95% limits ``coef_without_lower`` and ``coef_without_upper``.
         """
-        table = self._roles()
+        table = self._roles(figures=True)
         claim = np.where(table["kept"], "kept as your own claim; ", "")
         among: dict[str, str] = {}
         for own, others in near_copy_groups(self._numeric, self._record).items():

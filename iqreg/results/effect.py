@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
+    from iqreg.report.page import Page
+
 
 class EffectResults(Summarised):
     """What `InvariantQuantReg.effect` returns. It holds estimates only, and no rows."""
@@ -87,6 +89,15 @@ class EffectResults(Summarised):
         from iqreg.report.effect_summary import effect_summary
 
         return effect_summary(self._view)
+
+    def _page(self) -> "Page":
+        from iqreg.report.assumptions import of_effect
+        from iqreg.report.effect_summary import effect_summary
+        from iqreg.report.page import Page, Plot
+
+        view, plot = self._view, Plot("The estimated effects, with their intervals.", self.plot)
+        title = f"The effect of {view.treatment} on {view.data.response}"
+        return Page(title, effect_summary(view), [plot], list(of_effect(view)), view.call)
 
     def plot(
         self, *, tau: float | None = None, above: Any = None, fig: "Figure | None" = None

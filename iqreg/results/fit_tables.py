@@ -1,14 +1,20 @@
 """A record as labelled tables, for the user and for the summaries."""
 
 from dataclasses import fields, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from iqreg._typing import Bools
 from iqreg.design.curves import smooths
+from iqreg.design.variables import Variables
 from iqreg.estimators.record import OmittedTerms, Record
+from iqreg.inference.density import normal_density
 from iqreg.inference.diagnostics import by_environment
+from iqreg.inference.heterogeneity import relative_variation
+from iqreg.inference.invariance import LEVEL
 from iqreg.inference.meta_regression import Estimate
 from iqreg.report.view import DataView, FitView, ShapesView
 from iqreg.results.hypotheses import wald_test
@@ -76,15 +82,26 @@ def left_out_table(numeric: NumericDesign, record: Record) -> pd.DataFrame:
     return pd.DataFrame(map(vars, rows), index, [field.name for field in fields(LeftOut)][1:])
 
 
-def roles_table(numeric: NumericDesign, record: Record) -> pd.DataFrame | None:
+def roles_table(
+    numeric: NumericDesign, record: Record, figures: bool = True
+) -> pd.DataFrame | None:
+    """Without ``figures`` it lacks the limits, and the p-values of the left-out terms."""
     if record.roles is None:
         return None
-    roles, names, coefficients = record.roles(), numeric.column_names, numeric.coefficients(record)
+    roles, names, coefficients = (
+        list(record.roles()),
+        numeric.column_names,
+        numeric.coefficients(record),
+    )
+    for out in record.details.explanation if figures else ():
+        roles[out.term] = replace(
+            roles[out.term], signal_pvalue=out.signal_pvalue, varies_pvalue=out.added_pvalue
+        )
     rows = [
         with_its_products(row, [roles[t] for t in numeric.products_of(row.term)], record.terms)
         for row in roles[: len(numeric.term_names)]
     ]
-    columns = {
+    columns: dict[str, Any] = {
         "role": [row.role for row in rows],
         "selected": np.array([row.term in record.terms for row in rows], bool),
         "kept": np.array([row.term in numeric.terms.keep for row in rows], bool),
@@ -96,14 +113,14 @@ def roles_table(numeric: NumericDesign, record: Record) -> pd.DataFrame | None:
         "coef": [coefficients[r.column] if r.term in record.terms else np.nan for r in rows],
         "coef_without": [np.nan if np.isnan(coefficients[r.column]) else r.without for r in rows],
     }
-    table = pd.DataFrame(columns, pd.Index(numeric.term_names, name="term"))
-    limits = sizes_table(numeric, record, 0.05).droplevel(0).reindex(table["column"])
+    if figures:
+        limits = sizes_table(numeric, record, 0.05).droplevel(0).reindex(columns["column"])
+        columns |= {f"coef_without_{end}": limits[end].to_numpy() for end in ("lower", "upper")}
     graded = all(row.tested is not None for row in rows)
-    return table.assign(
-        coef_without_lower=limits["lower"].to_numpy(),
-        coef_without_upper=limits["upper"].to_numpy(),
-        tested=np.array([r.role == CAUSE and r.tested for r in rows], bool) if graded else pd.NA,
+    columns["tested"] = (
+        np.array([r.role == CAUSE and r.tested for r in rows], bool) if graded else pd.NA
     )
+    return pd.DataFrame(columns, pd.Index(numeric.term_names, name="term"))
 
 
 def sizes_table(numeric: NumericDesign, record: Record, alpha: float) -> pd.DataFrame:
@@ -154,6 +171,26 @@ def _shapes(numeric: NumericDesign, record: Record) -> ShapesView | None:
     )
 
 
+def _may_vary(numeric: NumericDesign, record: Record) -> list[str]:
+    """The terms that vary by over the tolerance, with evidence too weak for the role "varies"."""
+    n_env, found = len(numeric.design.env_labels) - len(record.aside), []
+    errors = np.linalg.norm(record.details.covariance.root, axis=1) + 1e-300
+    for role in record.roles() if record.roles else ():
+        if role.term in record.terms and LEVEL <= role.varies_pvalue < 0.05:
+            columns = list(numeric.terms.columns[role.term])
+            wald = float(np.sum((record.coefficients[columns] / errors[columns]) ** 2))
+            variation = relative_variation(role.varies_pvalue, (n_env - 1) * len(columns), wald)
+            found += [role.term] * (variation > record.options.tolerance)
+    return numeric.names(frozenset(found))
+
+
+def plotted_variables(numeric: NumericDesign) -> dict[str, Any] | None:
+    """By term, the first variable that it reads. None if the rows are gone."""
+    encoding = numeric.design.encoding
+    names = {t.name: Variables.names(encoding, [i]) for i, t in enumerate(encoding.own_terms)}
+    return {term: own[0] for term, own in names.items() if own} if len(numeric.design.y) else None
+
+
 def data_view(numeric: NumericDesign) -> DataView:
     design = numeric.design
     return DataView(
@@ -175,13 +212,27 @@ def fit_view(numeric: NumericDesign, record: Record, alpha: float = 0.05) -> Fit
     """The record must be up to date."""
     design, names = numeric.design, numeric.column_names
     test, losses = record.details.test, record.details.losses
-    invariance, omissions = record.invariance, record.details.omissions or OmittedTerms((), ())
-    shown, terms = numeric.formula_columns, numeric.all_names.terms
-    varying = [row for row in omissions.varying if shown[row.column]]
-    sizes = sizes_table(numeric, record, alpha)
+    invariance, shown, terms = record.invariance, numeric.formula_columns, numeric.all_names.terms
+
+    def omissions() -> OmittedTerms:
+        return record.details.omissions or OmittedTerms((), ())
+
+    def varying() -> pd.DataFrame:
+        rows = [row for row in omissions().varying if shown[row.column]]
+        return pd.DataFrame(map(vars, rows), [names[row.column] for row in rows])
+
+    def changes() -> list[tuple[str, str, float]]:
+        moves = omissions().moves
+        return [(terms[m.term], names[m.column], m.with_term) for m in moves if shown[m.column]]
+
+    def sizes() -> pd.DataFrame:
+        table = sizes_table(numeric, record, alpha)
+        return table[table.index.isin(np.array(names)[shown], level="column")]
+
     smoothed = record.options.bandwidth or (record.options.estimator == "ks-iqr" and record.gamma)
     return FitView(
         data=replace(data_view(numeric), n_clusters=record.clusters or design.n_clusters),
+        env_name=design.env_name,
         n_fitted=fitted_rows(numeric, record),
         tau=record.options.tau,
         estimator=record.options.estimator,
@@ -189,7 +240,7 @@ def fit_view(numeric: NumericDesign, record: Record, alpha: float = 0.05) -> Fit
         rule=record.rule,
         verdict=invariance.verdict,
         drift=invariance.drift,
-        pooled_drift=invariance.pooled_drift,
+        pooled_drift=lambda: invariance.pooled_drift,
         set_aside=[design.env_labels[e] for e in record.aside],
         bandwidth=record.details.objective.bandwidth if smoothed else 0.0,
         cov_type=record.options.cov_type,
@@ -204,17 +255,18 @@ def fit_view(numeric: NumericDesign, record: Record, alpha: float = 0.05) -> Fit
         statistic=test.value,
         df=test.df,
         pvalue=test.pvalue,
-        left_out=left_out_table(numeric, record),
-        roles=roles_table(numeric, record),
-        sizes=sizes[sizes.index.isin(np.array(names)[shown], level="column")],
+        residual_size=losses.fit / normal_density(record.options.tau),
+        term_of={
+            names[j]: t.name for t in design.encoding.own_terms for j in t.columns if shown[j]
+        },
+        left_out=partial(left_out_table, numeric, record),
+        roles=roles_table(numeric, record, figures=False),
+        sizes=sizes,
         alpha=alpha,
+        may_vary=_may_vary(numeric, record),
         near_copies=near_copy_groups(numeric, record),
-        varying=pd.DataFrame(map(vars, varying), [names[row.column] for row in varying]),
-        changes=[
-            (terms[m.term], names[m.column], m.with_term)
-            for m in omissions.moves
-            if shown[m.column]
-        ],
+        varying=varying,
+        changes=changes,
         shapes=_shapes(numeric, record),
         bent=numeric.names(record.details.bent),
         n_screened=None if record.screened is None else len(record.screened),

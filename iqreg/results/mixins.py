@@ -1,12 +1,14 @@
-"""Saving, and display in Jupyter, for the result classes that have them."""
+"""Saving, reports and display in Jupyter, for the result classes that have them."""
 
 from typing import TYPE_CHECKING, Any
 
-from iqreg.storage.archive import PathLike, write
+from iqreg.storage.archive import PathLike, replacing, write
 from iqreg.storage.states import Saved, from_state, to_state
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
+
+    from iqreg.report.page import Page
 
 
 class Saveable:
@@ -35,6 +37,19 @@ class Saveable:
 class Summarised:
     def summary(self) -> "Summary":
         raise NotImplementedError
+
+    def _page(self) -> "Page":
+        raise NotImplementedError
+
+    def report(self, path: PathLike) -> None:
+        """Write one HTML page with the findings, tables, plots, assumptions, call and version.
+
+        It needs no network. It holds no table of the rows, though a plot may show them.
+        """
+        from iqreg.report.page import render
+
+        with replacing(path) as file:
+            file.write(render(self._page()).encode("utf-8", "replace"))
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from iqreg._parallel import thread_limit
-from iqreg._validation import fraction, is_number, listing
+from iqreg._validation import flag, fraction, is_number, listing
 from iqreg.estimators.record import Record
 from iqreg.exceptions import InferenceWarning, warn
 from iqreg.inference.across_quantiles import test_equal_slopes
+from iqreg.report.view import FitView
+from iqreg.results.calls import fit_call
 from iqreg.results.centiles import ReferenceCurves
-from iqreg.results.fit_tables import fit_view
+from iqreg.results.fit_tables import fit_view, plotted_variables
 from iqreg.results.hypotheses import ChiSquaredTest
 from iqreg.results.mixins import Saveable, Summarised
 from iqreg.results.predicting import at_new_sites, new_or_exog, warn_of_extrapolation
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
+
+    from iqreg.report.page import Page
 
 
 class QuantileProcess(ReferenceCurves, Saveable, Summarised):
@@ -206,11 +210,23 @@ class QuantileProcess(ReferenceCurves, Saveable, Summarised):
             )
         return limits + np.outer(is_new, [-1, 1]) * self._margins[ends[0]]
 
-    def summary(self, *, title: str | None = None) -> "Summary":
-        """The fits side by side."""
-        from iqreg.report.process_summary import process_summary
+    def _views(self) -> list[FitView]:
+        return [fit_view(self._numeric, record) for record in self._current.values()]
 
-        return process_summary([fit_view(self._numeric, r) for r in self._current.values()], title)
+    def summary(self, *, title: str | None = None, details: bool = False) -> "Summary":
+        """The fits side by side. ``details=True`` adds gamma, and notes on the method."""
+        from iqreg.report.process_summary import process_summary, short_process_summary
+
+        summarise = process_summary if flag("details", details) else short_process_summary
+        return summarise(self._views(), title)
+
+    def _page(self) -> "Page":
+        from iqreg.results.pages import process_page
+
+        first = next(iter(self._records.values()))
+        common = first.rule == "common" or None
+        call = fit_call(self._design, first.options, "fit_process", self.taus, common_set=common)
+        return process_page(self, self._views(), plotted_variables(self._numeric), call)
 
     def _ever_selected(self) -> list[str]:
         return [t for t in self.model.term_names if any(t in s for s in self.selected.values())]

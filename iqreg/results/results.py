@@ -1,20 +1,22 @@
 """The result of one fit."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from iqreg._parallel import Workers
 from iqreg._typing import Floats
-from iqreg._validation import count
+from iqreg._validation import count, flag
 from iqreg.design.design import Rows
 from iqreg.estimators.options import seed_from
 from iqreg.exceptions import InferenceWarning, warn
 from iqreg.report.maketables_plugin import with_digits
 from iqreg.results import hypotheses
 from iqreg.results.bootstrap import BootstrapResults, tabulate_draws
+from iqreg.results.calls import fit_call
 from iqreg.results.causes import Causes
 from iqreg.results.fit_tables import (
     diagnostics_table,
@@ -22,6 +24,7 @@ from iqreg.results.fit_tables import (
     fitted_rows,
     gate_history,
     left_out_table,
+    plotted_variables,
     tuning_table,
 )
 from iqreg.results.hypotheses import ChiSquaredTest
@@ -29,12 +32,15 @@ from iqreg.results.margins import Margins
 from iqreg.results.mixins import Saveable, Summarised
 from iqreg.results.plots import Plots
 from iqreg.results.predicting import Predicting, rows_not_estimable
+from iqreg.results.prediction import interval, two_sided
 from iqreg.results.specification import NumericDesign, Specification
 from iqreg.storage.states import FIT, Saved
 from iqreg.studies.refits import bootstrap
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
+
+    from iqreg.report.page import Page
 
 _FEW_UNITS = 20
 
@@ -98,6 +104,13 @@ class InvariantQuantRegResults(Causes, Plots, Margins, Predicting, Saveable, Sum
         the environments and levels and a spline's knots. Anything that needs the rows then raises.
         """
         self._restore(Saved(FIT, self._design.without_rows(), [self._current.complete()], None))
+
+    # statsmodels' MICE reads these two. As for QuantReg, the covariance has no separate scale.
+    scale: ClassVar = 1.0
+
+    @property
+    def _results(self) -> Self:
+        return self
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -293,11 +306,36 @@ class InvariantQuantRegResults(Causes, Plots, Margins, Predicting, Saveable, Sum
         draws = bootstrap(numeric.sample, numeric.terms, self._record.options, n, seed, workers)
         return tabulate_draws(numeric, draws)
 
-    def summary(self, *, alpha: float = 0.05, title: str | None = None) -> "Summary":
-        """The fit as a statsmodels Summary, for text, HTML and LaTeX."""
-        from iqreg.report.fit_summary import fit_summary
+    def summary(
+        self, *, alpha: float = 0.05, title: str | None = None, details: bool = False
+    ) -> "Summary":
+        """The fit as a statsmodels Summary, for text, HTML and LaTeX.
 
-        limits = self.conf_int(alpha)
-        table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, limits], axis=1)
-        table = table[self._fitted & self._numeric.formula_columns]
-        return fit_summary(fit_view(self._numeric, self._current, alpha), table, alpha, title)
+        It has the findings in words, and a table of the terms with their roles. ``details=True``
+        adds the settings, the tests of each left-out term, and notes on the method. Either way
+        ``tables`` holds the detailed tables.
+        """
+        from iqreg.report.fit_summary import fit_summary
+        from iqreg.report.short_summary import short_summary
+
+        shown, b, se = self._fitted & self._numeric.formula_columns, self.params, self.bse
+        columns = [
+            b,
+            se,
+            z := b / se,
+            two_sided(z.to_numpy(), self._df),
+            interval(b, se, alpha, self._df),
+        ]
+        table = pd.DataFrame(np.column_stack(columns)[shown], b.index[shown])
+        view = fit_view(self._numeric, self._current, alpha)
+        detailed = partial(fit_summary, view, table, alpha, title)
+        return (
+            detailed() if flag("details", details) else short_summary(view, table, title, detailed)
+        )
+
+    def _page(self) -> "Page":
+        from iqreg.results.pages import fit_page
+
+        call = fit_call(self._design, self._record.options, "fit", self.tau)
+        view = fit_view(self._numeric, self._current)
+        return fit_page(self, view, plotted_variables(self._numeric), call)

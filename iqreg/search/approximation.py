@@ -149,6 +149,17 @@ class QuadraticApproximation:
         out[sets, terms] = self._rows * (unexplained[len(masks) :] / unexplained[sets] - 1)
         return out
 
+    def additions(self, mask: Bools, larger: Bools) -> tuple[Floats, Floats]:
+        """For each ``larger`` set: the Wald statistic of what it adds, and its dispersion.
+
+        The dispersions begin with that of the ``mask``'s own set.
+        """
+        masks = np.vstack([mask, larger])
+        columns = np.ascontiguousarray(masks[:, self.owners])
+        unexplained = residual_squares(self._within, np.zeros((2, 1)), columns)[:, 0]
+        wald = self._rows * (unexplained[0] / np.maximum(unexplained[1:], 1e-300) - 1)
+        return wald, self.statistics(masks).dispersion
+
     def _wald_by_inverse(self, mask: Bools) -> Floats:
         """The same for one large set, where a factorisation per term would cost too much."""
         columns, matrix = np.flatnonzero(mask[self.owners]), self._within[:, :, 0]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from iqreg._lazy import memoised
-from iqreg._typing import Floats
+from iqreg._typing import Bools, Floats
 from iqreg.core.terms import TermSet
 from iqreg.inference.heteroscedasticity import winsorised
 from iqreg.inference.submodels import Submodel
@@ -27,6 +27,7 @@ from iqreg.selection.rule import Rule
 # Gamma weighs the squared moments as about this multiple of it weighs the squared drift.
 WEIGHT_PER_GAMMA = 25 / 32
 ORDINARY_GAMMA = 0.5  # so low that its set is the ordinary fit
+_FEW_TERMS = 25
 # These two only choose the further sets that `results.tuning` shows.
 _SHOWN_SIZES, _SHOWN_WEIGHTS = 7, (0.25, 4.0, 16.0)
 
@@ -45,6 +46,7 @@ class CandidateSearch:
         self._rule, self._prune, self._max_terms = rule, prune, max_terms
         self._submodels, self._terms = prune.submodels, rule.terms
         self._local: dict[TermSet, QuadraticApproximation] = {}
+        self._scores: dict[tuple[TermSet, int], float] = {}
         self.n_sets = 0
 
     def run(self, starts: Iterable[TermSet], tick: Callable[[], Any]) -> Candidates:
@@ -95,9 +97,22 @@ class CandidateSearch:
 
     def score_statistic(self, terms: TermSet, term: int) -> float:
         """Of a term that joins a set."""
-        numbers = np.arange(len(self._terms.columns))[None]
-        larger = np.isin(numbers, list(self._terms.including(terms, term)))
-        return float(self._around(terms).wald_statistics(larger, numbers == term)[0, term])
+        if (terms, term) not in self._scores:
+            few = len(self._terms.columns) <= _FEW_TERMS  # then all at once cost as much as one
+            others = sorted({term, *(self._terms.everything - terms if few else ())})
+            larger = self.masks([self._terms.including(terms, t) for t in others])
+            own = self.masks([frozenset([t]) for t in others])
+            statistics = self._around(terms).wald_statistics(larger, own)[own].tolist()
+            self._scores |= {(terms, t): s for t, s in zip(others, statistics, strict=True)}
+        return self._scores[terms, term]
+
+    def masks(self, sets: Sequence[TermSet]) -> Bools:
+        numbers = range(len(self._terms.columns))
+        return np.array([[t in terms for t in numbers] for terms in sets], bool)
+
+    def approximations(self, terms: TermSet) -> list[QuadraticApproximation]:
+        """The one from a set's own scores, and the one from the full model."""
+        return [self._around(terms), self._approximation(self._full_moments())]
 
     def best_without(self, choices: Iterable[Sequence[int]]) -> list[TermSet]:
         """The best set that leaving out any one of these lists of environments allows, if any."""

@@ -1,6 +1,7 @@
 """Why each left-out term was left out."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from iqreg.core.terms import TermSet
 from iqreg.inference.follow_up import follow_up
 from iqreg.inference.invariance import LEVEL
 from iqreg.selection.exclusion import add_term
+from iqreg.selection.score_tests import clear_additions, jointly_quiet
 from iqreg.selection.selector import Selector
 
 BREAKS, UNEVEN, NO_SIGNAL = "breaks invariance", "uneven spread", "no signal"
@@ -28,28 +30,23 @@ class LeftOut:
     added_pvalue: float
 
 
-def _added_alone(selector: Selector, selected: TermSet, term: int) -> LeftOut:
+def _reason_by_refit(selector: Selector, selected: TermSet, term: int) -> str:
     submodels, constants = selector.submodels, selector.constants
     added = add_term(submodels, selected, term, selector.tolerance)
     larger = submodels.fit(terms := submodels.terms.including(selected, term))
     signal = added.effect_pvalue < selector.prune.level
     if not larger.columns_of[term]:
-        reason = "only where set aside"
-    elif added.rise_pvalue < (0.05 if signal else LEVEL):
-        reason = BREAKS
-    elif not signal:
-        reason = NO_SIGNAL
-    elif len(terms) > selector.max_terms:
-        reason = "over max_terms"
-    elif added.makes_scales_unequal(constants.scale_margin):
-        reason = UNEVEN
-    elif selector.directions(selected)[term].parent <= constants.no_edge:
-        reason = "direction in doubt"
-    else:
-        reason = "borderline"
-    change = larger.loss() / (submodels.fit(selected).loss() or np.nan) - 1
-    pvalue = larger.test().pvalue
-    return LeftOut(term, reason, change, added.effect_pvalue, pvalue, added.rise, added.rise_pvalue)
+        return "only where set aside"
+    if added.rise_pvalue < (0.05 if signal else LEVEL):
+        return BREAKS
+    if not signal:
+        return NO_SIGNAL
+    if len(terms) > selector.max_terms:
+        return "over max_terms"
+    if added.makes_scales_unequal(constants.scale_margin):
+        return UNEVEN
+    doubtful = selector.directions(selected)[term].parent <= constants.no_edge
+    return "direction in doubt" if doubtful else "borderline"
 
 
 def _with_joint_signal(selector: Selector, selected: TermSet, quiet: TermSet) -> TermSet:
@@ -58,8 +55,8 @@ def _with_joint_signal(selector: Selector, selected: TermSet, quiet: TermSet) ->
     The latter also holds for any other parent of a child of y, so there the graph must agree.
     """
     submodels, joint = selector.submodels, frozenset[int]()
-    if len(quiet) > 1:
-        base, terms = submodels.fit(selected), submodels.terms.with_all(selected, quiet)
+    base, terms = submodels.fit(selected), submodels.terms.with_all(selected, quiet)
+    if len(quiet) > 1 and not jointly_quiet(selector, selected, terms):
         larger = submodels.fit(terms, base.beta)
         tests = larger.wald_tests(selector.tolerance * larger.scale())
         if tests.joint_pvalue(quiet, base.test().dispersion) < LEVEL:
@@ -70,17 +67,26 @@ def _with_joint_signal(selector: Selector, selected: TermSet, quiet: TermSet) ->
     return joint
 
 
-def explain(selector: Selector, selected: TermSet) -> tuple[LeftOut, ...]:
+def reasons(selector: Selector, selected: TermSet) -> dict[int, str]:
+    """By left-out term. A term is refitted only if score tests leave its reason in doubt."""
+    submodels, (quiet, breaking) = selector.submodels, clear_additions(selector, selected)
+    found = dict.fromkeys(quiet, NO_SIGNAL) | dict.fromkeys(breaking, BREAKS)
+    for term in sorted(submodels.terms.everything.difference(selected, found)):
+        found[term] = _reason_by_refit(selector, selected, term)
+    quiet = frozenset(term for term, reason in found.items() if reason == NO_SIGNAL)
+    untestable = quiet.intersection(follow_up(submodels.fit(selected), submodels.terms).untestable)
+    joint = _with_joint_signal(selector, selected, rest) if (rest := quiet - untestable) else rest
+    return found | dict.fromkeys(untestable, NOT_ESTIMABLE) | dict.fromkeys(joint, TOGETHER)
+
+
+def explain(selector: Selector, selected: TermSet, why: Mapping[int, str]) -> tuple[LeftOut, ...]:
     """Add each left-out term to the selected set in turn, and see what changes."""
-    others = sorted(selector.submodels.terms.everything - selected)
-    rows = [_added_alone(selector, selected, term) for term in others]
-    untestable = follow_up(selector.submodels.fit(selected), selector.submodels.terms).untestable
-    rows = [
-        replace(row, reason=NOT_ESTIMABLE, signal_pvalue=np.nan)
-        if row.reason == NO_SIGNAL and row.term in untestable
-        else row
-        for row in rows
-    ]
-    quiet = frozenset(row.term for row in rows if row.reason == NO_SIGNAL)
-    joint = _with_joint_signal(selector, selected, quiet) if quiet else quiet
-    return tuple(replace(row, reason=TOGETHER) if row.term in joint else row for row in rows)
+    submodels, rows = selector.submodels, []
+    for term, reason in sorted(why.items()):
+        added = add_term(submodels, selected, term, selector.tolerance)
+        larger = submodels.fit(submodels.terms.including(selected, term))
+        change = larger.loss() / (submodels.fit(selected).loss() or np.nan) - 1
+        signal = np.nan if reason == NOT_ESTIMABLE else added.effect_pvalue
+        figures = change, signal, larger.test().pvalue, added.rise, added.rise_pvalue
+        rows.append(LeftOut(term, reason, *figures))
+    return tuple(rows)

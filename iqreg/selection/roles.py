@@ -20,7 +20,6 @@ from iqreg.inference.invariance import LEVEL
 from iqreg.inference.submodels import Submodel, Submodels
 from iqreg.search.screening import Screen
 from iqreg.selection import explanation
-from iqreg.selection.explanation import LeftOut
 from iqreg.selection.near_copies import near_copies
 from iqreg.selection.rule import NONE, Rule
 from iqreg.selection.selector import Selector
@@ -49,7 +48,7 @@ class Role:
     role: str
     reason: str  # from `role_of`, or a left-out term's from `explain`
     direction: float  # the posterior probability of an edge from the term to y or its spread
-    signal_pvalue: float
+    signal_pvalue: float  # a left-out term has these two in its `LeftOut`, which costs a refit
     varies_pvalue: float
     column: int  # the term's most significant one
     without: float  # its coefficient without the terms that may be effects of y; NaN for those
@@ -134,15 +133,15 @@ def _screened_roles(
     selector: Selector,
     terms: TermSet,
     verdict: str,
-    left_out: Mapping[int, LeftOut],
+    left_out: Mapping[int, str],
     has_near_copy: TermSet,
 ) -> list[Role]:
     """A role for each of the selector's terms."""
     submodels, layout, rule = selector.submodels, selector.submodels.terms, selector.rule
     directions, fit, rows = selector.directions(terms), submodels.fit(terms), {}
-    for t, row in left_out.items():
-        figures = directions[t].parent, row.signal_pvalue, row.added_pvalue, layout.columns[t][0]
-        rows[t] = Role(t, _LEFT_OUT.get(row.reason, UNCONFIRMED), row.reason, *figures, np.nan)
+    for t, reason in left_out.items():
+        figures = directions[t].parent, np.nan, np.nan, layout.columns[t][0], np.nan
+        rows[t] = Role(t, _LEFT_OUT.get(reason, UNCONFIRMED), reason, *figures)
     if not terms:
         return list(rows.values())
     invariant, tests, obstacle = verdict != NONE, fit.wald_tests(), _obstacle(selector, terms)
@@ -184,12 +183,12 @@ def roles(
     selector: Selector,
     selected: TermSet,
     verdict: str,
-    left_out: Sequence[LeftOut],
+    left_out: Mapping[int, str],
 ) -> list[Role]:
     """A role for every term. Only the ``selector`` is in the numbering of the screened ones."""
     terms, place = screen.narrow_terms(selected), {t: i for i, t in enumerate(screen.terms)}
     pairs = near_copies(unscreened.sample, unscreened.terms, screen, selector.submodels.fit(terms))
-    seen = {place[row.term]: row for row in left_out if row.term in place}
+    seen = {place[t]: reason for t, reason in left_out.items() if t in place}
     own = _screened_roles(selector, terms, verdict, seen, screen.narrow_terms(frozenset(pairs)))
     rows = [
         replace(r, term=screen.terms[r.term], column=int(screen.columns[r.column])) for r in own

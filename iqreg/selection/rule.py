@@ -104,13 +104,16 @@ class Rule:
         significant = self.statistics.pvalue(terms) <= self.constants.clear_level
         return significant and self.statistics.drift_ratio(terms) > self.tolerance**2
 
+    def least_rival_drift(self, terms: TermSet) -> float:
+        """As a drift ratio: D / s must be over t, and twice that of these terms."""
+        upper = max(self.statistics.drift_ratio(terms), 0)
+        upper += self.constants.drift_sds * self.statistics.drift_ratio_sd(terms)
+        return max(self.constants.rival_ratio * upper, self.tolerance**2)
+
     def rules_out(self, terms: TermSet, rival: TermSet) -> bool:
-        """Whether the rival fails the test, with D / s over t and twice that of ``terms``."""
-        statistics, c = self.statistics, self.constants
-        upper = max(statistics.drift_ratio(terms), 0)
-        upper += c.drift_sds * statistics.drift_ratio_sd(terms)
-        least = max(c.rival_ratio * upper, self.tolerance**2)
-        return statistics.pvalue(rival) <= LEVEL and statistics.drift_ratio(rival) > least
+        """Whether the rival fails the test, and drifts clearly more."""
+        fails = self.statistics.pvalue(rival) <= LEVEL
+        return fails and self.statistics.drift_ratio(rival) > self.least_rival_drift(terms)
 
     def needs(self, terms: TermSet, term: int) -> bool:
         """Whether the set is ruled out without the term, by its drift or by its scales.

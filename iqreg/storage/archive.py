@@ -10,9 +10,10 @@ import os
 import shutil
 import uuid
 import zipfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -68,7 +69,8 @@ def _inherit_permissions(old: Path, new: Path) -> None:
     shutil.copymode(old, new)
 
 
-def write(state: State, path: PathLike) -> None:
+@contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """Write beside the target and then rename, so that a failure leaves the old file."""
     target = Path(os.path.realpath(Path(path).expanduser()))
     if not target.parent.is_dir():
@@ -79,22 +81,24 @@ def write(state: State, path: PathLike) -> None:
     try:
         with open(temporary, "xb") as file:
             _inherit_permissions(target, temporary)
-            with zipfile.ZipFile(file, "w") as archive:
-
-                def store(array: Any) -> dict[str, str]:
-                    name = f"{len(archive.filelist)}.npy"
-                    with archive.open(name, "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
-                    return {"$": name}
-
-                archive.writestr(
-                    "state.json", json.dumps(state, default=store), zipfile.ZIP_DEFLATED
-                )
+            yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def write(state: State, path: PathLike) -> None:
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+
+        def store(array: Any) -> dict[str, str]:
+            name = f"{len(archive.filelist)}.npy"
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+            return {"$": name}
+
+        archive.writestr("state.json", json.dumps(state, default=store), zipfile.ZIP_DEFLATED)
 
 
 def damaged(path: PathLike) -> ValueError:

@@ -61,6 +61,7 @@ def _from_format_3(content: Content) -> Content:
     else:  # an effect
         content["data"] |= {"n_left": 0, "n_right": 0, "event": None}
         content |= {"on_mass_point": np.zeros(len(content["table"]["index"]), bool), "notes": []}
+        content["call"] = None
     return content
 
 

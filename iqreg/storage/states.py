@@ -13,9 +13,9 @@ from iqreg.storage.designs import read_design, write_design
 from iqreg.storage.records import read_record, write_record
 
 FIT, PROCESS, EFFECT, NETWORK = "fit", "process", "effect", "network"
-_NETWORK = Keys("variables thresholds orient n_fits logged warnings")
+_NETWORK = Keys("variables thresholds orient n_fits logged warnings", call="_call")
 _NETWORK_TABLES = ("frequencies", "failures", "links", "coefficients", "disturbed", "conflicts")
-_EFFECT = Keys("treatment levels adjusters alpha trait arms step on_mass_point warnings notes")
+_EFFECT = Keys("treatment levels adjusters alpha trait arms step on_mass_point warnings notes call")
 _EFFECT_TABLES = ("table", "tests", "sites", "by")
 _DATA = Keys(
     "response terms n_rows n_env n_clusters n_missing n_weightless env_intercepts n_left n_right "

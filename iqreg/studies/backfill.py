@@ -44,9 +44,9 @@ def roles_of(sample: Sample, terms: Terms, record: Record) -> tuple[Role, ...]:
     screened = terms.everything if record.screened is None else record.screened
     screen, wide = Screen.of(sample, terms, screened), Submodels(sample, terms, record.options.tau)
     selector = record.options.selector(_submodels_of(*screen.narrow(sample, terms), record))
-    verdict, left_out = record.invariance.verdict, record.details.explanation
     if record.roles is None:
-        rows = roles(wide, screen, selector, record.terms, verdict, left_out)
+        left_out = {row.term: row.reason for row in record.details.explanation}
+        rows = roles(wide, screen, selector, record.terms, record.invariance.verdict, left_out)
     else:
         rows = list(record.roles())
     return graded(rows, screen, selector, record.options.cov_type, terms.may_bend)

@@ -218,5 +218,5 @@ def test_saved_results_keep_the_censoring(tmp_path):
         loaded = iqreg.load(tmp_path / "result")
         if hasattr(loaded, "remove_data"):
             loaded.remove_data()
-        assert str(loaded.summary()) == str(result.summary())
-        assert count in " ".join(str(loaded.summary()).split())
+        assert str(loaded.summary(details=True)) == str(result.summary(details=True))
+        assert count in " ".join(str(loaded.summary(details=True)).split())

@@ -24,7 +24,7 @@ def simulate(seed=0, n=3000, sites=3):
 
 
 def summary_text(result):
-    return " ".join(str(result.summary()).split())
+    return " ".join(str(result.summary(details=True)).split())
 
 
 @pytest.fixture(scope="module")

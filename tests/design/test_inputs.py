@@ -50,9 +50,9 @@ def test_missing_values_anywhere_share_one_mask(table):
     )
     res = build(holed, formula, **options).fit(gamma=0)
     assert_same_fit(res, build(table.iloc[7:], formula, **options).fit(gamma=0))
-    assert "7 rows were dropped" in str(res.summary()) and list(res.resid.index) == list(
-        range(7, 900)
-    )
+    assert "7 rows were dropped" in str(res.summary(details=True)) and list(
+        res.resid.index
+    ) == list(range(7, 900))
     with pytest.raises(ValueError, match="missing in 'site'"):
         build(holed, formula, missing="raise")
 

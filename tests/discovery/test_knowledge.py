@@ -101,7 +101,7 @@ def test_an_inhibitor_changes_the_children_and_not_its_target():
     data["c"] += np.where(data["env"] == 1, -0.8 * data["b"], 0)
     data["v"] += 2 * (data["env"] == 1)  # b acts on v, though only through its level
     net = discover(data, activity_targets={1: "b"}, forbid=[("v", "u"), ("b", "a")])
-    assert [edge for edge, why in bases(net).items() if why == "experiment"] == [
+    assert [edge for edge, why in bases(net).items() if why == "activity"] == [
         ("b", "c"),
         ("b", "v"),
     ]

@@ -38,7 +38,9 @@ def test_level_shift_warns_and_suggests_intercepts(model1):
     data = model1.data.assign(y=model1.data["y"] + 5 * model1.data["env"])
     with pytest.warns(iqreg.NoInvariantSetWarning, match="env_intercepts=True"):
         res = build(data, "y ~ .", "env").fit()
-    assert "No set of terms passed" in str(res.summary()) and {"x1", "x2"} <= set(res.selected)
+    assert "No set of terms passed" in str(res.summary(details=True)) and {"x1", "x2"} <= set(
+        res.selected
+    )
     res = build(data, "y ~ .", "env", env_intercepts=True).fit()
     assert res.selected == model1.causes
     np.testing.assert_allclose(res.env_intercepts, [5, 10], atol=0.25)

@@ -13,7 +13,7 @@ from iqreg.datasets.light_tunnel import EDGES, LAMPS, SENSORS
 
 
 def words(res):
-    return " ".join(str(res.summary()).split())
+    return " ".join(str(res.summary(details=True)).split())
 
 
 @pytest.mark.filterwarnings("ignore::iqreg.IQRegWarning")
@@ -102,12 +102,14 @@ def test_more_columns_than_rows():
     narrow = build(data, "y ~ " + "+".join(res.selected), "env").fit(gamma=0)
     np.testing.assert_allclose(res.params[narrow.params.index], narrow.params, atol=1e-3)
     np.testing.assert_allclose(res.bse[narrow.params.index], narrow.bse, rtol=0.02)
-    assert "screened them down" in words(res) and str(res.summary()).count("\n") < 70
+    assert "screened them down" in words(res) and str(res.summary(details=True)).count("\n") < 70
     assert (res.explain().loc[sims[0].spurious, "reason"] != "screened out").all()
     model = simulated(sims[0])
     assert model.fit_process([0.4, 0.6], common_set=True).selected[0.4] == sims[0].causes
     check = model.cross_validate()
-    assert check.overall.loc["mean", "loss"] < 0.6 and "Held out" in str(check.summary())
+    assert check.overall.loc["mean", "loss"] < 0.6 and "Held out" in str(
+        check.summary(details=True)
+    )
     with pytest.raises(ValueError, match="gamma=0 fits all 501 columns"):
         model.fit(gamma=0)
 

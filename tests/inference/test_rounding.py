@@ -70,8 +70,8 @@ def test_sites_own_estimates_are_those_of_averaged_jittering():
     average = np.mean([y[own["x"] == 1].median() - y[own["x"] == 0].median() for y in noisy])
     assert res.env_effects().loc[("x", 0), "own"] == pytest.approx(average, abs=0.02)
     assert res.params["x"] == pytest.approx(round(res.params["x"]), abs=1e-6)
-    assert "averaged jittering" in " ".join(str(res.summary()).split())
-    assert "jitter" not in str(build(data, "exact ~ x").fit(gamma=0).summary())
+    assert "averaged jittering" in " ".join(str(res.summary(details=True)).split())
+    assert "jitter" not in str(build(data, "exact ~ x").fit(gamma=0).summary(details=True))
 
 
 def test_rounding_hides_no_variation_between_sites():

@@ -29,7 +29,7 @@ def nasty(table):
 
 def test_summary_tells_the_whole_story(table):
     res = build(table).fit()
-    summary = res.summary(alpha=0.1)
+    summary = res.summary(alpha=0.1, details=True)
     text = str(summary)
     assert isinstance(summary, Summary) and repr(summary) == text
     for part in (
@@ -53,8 +53,8 @@ def test_summary_col(table):
 @pytest.mark.parametrize("scale", [1e-8, 1e9])
 def test_extreme_units_stay_readable(table, scale):
     res = build(table.assign(y=table["y"] * scale)).fit()
-    assert max(map(len, str(res.summary()).splitlines())) <= 80
-    assert f"{res.params['x']:.2e}" in str(res.summary())
+    assert max(map(len, str(res.summary(details=True)).splitlines())) <= 80
+    assert f"{res.params['x']:.2e}" in str(res.summary(details=True))
 
 
 @pytest.mark.parametrize(
@@ -116,6 +116,6 @@ def test_network_figures():
     net = iqreg.discover(data, "env", taus=[0.5])
     fig = net.plot()
     fig.canvas.draw()
-    assert len(fig.axes[0].patches) == len(net.edges) > 0
+    assert len(fig.axes[0].patches) == len(net.edges) + len(net.undirected) > 0
     net.plot_frequencies().canvas.draw()
     assert "<b>" not in net._repr_html_()

@@ -101,8 +101,10 @@ def test_a_limit_on_the_address_space_counts(monkeypatch):
 def test_n_jobs_binds_what_is_computed_later(monkeypatch, n_jobs):
     rng, n = np.random.default_rng(0), 150_000
     data = pd.DataFrame(rng.normal(size=(n, 2)), columns=["a", "b"]).assign(site=np.arange(n) % 2)
-    res = build(data.assign(y=data["a"] + rng.normal(size=n)), "y ~ a + b").fit(n_jobs=n_jobs)
+    res = build(
+        data.assign(y=data["a"] + rng.normal(size=n)), "y ~ a + b", env_intercepts=True
+    ).fit(n_jobs=n_jobs)
     started, start = [], threading.Thread.start
     monkeypatch.setattr(threading.Thread, "start", lambda t: (started.append(t), start(t))[1])
-    res.summary(), res.heterogeneity(), res.get_prediction(data.head(2).assign(site=9))
+    res.summary(details=True), res.heterogeneity(), res.get_prediction(data.head(2).assign(site=9))
     assert bool(started) == (n_jobs > 1)

@@ -87,7 +87,7 @@ def test_options_in_pairs(pair):
 
 def test_the_matrix_leaves_no_method_out():
     words = {"selected", "causes", "verdict", "set_aside", "summary", "save", "load", "remove_data"}
-    words.add("tested_causes")
+    words |= {"tested_causes", "report", "scale"}
     by_row = {"resid", "fittedvalues", "centile"}  # predict has them
     of_the_search = {"search", "objective", "bandwidth"}
     for prefix, kind in (("", iqreg.InvariantQuantRegResults), ("process.", iqreg.QuantileProcess)):

@@ -83,7 +83,7 @@ def test_summary_describes_a_cause_whose_size_varies():
     data["z"] += data["x"] / 2
     data["y"] += 4 * data["z"]
     res = build(data, "y ~ x + z", env_intercepts=True).fit(gamma=64, max_terms=1)
-    text, row = " ".join(str(res.summary()).split()), res.heterogeneity().loc["x"]
+    text, row = " ".join(str(res.summary(details=True)).split()), res.heterogeneity().loc["x"]
     assert res.explain().loc["x", "reason"] == "breaks invariance" and not row["selected"]
     assert f"x {row['effect']:.4f} {row['std_err']:.4f} {row['between_sd']:.4f}" in text
     assert (
@@ -116,12 +116,14 @@ def test_intervals_at_new_sites(levels):
 def test_the_summary_says_when_errors_leave_out_the_sites(world, options, noted):
     model = simulated(make_world(world, n=3000, p=6))
     for fitted in (model.fit(**options), model.fit_process([0.4, 0.5], **options)):
-        assert ("hold for just these" in " ".join(str(fitted.summary()).split())) == noted
+        assert (
+            "hold for just these" in " ".join(str(fitted.summary(details=True)).split())
+        ) == noted
 
 
 def test_the_summary_says_what_its_coefficients_do_not_show():
     def words(fitted):
-        return " ".join(str(fitted.summary()).split())
+        return " ".join(str(fitted.summary(details=True)).split())
 
     clean = words(simulated(make_model1(500)).fit())
     assert "model.effect()" not in clean and "coef_without" not in clean

@@ -57,7 +57,7 @@ def test_branch_and_bound_skips_most_sets(model1):
 
 def test_budget_is_reported(model1):
     res = simulated(model1).fit(gamma=32, optimizer=iqreg.Auto(max_solves=3))
-    assert not res.search.completed and "budget" in str(res.summary())
+    assert not res.search.completed and "budget" in str(res.summary(details=True))
     assert res.selected == model1.causes
 
 
@@ -113,7 +113,7 @@ def test_many_rows_confirm_an_effect_too_weak_for_the_subsample():
     model = build(data, "y ~ .", "env")
     res = model.fit(gamma=32, progress=False)
     assert res.selected == model.fit(progress=False).selected == [*sim.causes, "weak"]
-    assert "subsample" in res.search.optimizer and "subsample" in str(res.summary())
+    assert "subsample" in res.search.optimizer and "subsample" in str(res.summary(details=True))
 
 
 @pytest.mark.filterwarnings("ignore::iqreg.IQRegWarning")

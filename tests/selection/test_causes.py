@@ -18,7 +18,7 @@ SAVED = Path(__file__).parents[1] / "promises" / "saved"
 
 
 def opening(res):
-    return " ".join(str(res.summary()).split("\n\n")[0].split())
+    return " ".join(str(res.summary(details=True)).split("\n\n")[0].split())
 
 
 def real(package, name):
@@ -99,7 +99,7 @@ def test_hidden_confounding_is_mentioned_and_useless_intercepts_are_not():
     x = 2 * hidden + sd * own
     res = build({"y": x - 3 * hidden + noise, "x": x, "site": sd}, "y ~ x").fit()
     assert res.verdict == "none" and res.causes == [] and "HiddenICP" in opening(res)
-    assert "env_intercepts" not in str(res.summary())
+    assert "env_intercepts" not in str(res.summary(details=True))
 
 
 @pytest.mark.parametrize("levels", [False, True])

@@ -28,7 +28,7 @@ def fit(rng, y, tau=0.5, **columns):
 
 
 def opening(res):
-    return " ".join(str(res.summary()).split("\n\n")[0].split())
+    return " ".join(str(res.summary(details=True)).split("\n\n")[0].split())
 
 
 def test_the_proxy_of_a_steady_confounder_is_not_tested(tmp_path):
@@ -68,7 +68,7 @@ def test_sizes_come_from_the_fit_without_a_possible_effect_of_y():
     expected = np.column_stack([plain.params, plain.conf_int()])[1:]
     np.testing.assert_allclose(res.roles().loc[["a", "b"], columns], expected, atol=2e-3)
     assert f"without later, which may follow from y: a {expected[0, 0]:.2f}"[:-1] in opening(res)
-    assert "coef_without" in str(res.summary())
+    assert "coef_without" in str(res.summary(details=True))
 
 
 def test_a_cause_of_the_spread_is_confirmed_in_a_tail_only():

@@ -27,6 +27,7 @@ _COLOURS = {
     "order": "black",
     "forbid": style.PURPLE,
     "experiment": style.GREEN,
+    "activity": style.SKY,
     "data": style.BLUE,
     "unchecked": style.ORANGE,
     _UNKNOWN: "#AAAAAA",
