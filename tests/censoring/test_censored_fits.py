@@ -218,5 +218,6 @@ def test_saved_results_keep_the_censoring(tmp_path):
         loaded = iqreg.load(tmp_path / "result")
         if hasattr(loaded, "remove_data"):
             loaded.remove_data()
-        assert str(loaded.summary(details=True)) == str(result.summary(details=True))
-        assert count in " ".join(str(loaded.summary(details=True)).split())
+        more = {} if isinstance(result, iqreg.EffectResults) else {"details": True}
+        assert str(loaded.summary(**more)) == str(result.summary(**more))
+        assert count in " ".join(str(loaded.summary(**more)).split())

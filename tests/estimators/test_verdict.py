@@ -107,9 +107,7 @@ def test_more_columns_than_rows():
     model = simulated(sims[0])
     assert model.fit_process([0.4, 0.6], common_set=True).selected[0.4] == sims[0].causes
     check = model.cross_validate()
-    assert check.overall.loc["mean", "loss"] < 0.6 and "Held out" in str(
-        check.summary(details=True)
-    )
+    assert check.overall.loc["mean", "loss"] < 0.6 and "Held out" in str(check.summary())
     with pytest.raises(ValueError, match="gamma=0 fits all 501 columns"):
         model.fit(gamma=0)
 

@@ -20,6 +20,7 @@ SAVED = Path(__file__).parent / "saved"
 NEW = {"x": [0.0, 1.5], "z": [2.0, 7.0], "job": ["a", "b"], "child": [1.0, -1.0]}
 NEW |= {"noise": [0.3, 0.1], "site": ["north", "elsewhere"]}
 EFFECT_TABLES = ("table", "tests", "sites", "by")
+NETWORK_TABLES = ("edges", "undirected", "frequencies", "coefficients", "disturbed", "conflicts")
 PLAIN = "y ~ x + z + job + child + noise"
 
 
@@ -145,6 +146,8 @@ def tables(found):
         "env_effects": res.env_effects(),
         "margins": res.margins(),
         "undirected": network.undirected,
+        "links": network.links,
+        "process.diagnostics": process.diagnostics("x"),
         **{f"effect.{name}": getattr(found["effect"], name) for name in EFFECT_TABLES},
         "compare": iqreg.compare("y ~ x + z", table(), "site"),
     }
@@ -152,13 +155,19 @@ def tables(found):
 
 
 def numbers(res):
-    """All that a fit, each fit of a process, or an effect reports."""
+    """All that a fit, each fit of a process, an effect or a network reports."""
+    if isinstance(res, iqreg.DiscoveredNetwork):
+        frames = {name: getattr(res, name) for name in NETWORK_TABLES}
+        return {f"{k} {c}": f[c].tolist() for k, f in frames.items() for c in f}
     if isinstance(res, iqreg.EffectResults):
         frames = {name: getattr(res, name) for name in EFFECT_TABLES}
         return {f"{k} {c}": f[c].tolist() for k, f in frames.items() if f is not None for c in f}
     if isinstance(res, iqreg.QuantileProcess):
         return {f"{tau} {k}": v for tau in res for k, v in numbers(res[tau]).items()}
     new = NEW if res.model.formula else [[1.0, 0.5, 2.0]]
+    if res.verdict == "not tested":
+        found = {"params": res.params, "bse": res.bse, "predicted": res.predict(new)}
+        return {key: values.tolist() for key, values in found.items()}
     test, search, levels = res.invariance_test(), res.search, res.env_intercepts
     found = {
         "selected": res.selected,
@@ -189,6 +198,8 @@ def fits():
     data = table()
     splines = "y ~ standardize(x) + cr(z, df=3, constraints='center') + C(job, Sum) + child"
     exog = np.column_stack([np.ones(len(data)), data["x"], data["z"]])
+    followed = data.assign(t=np.minimum(data["y"], 6 + data["w"]), seen=data["y"] < 6 + data["w"])
+    numeric = data[["y", "x", "z", "child", "site"]]
     return {
         "ksiqr.iqreg": model().fit(0.7, estimator="ks-iqr", moments=np.tanh),
         "gumbel.iqreg": model().fit(optimizer=iqreg.Gumbel(steps=200), gamma=16),
@@ -202,6 +213,10 @@ def fits():
         "smooth.iqreg": model("y ~ np.log(x + 9) + s(z) + job", bent()).fit(gamma=0),
         "aside.iqreg": model("y ~ x + z + job", odd(), groups="person").fit(set_aside=["s5"]),
         "effect.iqreg": effect(),
+        "censored.iqreg": model("Surv(t, seen) ~ x + z", followed).fit(0.3),
+        "cohort.iqreg": iqreg.InvariantQuantReg.from_formula("y ~ s(z, by=job)", bent()).fit(),
+        "risk_effect.iqreg": model("I(y > 6) ~ job + z").effect("job"),
+        "network.iqreg": iqreg.discover(numeric, "site", taus=[0.5], order=[["x", "z"], ["y"]]),
         "process.pickle": model(env_intercepts=True).fit_process([0.25, 0.75]),
     }
 

@@ -63,7 +63,9 @@ def test_saved_results_keep_their_numbers(path, saved_again):
         words = any(isinstance(value, str) for value in stored)
         expected = stored if words else pytest.approx(stored, rel=1e-9, abs=1e-12, nan_ok=True)
         assert now[key] == expected, key
-    assert ("between_sd" if "effect" in path.name else "Invariance p-value") in str(res.summary())
+    marks = {"effect": "interval", "network": "Discovered edges", "cohort": "One cohort"}
+    mark = next((text for name, text in marks.items() if name in path.name), "Invariance p-value")
+    assert mark in str(res.summary())
 
 
 @pytest.mark.skipif(pd.__version__ < "3", reason="these pickles hold tables of pandas 3")
