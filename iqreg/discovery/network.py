@@ -259,11 +259,12 @@ class DiscoveredNetwork(Summarised):
 
     def _page(self) -> "Page":
         from iqreg.report.assumptions import of_network
+        from iqreg.report.network_summary import network_summary
         from iqreg.report.page import Page, Plot
 
         plot = Plot("The network. A line with no arrow has an unknown direction.", self.plot)
-        title, assumed = f"A network of {len(self.variables)} variables", of_network(self._view())
-        return Page(title, self.summary(), [plot], list(assumed), self._call)
+        title, view = f"A network of {len(self.variables)} variables", self._view()
+        return Page(title, network_summary(view), [plot], list(of_network(view)), self._call)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """The network. A line's width follows its evidence, and one with no arrow is undirected."""

@@ -35,9 +35,8 @@ class Names(NamedTuple):
 
 
 class Caution(NamedTuple):
-    category: (
-        str  # the name of a warning class; or, for the summary only, "", "headline" or "method"
-    )
+    # The name of a warning class; or, for the summary only, "", "headline" or "method".
+    category: str
     message: str
 
 

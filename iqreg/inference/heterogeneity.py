@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri
 
 from iqreg._typing import Floats, Ints
 from iqreg.core.aliasing import null_space_of
@@ -89,9 +88,9 @@ class CoefficientChange:
     with_term: float
 
 
-def relative_variation(pvalue: float, df: int, wald: float) -> float:
+def relative_variation(statistic: float, df: int, wald: float) -> float:
     """An effect's standard deviation between environments over its size, from its two tests."""
-    return float(np.sqrt(max(chdtri(df, pvalue) - df, 0) / (wald + 1e-300)))
+    return float(np.sqrt(max(statistic - df, 0) / (wald + 1e-300)))
 
 
 def varying_effects(

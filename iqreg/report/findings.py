@@ -9,6 +9,7 @@ import pandas as pd
 from iqreg.exceptions import NO_CAUSE, two_valued
 from iqreg.report.fit_summary import search_note
 from iqreg.report.headlines import (
+    NO_ROLES,
     misfits,
     named,
     near_copies_note,
@@ -181,7 +182,7 @@ def of_fit(fit: FitView) -> Iterator[str]:
     if fit.data.n_env == 1:
         yield "One cohort, so invariance was not tested, and the coefficients are associations."
     elif fit.roles is None:
-        yield "This result was saved without its rows by an earlier release, so it names no causes."
+        yield NO_ROLES
         yield _verdict(fit)
     else:
         yield from _standing(fit, fit.roles)

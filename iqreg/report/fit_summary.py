@@ -1,6 +1,6 @@
 """The detailed summary of one fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
@@ -17,6 +17,7 @@ _RULES = {
     "fallback": " (held-out)",
 }
 _MOST_LISTED = 15
+Entries = Sequence[tuple[str, object]]  # labels and values
 
 
 def errors_in_words(res: FitView) -> str:
@@ -37,6 +38,12 @@ def fitted_counts(res: FitView) -> tuple[str, str]:
 
 def rows_censored(data: DataView) -> str:
     return f"{data.n_left + data.n_right} ({(data.n_left + data.n_right) / data.n_rows:.0%})"
+
+
+def top_table(data: DataView, left: Entries, right: Entries, title: str | None) -> Table:
+    rows = [(*a, *b) for a, b in zip(left, right, strict=True)]
+    usual = "Invariant " * (data.n_env > 1) + "Quantile Regression Results"
+    return Table(rows, align="lllr", title=usual if title is None else str(title))
 
 
 def _overview(res: FitView, title: str | None) -> Table:
@@ -75,9 +82,7 @@ def _overview(res: FitView, title: str | None) -> Table:
         sides = "both sides" if data.n_left and data.n_right else "left" if data.n_left else "right"
         left.insert(1, ("Censoring:", sides))
         right.insert(1, ("Rows censored:", rows_censored(data)))
-    rows = [(*a, *b) for a, b in zip(left, right, strict=True)]
-    usual = "Invariant " * (data.n_env > 1) + "Quantile Regression Results"
-    return Table(rows, align="lllr", title=usual if title is None else str(title))
+    return top_table(data, left, right, title)
 
 
 def _coefficients(table: pd.DataFrame, alpha: float, z_or_t: str) -> Iterator[Table]:

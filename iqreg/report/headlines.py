@@ -9,6 +9,7 @@ from iqreg.report.tables import decimals, rounded
 from iqreg.report.view import HEADLINE, FitView, ShapesView
 
 ONE_COHORT = "One cohort, so invariance was not tested: every term is in the fit."
+NO_ROLES = "This result was saved without its rows by an earlier release, so it names no causes."
 _NAMED = 12  # terms in one sentence
 _NAMED_ASIDE = 4
 _STRONG = 0.001  # the p-value of a left-out term's effect
@@ -240,7 +241,7 @@ def headlines(fit: FitView) -> Iterator[str]:
         yield from _on_shapes(fit)
         return
     if fit.roles is None:
-        yield "This result was saved without its rows by an earlier release, so it names no causes."
+        yield NO_ROLES
     else:
         yield _confirmed(fit, fit.roles)
         yield from _on_causes(fit, fit.roles)

@@ -179,13 +179,13 @@ def _headlines(fits: Sequence[FitView], details: bool) -> Iterator[str]:
     if roles["kept"].any():
         yield f"Kept at your request, as your own claim: {named(roles.index[roles['kept']])}."
     yield from _on_shapes(fits)
-    if details and (strong := _listed(fits, lambda fit: strong_left_out(fit).index)):
-        yield (
-            f"Left out although predictive: {strong}. Each fit's summary has the price "
-            "in loss. Pass keep= for a term that you know to be a cause."
-        )
-    strong = _listed(fits, lambda fit: (row.term for row in findings.predictive_left_out(fit)))
-    if strong and not details:
+    if details:
+        if strong := _listed(fits, lambda fit: strong_left_out(fit).index):
+            yield (
+                f"Left out although predictive: {strong}. Each fit's summary has the price "
+                "in loss. Pass keep= for a term that you know to be a cause."
+            )
+    elif strong := _listed(fits, lambda fit: (r.term for r in findings.predictive_left_out(fit))):
         yield (
             f"Left out, though each would change the fit: {strong}. Pass keep= for one that you "
             "know to be a cause."

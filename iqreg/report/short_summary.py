@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import pandas as pd
 
 from iqreg.report import findings
-from iqreg.report.fit_summary import errors_in_words, fitted_counts, rows_censored
+from iqreg.report.fit_summary import errors_in_words, fitted_counts, rows_censored, top_table
 from iqreg.report.headlines import quantile_of
 from iqreg.report.tables import Report, Table, decimals, pvalue, rounded
 from iqreg.report.view import FitView
@@ -39,9 +39,7 @@ def _overview(fit: FitView, title: str | None) -> Table:
     entries += [("Rows censored:", rows_censored(data))] * bool(data.n_left + data.n_right)
     entries += [("Intercept:", f"mean of the {data.n_env}")] * data.env_intercepts
     left, right = left + entries[::2], right + entries[1::2] + [("", "")] * (len(entries) % 2)
-    usual_title = "Invariant " * (data.n_env > 1) + "Quantile Regression Results"
-    cells = [(*a, *b) for a, b in zip(left, right, strict=True)]
-    return Table(cells, align="lllr", title=usual_title if title is None else str(title))
+    return top_table(data, left, right, title)
 
 
 def _figures(row: Sequence[float]) -> list[str]:
@@ -85,7 +83,8 @@ def _key(fit: FitView) -> str:
     said = f"coef is the change in {quantile_of(fit)} per unit of its column."
     if any("[T." in column for column, term in fit.term_of.items() if term in fit.selected):
         said = f"{said[:-1]}, or from the reference level."
-    if any(findings.terms_by_label(fit)[k] for k in (findings.VARIES, findings.MAY_VARY)):
+    terms = findings.terms_by_label(fit)
+    if terms[findings.VARIES] or terms[findings.MAY_VARY]:
         said += " Where it varies, heterogeneity() has its average and spread."
     if findings.NO_SIGNAL in findings.role_labels(fit).values():
         said += " No signal means none beside the selected terms."

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from iqreg._typing import Bools
 from iqreg.design.curves import smooths
@@ -179,7 +180,8 @@ def _may_vary(numeric: NumericDesign, record: Record) -> list[str]:
         if role.term in record.terms and LEVEL <= role.varies_pvalue < 0.05:
             columns = list(numeric.terms.columns[role.term])
             wald = float(np.sum((record.coefficients[columns] / errors[columns]) ** 2))
-            variation = relative_variation(role.varies_pvalue, (n_env - 1) * len(columns), wald)
+            df = (n_env - 1) * len(columns)
+            variation = relative_variation(chdtri(df, role.varies_pvalue), df, wald)
             found += [role.term] * (variation > record.options.tolerance)
     return numeric.names(frozenset(found))
 

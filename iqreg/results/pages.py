@@ -26,7 +26,8 @@ def _fit_plots(results: Any, fit: FitView, variables: dict[str, str]) -> Iterato
             "all terms.",
             results.plot_coefficients,
         )
-    varying = [c for c, term in fit.term_of.items() if term in terms_by_label(fit)[VARIES]]
+    terms = terms_by_label(fit)[VARIES]
+    varying = [column for column, term in fit.term_of.items() if term in terms]
     sites = results.heterogeneity()["sites"] if varying else {}
     for column in [c for c in varying if sites[c] > 1][:_MOST_PLOTS]:
         yield Plot(

@@ -19,7 +19,7 @@ from iqreg.core.scaling import Scaled
 from iqreg.core.subsets import residual_squares
 from iqreg.core.terms import Terms
 
-_MANY = 25  # terms
+MANY_TERMS = 25  # beyond this, one set's Wald statistics come from one inverse
 
 
 class SetStatistics(NamedTuple):
@@ -134,17 +134,19 @@ class QuadraticApproximation:
         ratio, dispersion = (gap - expected) / variance, gap / (expected + 1e-12 * variance)
         return SetStatistics(variance, ratio, noise, 0 * ratio, sizes, columns, dispersion)
 
+    def _unexplained(self, masks: Bools) -> Floats:
+        """Each set's residual variance, in the moments that the Wald tests use."""
+        columns = np.ascontiguousarray(masks[:, self.owners])
+        return residual_squares(self._within, np.zeros((2, 1)), columns)[:, 0]
+
     def wald_statistics(self, masks: Bools, removable: Bools) -> Floats:
         """The Wald statistic of each removable term of each set, and infinity elsewhere."""
-        if len(masks) == 1 and masks.sum() > _MANY:
+        if len(masks) == 1 and masks.sum() > MANY_TERMS:
             return np.where(removable, self._wald_by_inverse(masks[0]), np.inf)
         sets, terms = np.nonzero(removable)
         smaller = masks[sets]
         smaller[np.arange(len(sets)), terms] = False
-        both = np.ascontiguousarray(np.vstack([masks, smaller])[:, self.owners])
-        unexplained = np.maximum(
-            residual_squares(self._within, np.zeros((2, 1)), both)[:, 0], 1e-300
-        )
+        unexplained = np.maximum(self._unexplained(np.vstack([masks, smaller])), 1e-300)
         out = np.full(masks.shape, np.inf)
         out[sets, terms] = self._rows * (unexplained[len(masks) :] / unexplained[sets] - 1)
         return out
@@ -155,8 +157,7 @@ class QuadraticApproximation:
         The dispersions begin with that of the ``mask``'s own set.
         """
         masks = np.vstack([mask, larger])
-        columns = np.ascontiguousarray(masks[:, self.owners])
-        unexplained = residual_squares(self._within, np.zeros((2, 1)), columns)[:, 0]
+        unexplained = self._unexplained(masks)
         wald = self._rows * (unexplained[0] / np.maximum(unexplained[1:], 1e-300) - 1)
         return wald, self.statistics(masks).dispersion
 

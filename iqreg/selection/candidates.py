@@ -15,6 +15,7 @@ from iqreg.core.terms import TermSet
 from iqreg.inference.heteroscedasticity import winsorised
 from iqreg.inference.submodels import Submodel
 from iqreg.search.approximation import (
+    MANY_TERMS,
     QuadraticApproximation,
     RegressorMoments,
     SetStatistics,
@@ -27,7 +28,6 @@ from iqreg.selection.rule import Rule
 # Gamma weighs the squared moments as about this multiple of it weighs the squared drift.
 WEIGHT_PER_GAMMA = 25 / 32
 ORDINARY_GAMMA = 0.5  # so low that its set is the ordinary fit
-_FEW_TERMS = 25
 # These two only choose the further sets that `results.tuning` shows.
 _SHOWN_SIZES, _SHOWN_WEIGHTS = 7, (0.25, 4.0, 16.0)
 
@@ -98,7 +98,7 @@ class CandidateSearch:
     def score_statistic(self, terms: TermSet, term: int) -> float:
         """Of a term that joins a set."""
         if (terms, term) not in self._scores:
-            few = len(self._terms.columns) <= _FEW_TERMS  # then all at once cost as much as one
+            few = len(self._terms.columns) <= MANY_TERMS  # then all at once cost as much as one
             others = sorted({term, *(self._terms.everything - terms if few else ())})
             larger = self.masks([self._terms.including(terms, t) for t in others])
             own = self.masks([frozenset([t]) for t in others])

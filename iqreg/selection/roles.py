@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from iqreg.core.terms import TermSet
+from iqreg.inference.heterogeneity import relative_variation
 from iqreg.inference.invariance import LEVEL
 from iqreg.inference.submodels import Submodel, Submodels
 from iqreg.search.screening import Screen
@@ -116,7 +117,7 @@ def _heterogeneity(fit: Submodel, columns: Sequence[int], wald: float) -> tuple[
         return np.nan, np.nan
     df = (fit.sample.n_env - 1) * len(columns)
     statistic = df * float(fit.invariance().by_column[np.isin(fit.columns, columns)].mean())
-    return float(chdtrc(df, statistic)), float(np.sqrt(max(statistic - df, 0) / (wald + 1e-300)))
+    return float(chdtrc(df, statistic)), relative_variation(statistic, df, wald)
 
 
 def _obstacle(selector: Selector, terms: TermSet) -> str:
