@@ -15,7 +15,6 @@ from iqreg.core.terms import Terms
 from iqreg.curves.projection import Projection
 
 EDGE = 0.025  # the boundary knots are the quantiles at EDGE and 1 - EDGE
-SCREENING_ALPHA = 0.03  # a block is built only if its score test has a smaller p-value
 _MAX_PRODUCT_COLUMNS = 12
 
 
@@ -109,8 +108,10 @@ def lack_of_fit_pvalue(bins: Ints, depth: int, scores: Floats) -> float:
     return float(pvalue)
 
 
-def product_pvalues(sample: Sample, terms: Terms, scores: Floats) -> dict[tuple[int, int], float]:
-    """By pair of terms, the least score-test p-value of a product, if under `SCREENING_ALPHA`."""
+def product_pvalues(
+    sample: Sample, terms: Terms, scores: Floats, alpha: float
+) -> dict[tuple[int, int], float]:
+    """By pair of terms, the least score-test p-value of a product, if under ``alpha``."""
     members = sorted(terms.may_multiply)
     columns = [j for term in members for j in terms.columns[term]]
     term_of = np.repeat(members, [len(terms.columns[term]) for term in members])
@@ -121,7 +122,7 @@ def product_pvalues(sample: Sample, terms: Terms, scores: Floats) -> dict[tuple[
     variances = (x * sample.mass**2) @ x.T * (scores @ scores) / (sample.mass @ sample.mass)
     pvalues = chdtrc(1, sums**2 / (variances + 1e-300))
     by_pair: dict[tuple[int, int], float] = {}
-    for i, j in np.argwhere((pvalues < SCREENING_ALPHA) & (term_of[:, None] < term_of)):
+    for i, j in np.argwhere((pvalues < alpha) & (term_of[:, None] < term_of)):
         if frozenset(pair := (int(term_of[i]), int(term_of[j]))) not in terms.requires:
             by_pair[pair] = min(by_pair.get(pair, 1.0), pvalues[i, j])
     return by_pair

@@ -26,10 +26,11 @@ class Limits(NamedTuple):
     max_size: int  # a spline has up to 2 ** max_size - 1 nonlinear columns
     alpha: float  # roughly, the familywise error rate when every term is linear
     min_share: float  # of the residual variance, that a block must explain
+    screening_alpha: float  # a block is built only if its score test has a smaller p-value
 
 
-FOR_FITTING = Limits(10_000, 5, 0.05, 0.002)
-_FOR_WARNING = Limits(3_000, 2, 1e-4, 0.02)
+FOR_FITTING = Limits(10_000, 5, 0.05, 0.002, 0.03)
+_FOR_WARNING = Limits(3_000, 2, 1e-4, 0.02, 0.003)
 
 
 def _residual_columns(projection: Projection, terms: Terms, omitted: TermSet) -> list[Floats]:
@@ -68,7 +69,7 @@ class _BlockScreen:
             for t in sorted(terms.may_bend & testable)
         }
 
-    def add_significant(self, scores: Floats) -> bool:
+    def add_significant(self, scores: Floats, alpha: float) -> bool:
         """Build the untried blocks with the least p-values; return whether any was added."""
         projection, terms, before = self._projection, self._terms, len(self.blocks)
         scores = projection.residual(scores * projection.sqrt_w) * projection.sqrt_w
@@ -77,8 +78,9 @@ class _BlockScreen:
             for t, bins in self._bins.items()
         }
         if terms.may_multiply:
-            pvalues.update(candidates.product_pvalues(projection.sample, terms, scores).items())
-        passed = {key for key, p in pvalues.items() if p < candidates.SCREENING_ALPHA}
+            products = candidates.product_pvalues(projection.sample, terms, scores, alpha)
+            pvalues.update(products.items())
+        passed = {key for key, p in pvalues.items() if p < alpha}
         new = filter(self._testable.issuperset, passed - self._tried)
         for key in sorted(new, key=lambda key: (pvalues[key], key))[:_BLOCKS_PER_ROUND]:
             self._tried.add(key)
@@ -124,7 +126,7 @@ def _select_blocks(
 
     sizes, huber_r = np.zeros(0, np.int64), r
     for _ in range(_SCREENING_ROUNDS):
-        if not screen.add_significant(huber(huber_r)(huber_r)):
+        if not screen.add_significant(huber(huber_r)(huber_r), limits.screening_alpha):
             break
         sizes = np.pad(sizes, (0, len(blocks) - len(sizes)))
         sizes, huber_r = selection(len(blocks)).select(r, huber, [*map(penalty, blocks)], sizes)
@@ -133,7 +135,7 @@ def _select_blocks(
     for tau, score in zip(taus, scores, strict=True):
         shifted = huber_r - sample.quantiles(huber_r, [tau])[0]
         quantile_r = m_estimate(projection, shifted, score, no_columns)[0]
-        screen.add_significant(score(quantile_r)(quantile_r))
+        screen.add_significant(score(quantile_r)(quantile_r), limits.screening_alpha)
     if not blocks:
         return [], testable
     sizes = np.pad(sizes, (0, len(blocks) - len(sizes)))

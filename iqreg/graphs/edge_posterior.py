@@ -76,5 +76,5 @@ class EdgePosterior:
         used = np.argsort(-sizes, kind="stable")[: _MAX_WORK >> len(values)]
         moments = Moments(moments.means[used], moments.covariances[used], sizes[used])
         scores = family_scores(moments, self._prior)
-        parent, precedes = np.clip(edge_probabilities(scores), 0, 1).tolist()
-        return {t: Direction(parent[i][0], precedes[0][i]) for i, t in enumerate(nodes, 1)}
+        parent, after = np.clip(edge_probabilities(scores, 0), 0, 1).tolist()
+        return {t: Direction(parent[i], after[i]) for i, t in enumerate(nodes, 1)}

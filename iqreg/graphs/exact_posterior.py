@@ -1,4 +1,4 @@
-"""Exact posterior probabilities of all edges, by forward-backward sums over subsets of nodes.
+"""Exact posterior probabilities of a node's edges, by forward-backward sums over subsets of nodes.
 
 The prior is order-modular: it is over node orders, so a DAG counts once per topological order.
 Koivisto (2006), "Advances in exact Bayesian structure discovery in Bayesian networks".
@@ -14,10 +14,10 @@ from iqreg.graphs.local_scores import subset_indicators
 
 
 class EdgeProbabilities(NamedTuple):
-    """Indexed by (source, target)."""
+    """For each node, in relation to one target."""
 
-    parent: Floats  # P(source is a parent of target)
-    precedes: Floats  # P(source precedes target in the order); about 1/2 if no path joins them
+    parent: Floats  # P(it is a parent of the target)
+    after: Floats  # P(it follows the target in the order); about 1/2 if no path joins them
 
 
 def _logaddexp(a: Floats, b: Floats) -> Floats:
@@ -29,14 +29,14 @@ def _logaddexp(a: Floats, b: Floats) -> Floats:
 
 def over_subsets(combine: Callable[[Floats, Floats], Floats], values: Floats) -> Floats:
     """The zeta transform: for each set on the last axis, the values of its subsets combined."""
-    out = values.copy()
-    for i in range(values.shape[-1].bit_length() - 1):
-        halves = out.reshape(*out.shape[:-1], -1, 2, 1 << i)
-        halves[..., 1, :] = combine(halves[..., 0, :], halves[..., 1, :])
-    return out
+    out = np.moveaxis(values, -1, 0).copy()  # so that each step runs over long stretches
+    for i in range(len(out).bit_length() - 1):
+        halves = out.reshape(len(out) >> i + 1, 2, -1)
+        halves[:, 1] = combine(halves[:, 0], halves[:, 1])
+    return np.ascontiguousarray(np.moveaxis(out, 0, -1))
 
 
-def edge_probabilities(scores: Floats) -> EdgeProbabilities:
+def edge_probabilities(scores: Floats, target: int) -> EdgeProbabilities:
     """``scores[j, s]`` is the log local score of node j with the parents in bit mask s."""
     m = len(scores)
     member, bits, nodes = subset_indicators(m), 1 << np.arange(m), np.arange(m)
@@ -52,5 +52,5 @@ def edge_probabilities(scores: Floats) -> EdgeProbabilities:
         backward[sets] = np.logaddexp.reduce(np.where(member[sets], -np.inf, first), axis=1)
     outer = forward + backward[np.arange(1 << m) | bits[:, None]] - forward[-1]
     outer[member.T] = -np.inf
-    parents = np.exp(scores + over_subsets(_logaddexp, outer[:, ::-1])[:, ::-1])
-    return EdgeProbabilities((parents @ member).T, (np.exp(outer + local) @ member).T)
+    parents = np.exp(scores[target] + over_subsets(_logaddexp, outer[target, ::-1])[::-1])
+    return EdgeProbabilities(parents @ member, np.exp(outer + local) @ member[:, target])

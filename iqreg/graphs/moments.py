@@ -38,11 +38,13 @@ def systematic_subsample(sample: Sample) -> Ints:
 
 def _weighted_moments(sample: Sample, values: Floats, w: Floats) -> tuple[Floats, Floats]:
     w = w / sample.per_row(sample.env_sums(w))
-    means = np.add.reduceat(values * w, sample.starts[:-1], axis=1).T
+    means, roots = np.empty((sample.n_env, len(values))), np.sqrt(w)
     covariances = np.empty((sample.n_env, len(values), len(values)))
-    for e in range(sample.n_env):
-        centred = values[:, sample.rows(e)] - means[e, :, None]
-        covariances[e] = centred * w[sample.rows(e)] @ centred.T
+    for e, rows in enumerate(map(sample.rows, range(sample.n_env))):
+        means[e] = values[:, rows] @ w[rows]
+        centred = values[:, rows] - means[e, :, None]
+        centred *= roots[rows]
+        covariances[e] = centred @ centred.T
     n = sample.units.sizes[:, None, None]
     pooled = np.sum(n * covariances, axis=0) / max(float(np.sum(n - 1)), 1.0)
     pooled += 1e-9 * np.diag(pooled.diagonal() + 1e-9)
@@ -65,7 +67,7 @@ def robust_moments(sample: Sample, values: Floats, sizes: Floats) -> Moments:
         inverses, distances = np.linalg.inv(covariances), np.empty(len(sample.y))
         for e in range(sample.n_env):
             centred = values[:, sample.rows(e)] - means[e, :, None]
-            distances[sample.rows(e)] = np.sum(inverses[e] @ centred * centred, axis=0)
+            distances[sample.rows(e)] = np.einsum("ai,ai->i", inverses[e] @ centred, centred)
         # A wild value inflates the covariance and so masks itself, until its distance settles.
         if step > 1 and distances.max() < 2 * farthest:
             break

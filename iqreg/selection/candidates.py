@@ -66,7 +66,7 @@ class CandidateSearch:
                 values[pruned] = rule.value(pruned)
                 tick()
 
-        ranking, completed = self._rank(self._approximation(self._full_moments()), starts)
+        ranking, completed = self._rank(self._from_full_model(), starts)
         fit_leaders(ranking, constants.most_fitted)
         if values and not rule.passes_clearly(min(values, key=values.__getitem__)):
             leader = next(iter(values))
@@ -81,7 +81,7 @@ class CandidateSearch:
     def full_model_surely_drifts(self) -> bool:
         """Going by the approximation alone."""
         mask = np.ones((1, len(self._terms.columns)), bool)
-        full = self._approximation(self._full_moments()).statistics(mask)
+        full = self._from_full_model().statistics(mask)
         sd = full.drift_ratio_sd[0]
         least = max(self._rule.constants.certain_drift * sd, self._rule.tolerance**2)
         return bool(full.drift_ratio[0] > least and sd > 0)
@@ -112,7 +112,7 @@ class CandidateSearch:
 
     def approximations(self, terms: TermSet) -> list[QuadraticApproximation]:
         """The one from a set's own scores, and the one from the full model."""
-        return [self._around(terms), self._approximation(self._full_moments())]
+        return [self._around(terms), self._from_full_model()]
 
     def best_without(self, choices: Iterable[Sequence[int]]) -> list[TermSet]:
         """The best set that leaving out any one of these lists of environments allows, if any."""
@@ -147,6 +147,10 @@ class CandidateSearch:
         noise = winsorised(full.sample, full.solution().residuals * precision, full.tau)
         noise -= full.sample.mean(noise) * (full.sample.intercept >= 0)
         return self._moments(full, self._terms.everything, np.divide(noise, precision, out=noise))
+
+    @memoised
+    def _from_full_model(self) -> QuadraticApproximation:
+        return self._approximation(self._full_moments())
 
     def _approximation(self, moments: WorkingMoments) -> QuadraticApproximation:
         env_intercepts = self._submodels.sample.env_intercepts

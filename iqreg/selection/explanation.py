@@ -61,9 +61,9 @@ def _with_joint_signal(selector: Selector, selected: TermSet, quiet: TermSet) ->
         tests = larger.wald_tests(selector.tolerance * larger.scale())
         if tests.joint_pvalue(quiet, base.test().dispersion) < LEVEL:
             joint = quiet & selector.prune(terms)
-    if ordinary := quiet & selector.ordinary():
-        directions = selector.directions(selected)
-        joint |= {term for term in ordinary if directions[term].parent > 0.5}
+    directions = selector.directions(selected)
+    if parents := {term for term in quiet if directions[term].parent > 0.5}:
+        joint |= parents & selector.ordinary()
     return joint
 
 

@@ -33,7 +33,8 @@ def _standardised(sample: Sample) -> Floats:
         x = sample.x - (sample.x @ sample.mass)[:, None]
     x *= np.sqrt(sample.mass)
     x[[sample.intercept] * (sample.intercept >= 0)] = 0.0
-    return x / (np.linalg.norm(x, axis=1)[:, None] + 1e-300)
+    x *= 1 / (np.sqrt(np.einsum("ai,ai->a", x, x))[:, None] + 1e-300)
+    return x
 
 
 def near_copies(
@@ -48,8 +49,11 @@ def near_copies(
     others = [j for t in left_out for j in terms.columns[t]]
     owners = np.repeat(left_out, [len(terms.columns[t]) for t in left_out])
     inside = [j for t in selected for j in terms.columns[t]]
-    cross = x[inside] @ x.T
-    among = None if is_wide(len(sample.y), len(x)) else x[others] @ x[others].T
+    if is_wide(len(sample.y), len(x)):
+        cross, among = x[inside] @ x.T, None
+    else:
+        correlation = x @ x.T
+        cross, among = correlation[inside], correlation[np.ix_(others, others)]
     for term, screened in selected.items():
         j = int(screen.columns[fit.columns_of[screened][tests.strongest(screened)]])
         rest = [i for i, column in enumerate(inside) if column != j]

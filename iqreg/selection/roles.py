@@ -8,7 +8,7 @@ graph alone is confidently wrong on ordinary site data. So a cause needs all of 
 3. the edge from the term to y, or to its spread, has a high posterior probability in the graph.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -70,10 +70,11 @@ class SelectedTerm(NamedTuple):
     obstacle: str = ""  # one that the response poses to every term
 
 
-def ruled_out_a_rival(rule: Rule, terms: TermSet, ordinary: TermSet) -> bool:
-    """Whether the environments ruled out the ordinary fit, or the null model."""
-    beats_ordinary = not ordinary <= terms and rule.rules_out(terms, ordinary)
-    return beats_ordinary or rule.explains_heterogeneity(terms)
+def ruled_out_a_rival(rule: Rule, terms: TermSet, ordinary: Callable[[], TermSet]) -> bool:
+    """Whether the environments ruled out the null model, or else the ordinary fit."""
+    if rule.explains_heterogeneity(terms):
+        return True
+    return not ordinary() <= terms and rule.rules_out(terms, ordinary())
 
 
 def role_of(term: SelectedTerm, rule: Rule, invariant: bool, ruled_out: bool) -> tuple[str, str]:
@@ -146,7 +147,7 @@ def _screened_roles(
     if not terms:
         return list(rows.values())
     invariant, tests, obstacle = verdict != NONE, fit.wald_tests(), _obstacle(selector, terms)
-    ruled_out = invariant and ruled_out_a_rival(rule, terms, selector.ordinary())
+    ruled_out = invariant and ruled_out_a_rival(rule, terms, selector.ordinary)
     clear, doubtful = selector.prune(terms), set()
     for t in sorted(terms):
         varies = _heterogeneity(fit, fit.columns_of[t], tests.statistic(t))

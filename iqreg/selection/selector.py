@@ -97,24 +97,31 @@ class Selector:
 
     def _shortcut(self, candidates: Iterable[TermSet]) -> TermSet | None:
         """Step 0, or None. The ordinary fit is costly on many rows, and here it would fail."""
-        rule, everything = self.rule, self.submodels.terms.everything
-        best = min(candidates, key=rule.value, default=None)
-        if best is None or not (rule.passes(best) and rule.is_admissible(best)):
+        best = min(candidates, key=self.rule.value, default=None)
+        if best is None or not self._surely_beats_full_model(best):
             return None
-        if not self.search.full_model_surely_drifts():
-            return None
-        penalty = rule.criterion.term_penalty
-        strong = {t for t in everything - best if self.search.score_statistic(best, t) >= penalty}
-        evidence = self._evidence(best, frozenset(strong))
+        evidence = self._evidence(best, self._rivals(best))
+        everything = self.submodels.terms.everything
         return self.restore_terms(self.revise_by_graph(best, evidence), everything, evidence)
+
+    def _surely_beats_full_model(self, terms: TermSet) -> bool:
+        invariant = self.rule.passes(terms) and self.rule.is_admissible(terms)
+        return invariant and self.search.full_model_surely_drifts()
+
+    def _rivals(self, terms: TermSet) -> TermSet:
+        """The ordinary fit's terms; or where step 0 applies, those that clearly add to the set."""
+        if not self._surely_beats_full_model(terms):
+            return self.ordinary()
+        others, penalty = self.submodels.terms.everything - terms, self.rule.criterion.term_penalty
+        return frozenset(t for t in others if self.search.score_statistic(terms, t) >= penalty)
 
     @memoised
     def _graph(self) -> EdgePosterior:
         return EdgePosterior(self.submodels.scaled(), self.submodels.terms, self.constants.graph)
 
     def directions(self, terms: TermSet) -> dict[int, Direction]:
-        """From the graph that holds y, these terms and those of the ordinary fit."""
-        return self._graph().directions(terms, self.ordinary())
+        """From the graph that holds y, these terms and their rivals."""
+        return self._graph().directions(terms, self._rivals(terms))
 
     def edge_to_spread(self, terms: TermSet, term: int) -> float:
         """Its probability in the same graph, with y replaced by the log size of its residuals."""

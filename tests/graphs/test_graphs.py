@@ -26,8 +26,9 @@ def test_edge_probabilities_are_the_sum_over_all_orders_and_graphs():
             total += (weight := np.exp(scores[range(m), parents].sum() - 1000 * m))
             parent += weight * (np.array(parents) >> np.arange(m)[:, None] & 1)
             precedes += weight * (np.array(before) >> np.arange(m)[:, None] & 1)
-    expected = [parent / total, precedes / total]
-    np.testing.assert_allclose(edge_probabilities(scores), expected, atol=1e-10)
+    for target in range(m):
+        expected = [parent[:, target] / total, precedes[target] / total]
+        np.testing.assert_allclose(edge_probabilities(scores, target), expected, atol=1e-10)
 
 
 def test_residual_variances_are_those_of_least_squares():
@@ -46,10 +47,9 @@ def test_only_a_change_identifies_the_direction_of_a_pair(means, variances, expe
     means, variances = (np.broadcast_to(v, 3).astype(float) for v in (means, variances))
     covariances = variances[:, None, None] + np.diag([0.0, 1.0])
     moments = Moments(np.c_[means, means], covariances, np.full(3, 500.0))
-    parent = edge_probabilities(
-        family_scores(moments, Prior(response_dirichlet=Prior().dirichlet))
-    ).parent
-    assert (parent[0, 1], parent[1, 0]) == pytest.approx((expected, 1 - expected), abs=1e-3)
+    scores = family_scores(moments, Prior(response_dirichlet=Prior().dirichlet))
+    to_a, to_b = (edge_probabilities(scores, target).parent for target in (0, 1))
+    assert (to_b[0], to_a[1]) == pytest.approx((expected, 1 - expected), abs=1e-3)
 
 
 def table(n=1200):

@@ -195,7 +195,7 @@ def test_only_clear_drift_beyond_the_tolerance_is_a_fault():
     ],
 )
 def test_the_environments_must_rule_something_out(options, ordinary, expected):
-    assert ruled_out_a_rival(rule(**options), CAUSE, ordinary) == expected
+    assert ruled_out_a_rival(rule(**options), CAUSE, lambda: ordinary) == expected
 
 
 @pytest.mark.parametrize(
