@@ -28,7 +28,6 @@ from iqreg.selection.selector import Selector
 
 WHOLE = "the whole rule"
 CONSTANTS = {
-    "drift within noise": {"noise_weight": 0.0},
     "the penalty per term": {"term_penalty": 0.0},
     "unequal scales": {"scale_weight": 0.0},
     "weights by precision": {"kish_share": 0.0},
@@ -49,6 +48,7 @@ STEPS = {
     "a site must stay an outlier": (outliers, "must_stay_aside", lambda refit, _: refit.aside),
 }
 PARTS = [*CONSTANTS, *STEPS]
+STRICT = 0.05  # a tolerance under the default, since only there is the weight of noise capped
 
 
 def variants(numeric, tau):
@@ -65,6 +65,16 @@ def exact(seed, make):
     model, causes, tau = make(seed)
     fits = variants(model._numeric, tau)
     return {name: model._numeric.names(fit.selected) == list(causes) for name, fit in fits}
+
+
+def exact_if_strict(seed, make):
+    model, causes, tau = make(seed)
+    numeric, options, row = model._numeric, Options.checked(tau, tolerance=STRICT), {}
+    submodels = Submodels(numeric.sample, numeric.terms, tau)
+    for name, changed in ((WHOLE, {}), ("drift within noise", {"noise_weight": np.inf})):
+        fit = fit_quantile(submodels, replace(options, constants=Constants(**changed)))
+        row[name] = numeric.names(fit.selected) == list(causes)
+    return row
 
 
 def loss_over_pooled(case):
@@ -109,13 +119,15 @@ def gains(runs):
 
 
 if __name__ == "__main__":
-    args = arguments(__doc__, 30, ["simulated", "real"], match=True)
-    if "simulated" in args.only:
-        makers = settings.outside() | settings.EXACT | settings.FLAWED | settings.SPECIAL
-        makers["spread cause"] = settings.spread_cause
-        makers = {name: make for name, make in makers.items() if args.match in name}
-        runs = pd.concat({name: replicate(exact, args.seeds, m) for name, m in makers.items()})
-        show(f"{len(makers)} settings of {len(args.seeds)} runs", gains(runs.astype(int)))
+    args = arguments(__doc__, 30, ["simulated", "strict", "real"], match=True)
+    makers = settings.outside() | settings.EXACT | settings.FLAWED | settings.SPECIAL
+    makers["spread cause"] = settings.spread_cause
+    makers = {name: make for name, make in makers.items() if args.match in name}
+    for part, run in (("simulated", exact), ("strict", exact_if_strict)):
+        if part in args.only:
+            runs = pd.concat({name: replicate(run, args.seeds, m) for name, m in makers.items()})
+            title = f"{part}: {len(makers)} settings of {len(args.seeds)} runs"
+            show(title, gains(runs.astype(int)))
     if "real" in args.only:
         listed = settings.beside_data("real_tables").ORDINARY | public_tables.MORE_ORDINARY
         cases = list(product(listed.values(), causes.SETTINGS))[: 4 if args.quick else None]
