@@ -298,6 +298,7 @@ def _build(
         sides=np.asarray(sides, np.int8) if censoring else None,
         censoring=censoring,
         scale=scale,
+        has_subset=n_subset < len(frame),
         origin=None if args.curves is None else origin_of(frame, rows, starts, env_name),
     )
 

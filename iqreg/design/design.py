@@ -64,6 +64,7 @@ class Design:
     sides: NDArray[np.int8] | None = None  # 1 if a row is censored on the right, -1 on the left
     censoring: Censoring | None = None
     scale: Scale | None = None  # of a response with few values
+    has_subset: bool = False  # whether subset= left rows out; unknown before format 4
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"origin": None}

@@ -8,6 +8,7 @@ import pandas as pd
 
 from iqreg.design.design import Design
 from iqreg.estimators.options import Options
+from iqreg.results.specification import NumericDesign
 
 _MOST_CHARACTERS = 400  # of one argument
 
@@ -43,6 +44,7 @@ def model_call(design: Design) -> str:
         "weights": _columns(design.weights_columns, design.weights is not None),
         "groups": _columns(design.groups_columns, design.n_clusters is not None),
         "curves": design.curves or None,
+        "subset": ... if design.has_subset else None,
     }
     if design.formula is None:
         return call("model = InvariantQuantReg", "endog", "exog", **given)
@@ -72,6 +74,7 @@ def _changed(options: Options, design: Design) -> Mapping[str, Any]:
     return {"estimator": estimator, "random_state": changed.pop("seed", None), **changed}
 
 
-def fit_call(design: Design, options: Options, method: str, first: Any, **more: Any) -> str:
+def fit_call(numeric: NumericDesign, options: Options, method: str, first: Any, **more: Any) -> str:
+    design, more = numeric.design, more | {"moments": None if numeric.extra is None else ...}
     fit = call(f"model.{method}", repr(first), **more, **_changed(options, design))
     return f"{model_call(design)}\n{fit}"

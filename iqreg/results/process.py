@@ -225,7 +225,7 @@ class QuantileProcess(ReferenceCurves, Saveable, Summarised):
 
         first = next(iter(self._records.values()))
         common = first.rule == "common" or None
-        call = fit_call(self._design, first.options, "fit_process", self.taus, common_set=common)
+        call = fit_call(self._numeric, first.options, "fit_process", self.taus, common_set=common)
         return process_page(self, self._views(), plotted_variables(self._numeric), call)
 
     def _ever_selected(self) -> list[str]:

@@ -336,6 +336,6 @@ class InvariantQuantRegResults(Causes, Plots, Margins, Predicting, Saveable, Sum
     def _page(self) -> "Page":
         from iqreg.results.pages import fit_page
 
-        call = fit_call(self._design, self._record.options, "fit", self.tau)
+        call = fit_call(self._numeric, self._record.options, "fit", self.tau)
         view = fit_view(self._numeric, self._current)
         return fit_page(self, view, plotted_variables(self._numeric), call)

@@ -56,7 +56,7 @@ class Auto:
     def _search_all_rows(self, problem: Problem) -> bool:
         data, few = problem.scaled.data, len(problem.free) <= _FEW_TERMS
         # Branching seldom helps beyond 20 terms, so its share of the work shrinks there.
-        work = 1e10 * min(1.0, 20 / len(problem.free)) ** 3
+        work = 1e10 * (20 / max(len(problem.free), 20)) ** 3
         affordable = work / (len(data.y) * (data.n_columns**2 + 100))
         budget = self.max_solves or int(np.clip(affordable, 5000 if few else 20, 20_000))
         if not few:

@@ -19,7 +19,8 @@ _TERM = Keys("name factors columns blocks")
 _ENCODING = Keys("names intercept constant")
 _DESIGN = Keys(
     "x y weights groups starts order index response formula keep curves variables clusters "
-    "env_name env_columns env_labels env_weights env_intercepts n_missing n_weightless sides"
+    "env_name env_columns env_labels env_weights env_intercepts n_missing n_weightless sides "
+    "has_subset"
 )
 _CENSORING = Keys("exclusive n_left n_right lowest highest")
 _SCALE = Keys("values labels")

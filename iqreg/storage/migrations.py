@@ -53,7 +53,7 @@ def _from_format_3(content: Content) -> Content:
     if "design" in content:
         values = few_values(y) if len(y := content["design"]["y"]) else None
         scale = None if values is None else {"values": values.tolist(), "labels": None}
-        content["design"] |= {"sides": None, "censoring": None, "scale": scale}
+        content["design"] |= {"sides": None, "censoring": None, "scale": scale, "has_subset": False}
         for bend in (content["design"]["encoding"]["shapes"] or {"bends": []})["bends"]:
             bend["group"] = None
         for role in (role for fit in _fits(content) for role in fit["roles"] or ()):

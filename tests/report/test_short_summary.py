@@ -110,6 +110,15 @@ def test_a_report_stands_alone_and_keeps_labels_as_text(sites, make, call, tmp_p
     assert "Assumptions" in text and "A plot is missing" not in text
 
 
+@pytest.mark.parametrize("given", [False, True])
+def test_the_call_marks_a_subset_and_further_moments(sites, given, tmp_path):
+    model = build(sites, "y ~ x", subset=sites["x"] > -1 if given else None)
+    model.fit(estimator="ks-iqr", moments=np.square if given else None).save(tmp_path / "saved")
+    iqreg.load(tmp_path / "saved").report(tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert ("subset=..." in page) == ("moments=..." in page) == given
+
+
 def test_a_report_without_the_rows(sites, tmp_path):
     (res := build(sites, "y ~ x").fit()).remove_data()
     res.report(tmp_path / "page.html")
