@@ -25,7 +25,7 @@ def selection(seed, name):
         "curves: exact": curves.selected == list(causes),
         "a false cause": bool(set(curves.causes) - set(causes)),
         "causes found": len(set(curves.causes) & set(causes)) / len(causes),
-        "told of a bend": "clearly bends" in " ".join(str(lines.summary()).split()),
+        "told of a bend": bool(lines._current.details.bent),
     }
 
 
