@@ -75,7 +75,10 @@ def _variation(view: EffectView, subject: str, row: Any, digits: Digits) -> str:
         return f"{subject} {shape}cannot be compared between sites, since each has {why}."
     varies = "differs" if between < view.alpha else "does not clearly differ"
     expected = digits.range(row.new_site_lower, row.new_site_upper)
-    return f"{subject} {shape}{varies} between sites: at a new one, expect an effect of {expected}."
+    return (
+        f"{subject} {shape}{varies} between sites. At a new one it could be {expected} "
+        f"({100 * (1 - view.alpha):g}% prediction interval)."
+    )
 
 
 def effect_headlines(view: EffectView, digits: Digits) -> Iterator[str]:

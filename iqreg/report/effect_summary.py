@@ -151,11 +151,11 @@ def _estimand(view: EffectView) -> Iterator[str]:
         return
     own = "probabilities" if view.of_probabilities else "quantiles"
     what = "own effects" if view.arms is None else f"own {own}, compared between treatments"
-    less = ", and less where the treatment hardly varies" * (view.arms is None)
+    less = ", and counts less if its treatment hardly varies" * (view.arms is None)
     yield (
-        f"The estimand is the average of the sites' {what}. They weigh as in the model, by size "
-        f"unless env_weights says otherwise{less}. Errors treat the {data.n_env} sites, of "
-        f"{data.n_rows} rows{clusters}, as a sample of such sites."
+        f"The estimand is the average of the sites' {what}. Each site is weighted by its size, "
+        f"or as env_weights says{less}. Errors treat the {data.n_env} sites, of {data.n_rows} "
+        f"rows{clusters}, as a sample of such sites."
     )
 
 

@@ -80,7 +80,8 @@ def _causes(fit: FitView, roles: pd.DataFrame, terms: dict[str, list[str]]) -> I
     but = f", but for the {len(fit.set_aside)} set aside" * bool(fit.set_aside)
     said = f"This assumes that no environment acts on {response} itself{but}."
     if terms[TESTED]:
-        said += f" Tested: the environments moved {named(terms[TESTED])}, and {response} followed."
+        moved = f"the environments moved {named(terms[TESTED])}, and {response} followed"
+        said += f" A tested cause has more support: {moved}."
     if terms[CAUSE]:
         which = f"For {named(terms[CAUSE])} it" if terms[TESTED] else "It"
         said += f" {which} also assumes that nothing hidden drives both the term and {response}."

@@ -87,7 +87,7 @@ def _key(fit: FitView) -> str:
     if terms[findings.VARIES] or terms[findings.MAY_VARY]:
         said += " Where it varies, heterogeneity() has its average and spread."
     if findings.NO_SIGNAL in findings.role_labels(fit).values():
-        said += " No signal means none beside the selected terms."
+        said += " No signal means no clear effect beside the selected terms."
     if fit.data.n_left + fit.data.n_right:
         said += " Censoring is assumed independent of the response, given the terms."
     if fit.data.n_env > 1:
