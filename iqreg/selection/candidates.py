@@ -78,6 +78,7 @@ class CandidateSearch:
         """The gamma that weighs drift as this multiple of the criterion's own weight does."""
         return round(multiple * self._rule.criterion.drift_weight / WEIGHT_PER_GAMMA, 6)
 
+    @memoised
     def full_model_surely_drifts(self) -> bool:
         """Going by the approximation alone."""
         mask = np.ones((1, len(self._terms.columns)), bool)
