@@ -50,7 +50,7 @@ def _subject(view: EffectView, contrast: int) -> str:
 
 
 def _change(view: EffectView, row: Any, what: str, digits: Digits) -> str:
-    estimate = f"effect {digits(row.effect)}, {100 * (1 - view.alpha):g}% interval"
+    estimate = f"effect {digits(row.effect)}, {view.confidence} interval"
     wide, risks = digits.range(row.lower, row.upper), ""
     if view.of_probabilities and view.levels:
         risks = f"from {digits(row.reference_probability)} to {digits(row.probability)}; "
@@ -77,7 +77,7 @@ def _variation(view: EffectView, subject: str, row: Any, digits: Digits) -> str:
     expected = digits.range(row.new_site_lower, row.new_site_upper)
     return (
         f"{subject} {shape}{varies} between sites. At a new one it could be {expected} "
-        f"({100 * (1 - view.alpha):g}% prediction interval)."
+        f"({view.confidence} prediction interval)."
     )
 
 

@@ -23,13 +23,13 @@ def _table(view: EffectView, rows: pd.DataFrame, columns: list[Column], title: s
     return Table(list(zip(*cells, strict=True)), header, title=title)
 
 
-def _effects(view: EffectView, contrast: str, level: str, digits: Digits) -> Table:
+def _effects(view: EffectView, contrast: str, digits: Digits) -> Table:
     table = view.table.xs(contrast, level=1)
     rows, response = list(table.itertuples()), view.data.response
     limits = [digits.range(r.lower, r.upper) if r.sites else "not estimable" for r in rows]
     columns: list[Column] = [("effect", [digits(r.effect) for r in rows])]
     columns += [("std err", [digits(r.std_err) for r in rows])] * (not view.of_probabilities)
-    columns += [(f"{level} interval", limits)]
+    columns += [(f"{view.confidence} interval", limits)]
     if view.table["between_sd"].count():
         ends = [f" ({digits.range(r.between_sd_lower, r.between_sd_upper)})" for r in rows]
         spreads = [
@@ -42,7 +42,7 @@ def _effects(view: EffectView, contrast: str, level: str, digits: Digits) -> Tab
     return _table(view, table, columns, f"Effect on {response} of {view.treatment}: {contrast}")
 
 
-def _ratios(view: EffectView, contrast: int, level: str, digits: Digits) -> Table:
+def _ratios(view: EffectView, contrast: int, digits: Digits) -> Table:
     def ratio(value: float) -> str:
         return "-" if math.isnan(value) else f"{value:#.3g}".rstrip(".")
 
@@ -57,7 +57,7 @@ def _ratios(view: EffectView, contrast: int, level: str, digits: Digits) -> Tabl
         arms = {"reference_probability": low, "probability": high}
     columns: list[Column] = [(arm, list(map(digits, rows[name]))) for name, arm in arms.items()]
     columns += [("ratio" if view.levels else "ratio per unit", list(map(ratio, rows["ratio"])))]
-    columns += [(f"{level} interval", limits("ratio"))]
+    columns += [(f"{view.confidence} interval", limits("ratio"))]
     columns += [("in just these sites", limits("ratio_here"))] * bool(
         rows["ratio_here_lower"].count()
     )
@@ -89,7 +89,7 @@ def _central(view: EffectView, table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     return table.loc[at], f" above {position(at)}" * (view.data.event is None)
 
 
-def _by_moderator(view: EffectView, table: pd.DataFrame, level: str) -> Iterator[Table]:
+def _by_moderator(view: EffectView, table: pd.DataFrame) -> Iterator[Table]:
     (central, where), digits = _central(view, table), Digits(table["std_err"])
     for contrast, part in central.groupby(level=0, sort=False):
         rows: list[Any] = [
@@ -102,18 +102,19 @@ def _by_moderator(view: EffectView, table: pd.DataFrame, level: str) -> Iterator
             for row in part.itertuples()
         ]
         title = f"By {view.trait}{',' * bool(where)}{where}: {contrast}"
-        yield Table(rows, [str(view.trait), "effect", "std err", f"{level} interval"], title=title)
+        yield Table(
+            rows, [str(view.trait), "effect", "std err", f"{view.confidence} interval"], title=title
+        )
 
 
 def _tables(view: EffectView, digits: Digits) -> Iterator[Table]:
-    level = f"{100 * (1 - view.alpha):g}%"
     for i, contrast in enumerate(view.tests.index):
-        yield _effects(view, contrast, level, digits)
+        yield _effects(view, contrast, digits)
         if view.of_probabilities:
-            yield _ratios(view, i, level, digits)
+            yield _ratios(view, i, digits)
     yield from _tests(view)
     if view.by is not None:
-        yield from _by_moderator(view, view.by, level)
+        yield from _by_moderator(view, view.by)
 
 
 def _moderator_note(view: EffectView, table: pd.DataFrame) -> Iterator[str]:

@@ -144,6 +144,11 @@ class EffectView:
     call: str | None = None
 
     @property
+    def confidence(self) -> str:
+        """The intervals' level, such as "95%"."""
+        return f"{100 * (1 - self.alpha):g}%"
+
+    @property
     def of_probabilities(self) -> bool:
         return self.table.index.names[0] == "above"
 

@@ -17,7 +17,7 @@ from iqreg.report.view import EffectView
 def _across(ax: Axes, rows: pd.DataFrame, view: EffectView) -> None:
     """Quantiles are joined by a band. Thresholds, and a lone quantile, stand apart."""
     _, ax = style.axes(ax, 0, 0)
-    level, joined = f"{100 * (1 - view.alpha):g}%", not view.of_probabilities
+    level, joined = view.confidence, not view.of_probabilities
     x = np.arange(len(rows)) if view.of_probabilities else rows.index.to_numpy()
     band = f"{level} band, all {'τ' if joined else 'thresholds'} at once"
     parts = [("new_site", 0.1, f"range at a new site, {level}")] * bool(
