@@ -3,6 +3,7 @@
 from collections import Counter
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -49,32 +50,26 @@ STEPS = {
 }
 PARTS = [*CONSTANTS, *STEPS]
 STRICT = 0.05  # a tolerance under the default, since only there is the weight of noise capped
+IF_STRICT = {"drift within noise": {"noise_weight": np.inf}}
 
 
-def variants(numeric, tau):
+def variants(numeric, tau, parts=PARTS, **given):
     """A fit for each. They share the sets' exact fits."""
-    submodels, options = Submodels(numeric.sample, numeric.terms, tau), Options.checked(tau)
-    for name in (WHOLE, *PARTS):
-        constants = Constants(**CONSTANTS.get(name, {}))
+    submodels, options = (
+        Submodels(numeric.sample, numeric.terms, tau),
+        Options.checked(tau, **given),
+    )
+    for name in (WHOLE, *parts):
+        constants = Constants(**(CONSTANTS | IF_STRICT).get(name, {}))
         with patch.object(*STEPS[name]) if name in STEPS else nullcontext():
             fit = fit_quantile(submodels, replace(options, constants=constants))
         yield name, fit
 
 
-def exact(seed, make):
+def exact(seed, make, **given):
     model, causes, tau = make(seed)
-    fits = variants(model._numeric, tau)
+    fits = variants(model._numeric, tau, **given)
     return {name: model._numeric.names(fit.selected) == list(causes) for name, fit in fits}
-
-
-def exact_if_strict(seed, make):
-    model, causes, tau = make(seed)
-    numeric, options, row = model._numeric, Options.checked(tau, tolerance=STRICT), {}
-    submodels = Submodels(numeric.sample, numeric.terms, tau)
-    for name, changed in ((WHOLE, {}), ("drift within noise", {"noise_weight": np.inf})):
-        fit = fit_quantile(submodels, replace(options, constants=Constants(**changed)))
-        row[name] = numeric.names(fit.selected) == list(causes)
-    return row
 
 
 def loss_over_pooled(case):
@@ -123,7 +118,8 @@ if __name__ == "__main__":
     makers = settings.outside() | settings.EXACT | settings.FLAWED | settings.SPECIAL
     makers["spread cause"] = settings.spread_cause
     makers = {name: make for name, make in makers.items() if args.match in name}
-    for part, run in (("simulated", exact), ("strict", exact_if_strict)):
+    strict = partial(exact, parts=IF_STRICT, tolerance=STRICT)
+    for part, run in (("simulated", exact), ("strict", strict)):
         if part in args.only:
             runs = pd.concat({name: replicate(run, args.seeds, m) for name, m in makers.items()})
             title = f"{part}: {len(makers)} settings of {len(args.seeds)} runs"
